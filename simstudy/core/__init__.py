@@ -1,0 +1,1 @@
+"""Data, estimates, the catalogue, random streams and errors."""

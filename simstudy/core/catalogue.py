@@ -1,0 +1,191 @@
+"""The catalogue of methods and models."""
+
+from __future__ import annotations
+
+import fnmatch
+import inspect
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+from simstudy.core.errors import ContractError, InputError, listing, suggest
+from simstudy.core.parameters import Parameter
+
+Kind = Literal["heterogeneity", "interval", "method", "model"]
+
+
+@dataclass(frozen=True)
+class Part:
+    """One registered function."""
+
+    kind: Kind
+    name: str
+    function: Callable[..., Any]
+    batched: bool
+    file: str
+    line: int
+    arguments: tuple[str, ...]  # those that the framework supplies
+    options: Mapping[str, Any]  # the others, with their values
+    stream: str  # names the random stream, which a variant shares with its original
+    needs: tuple[str, ...] = ()
+    parameters: Mapping[str, Parameter] = field(default_factory=dict)
+
+    @property
+    def builtin(self) -> bool:
+        return self.module.startswith(("simstudy.methods.", "simstudy.models."))
+
+    @property
+    def module(self) -> str:
+        return getattr(self.function, "__module__", None) or ""
+
+    @property
+    def location(self) -> str:
+        return f"{self.file}:{self.line}"
+
+    @property
+    def identifier(self) -> str:
+        """Unique in a catalogue, and fit for a message."""
+        return f'{"model" if self.kind == "model" else "method"} "{self.label}"'
+
+    @property
+    def label(self) -> str:
+        """The name as users write it: "+kh" for a rule."""
+        return f"+{self.name}" if self.kind == "interval" else self.name
+
+    @property
+    def summary(self) -> str:
+        """The first paragraph of the docstring."""
+        return " ".join((inspect.getdoc(self.function) or "").split("\n\n")[0].split())
+
+
+@dataclass(frozen=True)
+class Method:
+    """A whole method, a heterogeneity estimator, or an estimator followed by an interval rule."""
+
+    name: str
+    parts: tuple[Part, ...]
+
+    @property
+    def builtin(self) -> bool:
+        return all(part.builtin for part in self.parts)
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(need for part in self.parts for need in part.needs))
+
+    @property
+    def summary(self) -> str:
+        return " ".join(part.summary for part in self.parts).strip()
+
+    @property
+    def resumable(self) -> bool:
+        """Whether a block may be done in pieces: a user's batched function sees whole blocks."""
+        return not self.builtin and all(part.builtin or not part.batched for part in self.parts)
+
+
+class Catalogue:
+    """Registered parts, and the methods that they make."""
+
+    def __init__(self, parts: Iterable[Part] = ()) -> None:
+        self._parts: dict[str, Part] = {}
+        self._variants: dict[str, Method] = {}
+        for part in parts:
+            self.add(part)
+
+    @property
+    def parts(self) -> list[Part]:
+        return list(self._parts.values())
+
+    def add(self, part: Part, *, redefine: bool = False) -> None:
+        """Add a part. With `redefine`, a module may register a name again, as notebooks do."""
+        old = self._parts.get(part.identifier)
+        if old is not None and not (redefine and _is_redefinition(old, part)):
+            owner = "a built-in" if old.builtin else old.location
+            raise ContractError(
+                f'{part.location}: the name "{part.label}" is taken by {owner}. Choose another.'
+            )
+        self._parts[part.identifier] = part
+
+    def _of_kind(self, kind: Kind) -> list[Part]:
+        return [part for part in self._parts.values() if part.kind == kind]
+
+    def models(self) -> dict[str, Part]:
+        return {part.name: part for part in self._of_kind("model")}
+
+    def methods(self) -> dict[str, Method]:
+        estimators = self._of_kind("heterogeneity")
+        methods = [Method(part.name, (part,)) for part in estimators]
+        methods += [
+            Method(estimator.name + rule.label, (estimator, rule))
+            for rule in self._of_kind("interval")
+            for estimator in estimators
+        ]
+        methods += [Method(part.name, (part,)) for part in self._of_kind("method")]
+        return {method.name: method for method in methods} | self._variants
+
+    def select(self, patterns: Iterable[str]) -> list[Method]:
+        """The methods that names or globs pick, in the order asked for."""
+        methods = self.methods()
+        chosen: dict[str, Method] = {}
+        for pattern in patterns:
+            names = [pattern] if pattern in methods else []
+            names = names or [name for name in methods if fnmatch.fnmatchcase(name, pattern)]
+            if not names and pattern.startswith("+") and any(n.endswith(pattern) for n in methods):
+                raise InputError(f'"{pattern}" is a rule, not a method. Write "*{pattern}".')
+            if not names:
+                raise InputError(f'unknown method "{pattern}". {suggest(pattern, methods)}')
+            chosen.update({name: methods[name] for name in names})
+        return list(chosen.values())
+
+    def add_variant(self, name: str, base: str, options: Mapping[str, Any]) -> None:
+        """Register a method again under other options. An estimator brings its intervals."""
+        methods = self.methods()
+        if name in methods:
+            raise InputError(f'the name "{name}" is taken. Choose another.')
+        if base not in methods:
+            raise InputError(f'unknown method "{base}". {suggest(base, methods)}')
+        known = [option for part in methods[base].parts for option in part.options]
+        for option in options:
+            if option not in known:
+                raise InputError(f'"{base}" has no option "{option}". It has: {listing(known)}.')
+        parts = tuple(
+            replace(part, options={key: options.get(key, old) for key, old in part.options.items()})
+            for part in methods[base].parts
+        )
+        if len(parts) == 1:
+            self.add(replace(parts[0], name=name))
+        else:
+            self._variants[name] = Method(name, parts)
+
+
+def _is_redefinition(old: Part, new: Part) -> bool:
+    # Two lines of one script that use one name are a mistake; a notebook's cell run again is not.
+    one_script = old.file == new.file and old.module == "__main__" and not old.file.startswith("<")
+    return old.module == new.module and not (one_script and old.line != new.line)
+
+
+# Built-ins, and whatever the calling script or notebook has registered.
+REGISTERED = Catalogue()
+
+_collector: ContextVar[list[Part] | None] = ContextVar("collector", default=None)
+
+
+def register(part: Part) -> None:
+    collector = _collector.get()
+    if collector is None or part.builtin:
+        REGISTERED.add(part, redefine=not part.builtin)
+    else:
+        collector.append(part)
+
+
+@contextmanager
+def collecting() -> Iterator[list[Part]]:
+    """Divert registrations into a list, so that one study's plugins stay out of the next."""
+    parts: list[Part] = []
+    token = _collector.set(parts)
+    try:
+        yield parts
+    finally:
+        _collector.reset(token)

@@ -1,0 +1,168 @@
+"""What a method sees."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simstudy.core import streams
+
+Array: TypeAlias = NDArray[Any]
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Arms:
+    """The treated (`_t`) and control (`_c`) arm of each trial: counts, or means with SDs."""
+
+    size_t: Array
+    size_c: Array
+    events_t: Array | None = None
+    events_c: Array | None = None
+    mean_t: Array | None = None
+    mean_c: Array | None = None
+    sd_t: Array | None = None
+    sd_c: Array | None = None
+
+
+@dataclass(frozen=True)
+class Data:
+    """One meta-analysis of k trials, or a batch of them along a leading axis.
+
+    Attributes:
+        y: The trials' estimates, (k,).
+        v: Their within-study variances, (k,).
+        x: The design matrix, with the intercept first, (k, p). A model may leave it out.
+        size: The trials' sizes, (k,), if known.
+        df: The degrees of freedom of `v`, (k,), if it is a scaled chi-squared estimate.
+        arms: The arms behind `y`, if known.
+        measure: What `y` measures ("rr", "or", "rd", "md", "smd", "rom"), if known.
+    """
+
+    y: Array
+    v: Array
+    x: Array = None  # type: ignore[assignment]  # always set by the time a method sees it
+    size: Array | None = None
+    df: Array | None = None
+    arms: Arms | None = None
+    measure: str | None = None
+    _keys: Array | None = field(default=None, repr=False, compare=False)
+    _memo: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    @property
+    def k(self) -> int:
+        """The number of trials."""
+        return int(self.y.shape[-1])
+
+    @property
+    def p(self) -> int:
+        """The number of coefficients, with the intercept."""
+        return int(self.x.shape[-1])
+
+    @property
+    def residual_df(self) -> int:
+        """k - p."""
+        return self.k - self.p
+
+
+def arrays_of(data: Data) -> Iterator[tuple[str, Array]]:
+    """Each array of the data under its public name."""
+    for name in ("y", "v", "x", "size", "df"):
+        if getattr(data, name) is not None:
+            yield name, getattr(data, name)
+    if data.arms is not None:
+        yield from ((name, value) for name, value in vars(data.arms).items() if value is not None)
+
+
+def map_arrays(data: Data, change: Callable[[str, Array], Array]) -> Data:
+    """New data with `change(name, array)` in place of each array."""
+    changed = {name: change(name, array) for name, array in arrays_of(data)}
+    per_arm = {f.name: changed.pop(f.name) for f in fields(Arms) if f.name in changed}
+    arms = Arms(**per_arm) if per_arm else None
+    return Data(**changed, arms=arms, measure=data.measure, _keys=data._keys)
+
+
+def take(data: Data, rows: int | slice) -> Data:
+    """One replicate of a batch, or a run of them."""
+    arms = data.arms and Arms(
+        **{name: value[rows] for name, value in vars(data.arms).items() if value is not None}
+    )
+    return Data(
+        data.y[rows],
+        data.v[rows],
+        data.x[rows],
+        None if data.size is None else data.size[rows],
+        None if data.df is None else data.df[rows],
+        arms,
+        data.measure,
+        None if data._keys is None else data._keys[rows],
+    )
+
+
+def with_keys(data: Data, keys: Array) -> Data:
+    """The batch with one key for each replicate, from which its random streams derive."""
+    return replace(data, _keys=keys)
+
+
+def seeds(data: Data, purpose: str) -> Array:
+    """Two 64-bit words for each replicate: the same however the batch is cut up."""
+    assert data._keys is not None
+    return streams.derive(data._keys, purpose)
+
+
+def shared(data: Data, key: Hashable, compute: Callable[[], T]) -> T:
+    """Compute once for all the methods that see this batch. The result is read-only."""
+    if key not in data._memo:
+        data._memo[key] = freeze(compute())
+    result: T = data._memo[key]
+    return result
+
+
+def freeze(value: T) -> T:
+    """Make the arrays in a value read-only, so that no method can spoil them for the next."""
+    if isinstance(value, np.ndarray):
+        value.flags.writeable = False
+    elif isinstance(value, tuple):
+        for item in value:
+            freeze(item)
+    elif is_dataclass(value):
+        for item in vars(value).values():
+            freeze(item)
+    return value
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Weighted least squares. In a batch, each array has a leading replicate axis.
+
+    Attributes:
+        tau2: The between-study variance behind the weights.
+        beta: The coefficients, (p,).
+        cov: The inverse of X'WX, (p, p).
+        q: The weighted residual sum of squares.
+        weights: 1 / (v + tau2), (k,).
+        residuals: y - X beta, (k,).
+        leverage: The diagonal of the hat matrix, (k,).
+    """
+
+    tau2: Array
+    beta: Array
+    cov: Array
+    q: Array
+    weights: Array
+    residuals: Array
+    leverage: Array
+
+    @property
+    def se(self) -> Array:
+        """The square roots of the diagonal of `cov`, (p,)."""
+        return np.sqrt(np.diagonal(self.cov, axis1=-2, axis2=-1))
+
+
+def take_fit(fit: Fit, rows: int | slice) -> Fit:
+    """One replicate of a batched fit, or a run of them."""
+    return Fit(*(array[rows] for array in vars(fit).values()))

@@ -1,0 +1,149 @@
+"""The four decorators that register methods and models."""
+
+from __future__ import annotations
+
+import inspect
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
+
+from simstudy.core.catalogue import Kind, Part, register
+from simstudy.core.errors import ContractError, listing
+from simstudy.core.needs import checked_needs
+from simstudy.core.parameters import STANDARD, Parameter
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_SUPPLIED: dict[Kind, tuple[str, ...]] = {
+    "heterogeneity": ("rng", "draws"),
+    "interval": ("fit", "tau2", "levels", "rng", "draws"),
+    "method": ("levels", "rng", "draws"),
+    "model": ("rng", "k", "x", "replicates"),
+}
+
+
+def heterogeneity(
+    name: str, *, batched: bool = False, needs: str | Iterable[str] = ()
+) -> Callable[[F], F]:
+    """Register an estimator of `tau2`. It brings `name+wald`, `name+kh`, ... with it.
+
+    The function takes `data`, and `rng` and `draws` if it names them, and returns a number that
+    is at least zero. Any further argument needs a default, and is an option for `[[variant]]`.
+
+    Args:
+        name: The method's name in study files and results.
+        batched: Whether the function takes many replicates at once, along a leading axis.
+        needs: What the data must offer, such as "size", "intercept-only" or "k>=3".
+    """
+    return _decorator("heterogeneity", name, batched, needs)
+
+
+def interval(
+    name: str, *, batched: bool = False, needs: str | Iterable[str] = ()
+) -> Callable[[F], F]:
+    """Register a rule that follows every heterogeneity estimator, as `dl+name`, `reml+name`, ...
+
+    The function takes `data`, and whichever it names of `fit` (the weighted fit at the estimate),
+    `tau2`, `levels`, `rng` and `draws`. It returns a dict from estimands to `Estimate`s.
+    """
+    bare = name.removeprefix("+") if isinstance(name, str) else name
+    return _decorator("interval", bare, batched, needs)
+
+
+def method(
+    name: str, *, batched: bool = False, needs: str | Iterable[str] = ()
+) -> Callable[[F], F]:
+    """Register a whole method.
+
+    The function takes `data`, and whichever it names of `levels`, `rng` and `draws`. It returns
+    a dict from estimands ("tau2", "beta0", ...) to `Estimate`s.
+    """
+    return _decorator("method", name, batched, needs)
+
+
+def model(
+    name: str, *, batched: bool = False, parameters: Mapping[str, Parameter] | None = None
+) -> Callable[[F], F]:
+    """Register a data-generating model.
+
+    The function takes whichever it names of `rng`, `k`, `x` (the design matrix) and, if batched,
+    `replicates`. Every other argument is a parameter for study files. It returns `Data`, or
+    `Data` and a dict of true values; `tau2` and `beta` are true values without being named.
+
+    Args:
+        name: The model's name in study files.
+        batched: Whether it simulates many replicates at once. Numeric parameters and `x` then
+            have a leading replicate axis.
+        parameters: Descriptions of the parameters that are not plain numbers of any size.
+    """
+    return _decorator("model", name, batched, (), parameters)
+
+
+def check_name(name: object) -> str:
+    """A name must not look like a glob or a composition."""
+    if not isinstance(name, str):
+        raise ContractError('the decorator needs a name, as in @simstudy.method("my-method")')
+    if not 0 < len(name) <= 80 or name != name.strip() or not name.isprintable():
+        raise ContractError(f"a name is 1 to 80 printable characters without padding, not {name!r}")
+    if set(name) & set("+*?["):
+        raise ContractError(f'the name "{name}" must not contain +, *, ? or [')
+    return name
+
+
+def _decorator(
+    kind: Kind,
+    name: str,
+    batched: bool,
+    needs: str | Iterable[str],
+    described: Mapping[str, Parameter] | None = None,
+) -> Callable[[F], F]:
+    check_name(name)
+    checked = checked_needs(needs)
+    caller = sys._getframe(2)
+    file, line = caller.f_code.co_filename, caller.f_lineno
+
+    def decorate(function: F) -> F:
+        supplied, options = _split_arguments(kind, function)
+        parameters = _parameters(supplied, options, described or {}) if kind == "model" else {}
+        part = Part(
+            kind, name, function, batched, file, line, supplied, options, name, checked, parameters
+        )
+        register(part)
+        return function
+
+    return decorate
+
+
+def _split_arguments(
+    kind: Kind, function: Callable[..., Any]
+) -> tuple[tuple[str, ...], dict[str, Any]]:
+    arguments = [
+        argument
+        for argument in inspect.signature(function).parameters.values()
+        if argument.kind not in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD)
+    ]
+    if kind != "model":
+        if not arguments or arguments[0].name in _SUPPLIED[kind]:
+            raise ContractError("the function's first argument must be the data")
+        arguments = arguments[1:]
+    options = {a.name: a.default for a in arguments if a.name not in _SUPPLIED[kind]}
+    for name, default in options.items():
+        if kind != "model" and default is inspect.Parameter.empty:
+            raise ContractError(
+                f'the argument "{name}" needs a default, to be an option. '
+                f"simstudy supplies: data, {listing(_SUPPLIED[kind])}."
+            )
+    return tuple(a.name for a in arguments if a.name in _SUPPLIED[kind]), options
+
+
+def _parameters(
+    supplied: tuple[str, ...], options: Mapping[str, Any], described: Mapping[str, Parameter]
+) -> dict[str, Parameter]:
+    names = ["k", *(["moderators"] if "x" in supplied else []), *options]
+    for name in described:
+        if name not in names:
+            raise ContractError(f'"{name}" is described, but the model has no such argument')
+    for name in options:
+        if name in ("name", "model", "points", "table", "scenario", "config", "moderators"):
+            raise ContractError(f'"{name}" has a meaning in study files. Rename the argument.')
+    return {name: described.get(name) or STANDARD.get(name, Parameter()) for name in names}

@@ -1,0 +1,66 @@
+"""The errors that users meet, and help in wording them."""
+
+from __future__ import annotations
+
+import difflib
+import sysconfig
+import traceback
+from collections.abc import Iterable
+from pathlib import Path
+
+PACKAGE_DIR = Path(__file__).resolve().parents[1]
+LIBRARY_DIRS = tuple(
+    {sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")}
+)
+
+
+class SimstudyError(Exception):
+    """Base of the errors that simstudy raises on purpose."""
+
+    exit_status = 1
+
+
+class InputError(SimstudyError, ValueError):
+    """Bad input. The message names the place and the mend."""
+
+    exit_status = 2
+
+
+class IncompleteError(SimstudyError, RuntimeError):
+    """The work could not be finished. What was finished is stored."""
+
+
+class ContractError(InputError):
+    """A plugin broke the plugin contract, as opposed to failing on hard data."""
+
+
+def suggest(word: str, known: Iterable[str], *, most: int = 40) -> str:
+    """Name the nearest known word, or else list what there is."""
+    names = list(known)
+    close = difflib.get_close_matches(word.lower(), names, n=1, cutoff=0.6)
+    return f'Did you mean "{close[0]}"?' if close else f"There are: {listing(names, most=most)}."
+
+
+def listing(items: Iterable[object], *, most: int = 40) -> str:
+    """Join items with commas, counting those beyond `most`."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return (", ".join(words[:most]) or "none") + rest
+
+
+def is_library_file(filename: str) -> bool:
+    """Whether a file belongs to Python or to an installed package."""
+    return (
+        filename.startswith((*LIBRARY_DIRS, "<frozen"))
+        or "site-packages" in filename
+        or "dist-packages" in filename
+    )
+
+
+def blamed_line(error: BaseException, home: str = "") -> str | None:
+    """The innermost "file:line" of a traceback that is in `home` or in other code of the user's."""
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        foreign = is_library_file(frame.filename) or frame.filename.startswith(str(PACKAGE_DIR))
+        if frame.filename == home or (not foreign and Path(frame.filename).is_absolute()):
+            return f"{frame.filename}:{frame.lineno}"
+    return None

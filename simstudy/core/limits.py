@@ -1,0 +1,47 @@
+"""Limits on input, well above real use, so that a slip of the finger is refused at once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from numbers import Real
+
+from simstudy.core.errors import InputError
+
+MAX_K = 20_000
+MAX_P = 200
+MAX_POINTS = 10_000
+MAX_CUBE_CELLS = 20_000_000  # points times axes
+MAX_DRAWS = 1_000_000
+MAX_REPLICATES = 10_000_000
+MAX_LEVELS = 20
+MAX_CONFIGURATIONS = 200_000
+MAX_DESIGN_VALUES = 50_000_000  # configurations times k
+MAX_WORK_CELLS = 200_000_000  # configurations times methods times blocks
+MAX_WORKERS = 1024
+MAX_FILE_BYTES = 20_000_000
+MAX_MAGNITUDE = 1e60  # of any number; variances lie between its inverse and it
+
+
+def checked_levels(levels: Iterable[object]) -> tuple[float, ...]:
+    """Confidence levels, in their order and without repeats."""
+    checked = []
+    for level in levels:
+        if isinstance(level, bool) or not isinstance(level, Real):
+            raise InputError(f"a level must be a number such as 0.95, not {level!r}")
+        value = float(level)
+        if not 0 < value < 1:
+            hint = f" For {value:g}%, write {value / 100:g}." if 1 < value < 100 else ""
+            raise InputError(f"a level must lie strictly between 0 and 1, not {value:g}.{hint}")
+        checked.append(value)
+    if not 1 <= len(checked) <= MAX_LEVELS:
+        raise InputError(f"give between 1 and {MAX_LEVELS} levels, not {len(checked)}")
+    return tuple(dict.fromkeys(checked))
+
+
+def checked_count(name: str, value: object, least: int, most: int) -> int:
+    """A whole number within its limits."""
+    if isinstance(value, bool) or not isinstance(value, Real) or float(value) % 1 != 0:
+        raise InputError(f"{name} must be a whole number, not {value!r}")
+    if not least <= float(value) <= most:
+        raise InputError(f"{name} must be between {least:,} and {most:,}, not {value}")
+    return int(value)  # type: ignore[call-overload,no-any-return]

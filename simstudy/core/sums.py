@@ -1,0 +1,35 @@
+"""The layout of the sums that stand for a run of replicates. It is part of the store's format.
+
+One estimand has `POINT` sums of its point estimate, then `LEVEL` sums for each level. With e the
+error of the estimate, d = e - SHIFT, where SHIFT is the first error, so that a large bias costs
+the higher moments no precision. s2 is the squared standard error, and r = e / truth.
+"""
+
+import functools
+import json
+
+N, SHIFT, D1, D2, D3, D4, SQUARE, SQUARE2, R1, R2, ZERO, S2, S4, S2_D1, S2_D2 = range(15)
+POINT = 15
+
+COVER, MISS_LOW, MISS_HIGH, WIDTH, WIDTH2, EMPTY, REJECT = range(7)
+LEVEL = 7
+
+# What an estimate has, as bit flags.
+VALUE, SE, INTERVAL, TEST, REGION, VECTOR, TRUTH = (1 << bit for bit in range(7))
+
+
+def length(flags: int, levels: int) -> int:
+    """How many sums an estimand with these flags has."""
+    return POINT + (LEVEL * levels if flags & (INTERVAL | TEST | REGION) else 0)
+
+
+@functools.lru_cache(maxsize=4096)
+def parse_layout(layout: str) -> tuple[tuple[str, int], ...]:
+    """A record's estimands and their flags, in the order of its sums."""
+    return tuple((estimand, flags) for estimand, flags in json.loads(layout))
+
+
+def richness(layout: str) -> tuple[int, str]:
+    """Orders layouts. If a method leaves out parts of its answer on some replicates, the richest
+    layout stands, and the replicates that fall short of it count as failed."""
+    return sum(1 + flags.bit_count() for _, flags in parse_layout(layout)), layout
