@@ -1,0 +1,112 @@
+"""Compiles kernels once, and caches them outside the installation."""
+
+from __future__ import annotations
+
+import functools
+import getpass
+import hashlib
+import os
+import re
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from filelock import FileLock
+
+from simstudy.core.data import Array
+from simstudy.core.errors import PACKAGE_DIR
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls. Pass it arrays through `plain`."""
+    dispatcher = numba.njit(function, error_model="numpy", nogil=True, no_cfunc_wrapper=True)
+    compile_now = dispatcher.compile
+
+    def compile_once(signature: Any) -> Any:
+        folder = _cache_folder(function.__module__)
+        with ExitStack() as stack:
+            if folder is not None:
+                # numba's cache index is not safe under concurrent writers, and with the lock
+                # the first worker compiles while the others wait and then load.
+                stack.enter_context(FileLock(folder / f"{function.__name__}.lock"))
+                _enable_cache(dispatcher, folder)
+            try:
+                return compile_now(signature)
+            except OSError:  # the disk is full: what was compiled still works
+                dispatcher._cache.disable()
+            except Exception:  # a damaged cache, or else a fault that the second try repeats
+                dispatcher._cache.flush()
+            return compile_now(signature)
+
+    dispatcher.compile = compile_once
+    return dispatcher
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call. It cannot allocate arrays."""
+    return numba.njit(
+        function,
+        error_model="numpy",
+        forceinline=True,
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+        _nrt=False,  # reference counts on array arguments would cost more than the arithmetic
+    )
+
+
+def plain(array: Any, dtype: type = np.float64) -> Array:
+    """A C-ordered, read-only view or copy, so that a kernel is compiled for one signature only."""
+    view: Array = np.ascontiguousarray(array, dtype=dtype).view()
+    view.flags.writeable = False
+    return view
+
+
+def _enable_cache(dispatcher: Any, folder: Path) -> None:
+    users_choice, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        dispatcher.enable_caching()
+    finally:
+        numba.config.CACHE_DIR = users_choice
+
+
+def _cache_folder(module: str) -> Path | None:
+    """A writable folder named for the source of the module and of all that it imports.
+
+    numba alone would not notice a change to a helper in another file.
+    """
+    for root in _cache_roots():
+        with suppress(OSError):
+            root.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if root.stat().st_uid != os.getuid():
+                continue  # compiled code that someone else can replace
+            folder = root / f"{module.rpartition('.')[2]}-{_source_hash(module)}"
+            folder.mkdir(exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
+
+
+def _cache_roots() -> Iterator[Path]:
+    if chosen := os.environ.get("SIMSTUDY_CACHE"):
+        yield Path(chosen)
+    if not os.environ.get("SIMSTUDY_NODE_LOCAL_CACHE"):
+        if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+            yield Path(chosen, "simstudy")
+        with suppress(RuntimeError):  # no home folder
+            yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "simstudy")
+    with suppress(KeyError, OSError):  # no user name, or no temporary folder
+        yield Path(tempfile.gettempdir(), f"simstudy-cache-{getpass.getuser()}")
+
+
+@functools.cache
+def _source_hash(module: str) -> str:
+    source = PACKAGE_DIR.parent.joinpath(*module.split(".")).with_suffix(".py").read_text("utf-8")
+    imported = re.findall(r"^from (simstudy\.(?:kernels\.\w+|core\.sums)) import", source, re.M)
+    for package, names in re.findall(r"^from (simstudy\.\w+) import (.+)", source, re.M):
+        imported += [f"{package}.{name.split()[0]}" for name in names.split(",")]
+    text = "".join([source, numba.__version__, *map(_source_hash, imported)])
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

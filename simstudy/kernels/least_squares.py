@@ -1,0 +1,72 @@
+"""Weighted least squares by modified Gram-Schmidt, which never forms X'WX."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from simstudy.core.data import Array
+from simstudy.kernels.compiler import helper, kernel, plain
+
+
+@helper
+def orthogonalise(y: Array, x: Array, w: Array, z: Array, u: Array, norms: Array) -> None:
+    """Make the columns of [X y] orthogonal under the weights.
+
+    Row j < p of `z` (p + 1, k) becomes X u[:p, j], and row p the residual y + X u[:p, p], where
+    `u` (p + 1, p + 1) is unit upper triangular. `norms` gets the rows' weighted squared lengths.
+    Collinear columns give NaN.
+    """
+    k, p = x.shape
+    for j in range(p + 1):
+        for i in range(k):
+            z[j, i] = x[i, j] if j < p else y[i]
+        for m in range(p + 1):
+            u[m, j] = 1.0 if m == j else 0.0
+        for _ in range(2):  # the second sweep removes what rounding left behind
+            for m in range(j):
+                dot = 0.0
+                for i in range(k):
+                    dot += w[i] * z[m, i] * z[j, i]
+                slope = dot / norms[m]
+                for i in range(k):
+                    z[j, i] -= slope * z[m, i]
+                for n in range(m + 1):
+                    u[n, j] -= slope * u[n, m]
+        norm = left = whole = 0.0
+        for i in range(k):
+            norm += w[i] * z[j, i] ** 2
+            if j < p:
+                left += z[j, i] ** 2
+                whole += x[i, j] ** 2
+        norms[j] = norm if j == p or left > 1e-27 * whole else math.nan
+
+
+@kernel
+def _fit(
+    y: Array, x: Array, w: Array, beta: Array, cov: Array, q: Array, residuals: Array, hat: Array
+) -> None:
+    k, p = x.shape[1:]
+    z, u, norms = np.empty((p + 1, k)), np.empty((p + 1, p + 1)), np.empty(p + 1)
+    for r in range(len(y)):
+        orthogonalise(y[r], x[r], w[r], z, u, norms)
+        q[r] = norms[p]
+        for i in range(k):
+            residuals[r, i] = z[p, i]
+        for a in range(p):
+            beta[r, a] = 0.0 - u[a, p]
+            inverse = 1 / norms[a]
+            for i in range(k):
+                hat[r, i] += w[r, i] * z[a, i] ** 2 * inverse
+            for b in range(a + 1):
+                for c in range(a + 1):
+                    cov[r, b, c] += u[b, a] * u[c, a] * inverse
+
+
+def least_squares(y: Array, x: Array, weights: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """Coefficients, the inverse of X'WX, q, residuals and leverages of n replicates."""
+    n, k, p = x.shape
+    out = np.empty((n, p)), np.zeros((n, p, p)), np.empty(n), np.empty((n, k)), np.zeros((n, k))
+    _fit(plain(y), plain(x), plain(weights), *out)
+    return out

@@ -1,0 +1,145 @@
+"""Draws of the generalised pivots T, L and R (Möbius 2014, Algorithms 4.8, 5.3, 5.5 and 5.7)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from simstudy.core.data import Array
+from simstudy.kernels.compiler import helper, kernel, plain
+from simstudy.kernels.lanes import WIDTH, aligned, load, padded, spread, sqrt, store, where
+from simstudy.kernels.profile import Workspace, inverse_form, prepare, solve, workspace
+from simstudy.kernels.quantiles import sorted_quantiles
+from simstudy.kernels.variates import fill_chisquare, fill_normal, new_state, seed
+
+RUN = 8 * WIDTH  # draws whose random numbers are made together, and stay in the cache
+CHUNK_NUMBERS = 60_000  # pivots held at once, likewise
+
+_ANGLES = np.pi * (np.arange(WIDTH) + 0.5) / WIDTH
+_NODES = (1 + np.cos(_ANGLES)) / 2
+_CHEBYSHEV = np.cos(np.outer(_ANGLES, np.arange(WIDTH))) * (2 / WIDTH)
+
+
+@helper
+def _tabulate(work: Workspace, q0: float, series: Array) -> None:
+    """Expand s p(s q(0)), which is smooth and bounded on [0, 1], in Chebyshev polynomials.
+
+    The series is only a start for Newton's method, but mostly one that needs no step.
+    """
+    s = load(_NODES, 0)
+    store(work.numbers, 0, s * solve(work, s * q0, spread(0.0)))
+    total = spread(0.0)
+    for node in range(WIDTH):
+        total += load(_CHEBYSHEV, node) * work.numbers[0, node]
+    store(series, 0, total)
+
+
+@helper
+def _start(series: Array, terms: int, s: Any) -> Any:
+    """Sum the series by Clenshaw's recurrence."""
+    twice = s * 4.0 - 2.0
+    near, far = spread(0.0), spread(0.0)
+    for term in range(terms - 1, 0, -1):
+        near, far = twice * near + (series[term] - far), near
+    tau2 = (twice * near * 0.5 + (series[0] / 2 - far)) / s
+    return where((s < 1.0) & (tau2 > 0.0), tau2, 0.0)
+
+
+@helper
+def _store_coefficients(
+    work: Workspace, normal: Array, source: int, out: Array, column: int
+) -> None:
+    """L and R from the fit in the workspace. R uses a triangular root of the covariance, which
+    has the same distribution as the principal root."""
+    u, gamma, factor, p = work.u, work.gamma, work.factor, len(work.gamma)
+    for a in range(p):
+        centre = spread(-u[a, p])
+        for b in range(a, p):
+            centre += load(gamma, b) * u[a, b]
+        sd = sqrt(inverse_form(work, u[a]))
+        store(out, (1 + a, column), centre - load(normal, (p, source)) * sd)
+    for a in range(p - 1, -1, -1):
+        noise = load(normal, (a, source)) * sqrt(load(factor, (a, a)))
+        for b in range(a + 1, p):
+            noise -= load(factor, (b, a)) * load(work.spare, b)
+        store(work.spare, a, noise)
+        pivot = spread(-u[a, p])
+        for b in range(a, p):
+            pivot += (load(gamma, b) - load(work.spare, b)) * u[a, b]
+        store(out, (1 + p + a, column), pivot)
+
+
+@kernel
+def _draw(
+    y: Array,
+    v: Array,
+    x: Array,
+    df: Array,
+    seeds: Array,
+    work: Workspace,
+    state: Array,
+    variates: Array,
+    out: Array,
+) -> None:
+    k, p = x.shape[1:]
+    adjusted = df.shape[1]  # k, or 0 if the variances are taken as known
+    normal, chisquare = variates[: p + 1], variates[p + 1 :]
+    series = np.empty(WIDTH)
+    terms = 8 if adjusted else WIDTH  # other variances move the root more than the terms left out
+    for r in range(len(y)):
+        if not prepare(y[r], v[r], x[r], work):
+            for j in range(out.shape[1]):
+                for column in range(out.shape[2]):
+                    out[r, j, column] = math.nan
+            continue
+        q0 = work.norms[p]
+        _tabulate(work, q0, series)
+        seed(state, seeds[r])
+        for first in range(0, out.shape[2], RUN):
+            count = min(RUN, out.shape[2] - first)
+            for a in range(p + 1):
+                fill_normal(state, normal[a][:count])
+            for i in range(adjusted + 1):
+                fill_chisquare(state, df[r, i] if i < adjusted else k - p, chisquare[i][:count])
+            for source in range(0, count, WIDTH):
+                for i in range(adjusted):
+                    store(work.v, i, v[r, i] * df[r, i] / load(chisquare, (i, source)))
+                target = load(chisquare, (adjusted, source))
+                tau2 = solve(work, target, _start(series, terms, target * (1 / q0)))
+                store(out, (r, 0, first + source), tau2)
+                _store_coefficients(work, normal, source, out[r], first + source)
+
+
+def pivot_chunks(
+    y: Array, v: Array, x: Array, df: Array | None, seeds: Array, draws: int
+) -> Iterator[tuple[slice, Array]]:
+    """A few replicates at a time: their rows, and their pivots (rows, 1 + 2p, draws).
+
+    The middle axis holds T, then L and then R for each coefficient. With `df`, every draw has
+    its own pivots for the within-study variances. Each chunk overwrites the one before.
+    """
+    n, k, p = x.shape
+    y, v, x, seeds = plain(y), plain(v), plain(x), plain(seeds, np.uint64)
+    df = plain(np.empty((n, 0)) if df is None else df)
+    step = min(n, max(1, CHUNK_NUMBERS // ((1 + 2 * p) * padded(draws))))
+    scratch = workspace(k, p), new_state(), aligned(p + 2 + df.shape[1], RUN)
+    buffer = aligned(step, 1 + 2 * p, padded(draws))
+    for first in range(0, n, step):
+        rows = slice(first, min(first + step, n))
+        out = buffer[: rows.stop - first]
+        _draw(y[rows], v[rows], x[rows], df[rows], seeds[rows], *scratch, out)
+        yield rows, out[..., :draws]
+
+
+def pivot_quantiles(
+    y: Array, v: Array, x: Array, df: Array | None, seeds: Array, draws: int, probabilities: Array
+) -> Array:
+    """The empirical quantiles of the pivots, (n, 1 + 2p, probabilities)."""
+    out = np.empty((len(y), 1 + 2 * x.shape[2], len(probabilities)))
+    for rows, pivots in pivot_chunks(y, v, x, df, seeds, draws):
+        pivots.sort()
+        out[rows] = sorted_quantiles(pivots, probabilities)
+    return out
