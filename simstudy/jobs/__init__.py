@@ -1,0 +1,1 @@
+"""Job identity, the execution of a block, and the registry of finished work."""

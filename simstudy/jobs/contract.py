@@ -1,0 +1,167 @@
+"""Checks what a method returned, and brings it into the shapes of a batch."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from simstudy.core.data import Array
+from simstudy.core.errors import ContractError
+from simstudy.core.estimate import Estimate, Estimates
+
+_PER_REPLICATE = ("value", "se", "p_value", "df")
+_PER_LEVEL = ("lower", "upper", "volume", "empty")
+FIELDS = _PER_REPLICATE + _PER_LEVEL
+_SCALAR_ESTIMANDS = re.compile(r"tau2|beta\d+|beta_f|zeta2")
+
+
+class NoAnswerError(Exception):
+    """The method returned None or a bare NaN."""
+
+
+def as_estimates(result: Any, estimates_tau2: bool) -> Mapping[str, Estimate]:
+    if result is None:
+        raise NoAnswerError("returned None")
+    if estimates_tau2:
+        return {"tau2": Estimate(value=result)}
+    if isinstance(result, float) and result != result:
+        raise NoAnswerError("returned NaN")
+    if not isinstance(result, dict | Mapping):
+        raise ContractError(
+            f"returned {type(result).__name__}, but must return a dict such as "
+            '{"beta0": simstudy.Estimate(...)}'
+        )
+    return result
+
+
+def _fields(
+    estimand: str, estimate: Any, leading: tuple[int, ...], levels: int
+) -> Iterator[tuple[str, Any]]:
+    """The parts that an estimate has, each of its proper shape."""
+    if not isinstance(estimate, Estimate) or not isinstance(estimand, str):
+        raise ContractError(
+            f"returned {type(estimate).__name__} for {estimand!r}, but must map names of "
+            "estimands to simstudy.Estimate(...)"
+        )
+    if (estimate.lower is None) != (estimate.upper is None):
+        raise ContractError(f'gave one bound for "{estimand}". Use infinity for an open side.')
+    if (estimate.contains is None) != (estimate.volume is None):
+        raise ContractError(f'must give both contains and volume for the region "{estimand}"')
+    for name in FIELDS:
+        given = getattr(estimate, name)
+        if given is None:
+            continue
+        wanted = (*leading, levels) if name in _PER_LEVEL else leading
+        if wanted or not isinstance(given, float):
+            given = _shaped(estimand, name, given, wanted)
+        yield name, given
+
+
+def _shaped(estimand: str, name: str, given: Any, wanted: tuple[int, ...]) -> Array:
+    try:
+        array = np.asarray(given)
+        if array.dtype.kind not in "fiub":
+            raise TypeError
+    except (TypeError, ValueError):
+        raise ContractError(f'the {name} of "{estimand}" is not numeric: {given!r:.60}') from None
+    array = array.astype(bool if name == "empty" else float, copy=False)
+    if array.shape == wanted:
+        return array
+    if array.ndim == 0 and (name in ("df", "empty") or np.isnan(array)):
+        return np.full(wanted, array)
+    if name in _PER_LEVEL and (*array.shape, 1) == wanted:
+        return array[..., None]
+    if name == "value" and array.shape[:-1] == wanted and not _SCALAR_ESTIMANDS.fullmatch(estimand):
+        return array
+    axes = ["replicates"] * (len(wanted) - (name in _PER_LEVEL)) + ["levels"] * (name in _PER_LEVEL)
+    expected = f"{wanted}, that is ({', '.join(axes)})" if wanted else "a single number"
+    raise ContractError(
+        f'the {name} of "{estimand}" has shape {array.shape}, but must be {expected}'
+    )
+
+
+def checked_batch(result: Mapping[str, Estimate], n: int, levels: int) -> Estimates:
+    return {
+        estimand: Estimate(**dict(_fields(estimand, one, (n,), levels)), contains=one.contains)
+        for estimand, one in result.items()
+    }
+
+
+class Assembly:
+    """Puts a batch together from single replicates or smaller batches. Gaps are NaN."""
+
+    def __init__(self, n: int, levels: int) -> None:
+        self._n, self._levels = n, levels
+        self._arrays: dict[str, dict[str, Array]] = {}
+        self._regions: dict[str, list[tuple[int | slice, Callable[[Array], Any]]]] = {}
+
+    def put(self, rows: int | slice, result: Mapping[str, Estimate]) -> None:
+        leading = () if isinstance(rows, int) else (rows.stop - rows.start,)
+        for estimand, estimate in result.items():
+            parts = list(_fields(estimand, estimate, leading, self._levels))
+            arrays = self._arrays.setdefault(estimand, {})
+            for name, given in parts:
+                if name not in arrays:
+                    shape = (self._n, *np.shape(given)[len(leading) :])
+                    arrays[name] = np.full(shape, False if name == "empty" else np.nan)
+                if name == "value" and np.ndim(given) != arrays[name].ndim - 1 + len(leading):
+                    self._mend_rank(estimand, given, len(leading))
+                arrays[name][rows] = given
+            if estimate.contains is not None:
+                self._regions.setdefault(estimand, []).append((rows, estimate.contains))
+
+    def _mend_rank(self, estimand: str, given: Any, leading: int) -> None:
+        """A bare NaN may stand for a whole vector, before or after the first real one."""
+        arrays = self._arrays[estimand]
+        if np.isnan(arrays["value"]).all():
+            arrays["value"] = np.full((self._n, *np.shape(given)[leading:]), np.nan)
+        elif not np.isnan(given).all():
+            raise ContractError(f'the value of "{estimand}" changes shape between replicates')
+
+    def estimates(self) -> Estimates:
+        return {
+            estimand: Estimate(**arrays, contains=self._joined_regions(estimand))
+            for estimand, arrays in self._arrays.items()
+        }
+
+    def _joined_regions(self, estimand: str) -> Callable[[Array], Array] | None:
+        def contains(truth: Array) -> Array:
+            inside = np.zeros((self._n, self._levels), dtype=bool)
+            for rows, region in self._regions[estimand]:
+                inside[rows] = _shaped(estimand, "empty", region(truth[rows]), inside[rows].shape)
+            return inside
+
+        return contains if estimand in self._regions else None
+
+
+def defects(estimates: Estimates) -> Iterator[tuple[Array, str]]:
+    """Masks of the replicates whose numbers are no answer, each with the reason."""
+    for estimand, estimate in estimates.items():
+        e: Any = estimate
+        if e.value is not None and not np.isfinite(e.value).all():
+            rows = e.value.reshape(len(e.value), -1)
+            yield np.isnan(rows).any(axis=1), "returned NaN"
+            yield np.isinf(rows).any(axis=1), f"returned an infinite estimate of {estimand}"
+        if e.se is not None and not (e.se >= 0).all():
+            yield np.isnan(e.se), "returned NaN"
+            yield e.se < 0, f"returned a negative standard error for {estimand}"
+        if e.p_value is not None and not ((e.p_value >= 0) & (e.p_value <= 1)).all():
+            yield np.isnan(e.p_value), "returned NaN"
+            yield (e.p_value < 0) | (e.p_value > 1), "returned a p-value outside [0, 1]"
+        if e.volume is not None and not (e.volume >= 0).all():
+            yield (~(e.volume >= 0) & _filled(e)).any(axis=1), "returned NaN or a negative volume"
+        if e.lower is not None and not (e.lower < e.upper).all():
+            with np.errstate(invalid="ignore"):
+                width = e.upper - e.lower
+            yield (np.isnan(width) & _filled(e)).any(axis=1), "returned NaN"
+            yield ((width < 0) & _filled(e)).any(axis=1), REVERSED.format(estimand)
+
+
+REVERSED = "returned a lower bound above the upper for {}"
+
+
+def _filled(estimate: Any) -> Any:
+    return True if estimate.empty is None else ~estimate.empty

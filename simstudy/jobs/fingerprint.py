@@ -1,0 +1,232 @@
+"""Hashes a function by the code that it would run and the values that it would use.
+
+The hash follows every global, default and closure that the function refers to, through the
+user's modules and the built-in methods, and stops at other packages. It reads compiled code, so
+it is true to what a notebook has in memory, and comments and unrelated functions do not move it.
+"""
+
+from __future__ import annotations
+
+import dis
+import functools
+import hashlib
+import importlib.util
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from simstudy.core.catalogue import Part
+from simstudy.core.errors import is_library_file
+from simstudy.jobs.shipping import is_users_module
+
+_FOLLOWED = ("simstudy.methods.", "simstudy.models.", "simstudy.kernels.")
+# Upgrading these does not outdate stored work; upgrading a package that a plugin calls does.
+_UNVERSIONED = {"simstudy", "numpy", "scipy", "numba", "llvmlite", *sys.stdlib_module_names}
+_CLASS_NOISE = {"__dict__", "__weakref__", "__doc__", "__module__", "__firstlineno__", "_abc_impl"}
+_CLASS_NOISE |= {"__annotations__", "__dataclass_fields__", "__orig_bases__", "__slotnames__"}
+_INPUT_FILE = re.compile(r"\.(r|jl|stan|sh|csv|tsv|json|toml|npy|npz|parquet|rds)\Z", re.I)
+_PLAIN = (type(None), bool, int, float, complex, bytes, range, slice, type(...), np.generic)
+
+
+def fingerprint(part: Part) -> str:
+    walker = _Walker(part)
+    walker.add((part.kind, part.batched, part.stream, part.function, dict(part.options)))
+    walker.add([(name, parameter.per_study) for name, parameter in part.parameters.items()])
+    return walker.hash.hexdigest()
+
+
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _nested(constant)
+
+
+@functools.cache
+def _references(code: CodeType) -> tuple[list[str], list[str], list[str]]:
+    """The globals that code loads, all the names that it mentions, and the modules it imports."""
+    steps = [step for inner in _nested(code) for step in dis.get_instructions(inner)]
+    return (
+        sorted({s.argval for s in steps if s.opname in ("LOAD_GLOBAL", "LOAD_NAME")}),
+        sorted({name for inner in _nested(code) for name in inner.co_names}),
+        sorted({s.argval for s in steps if s.opname == "IMPORT_NAME"}),
+    )
+
+
+class _Walker:
+    def __init__(self, part: Part) -> None:
+        self.hash = hashlib.sha256()
+        self._folder = Path(part.file).parent
+        self._home = "" if part.builtin else part.module.partition(".")[0]
+        self._seen: dict[int, tuple[int, Any]] = {}
+
+    def _write(self, *words: object) -> None:
+        self.hash.update(repr(words).encode())
+
+    def _follows(self, module: str | None) -> bool:
+        module = module or "__main__"
+        return (
+            module == "__main__"
+            or module.startswith(_FOLLOWED)
+            or module.partition(".")[0] == self._home
+            or module not in sys.modules
+            or is_users_module(sys.modules[module])
+        )
+
+    def _name_only(self, module: str, name: str) -> None:
+        top = module.partition(".")[0]
+        version = None if top in _UNVERSIONED else getattr(sys.modules.get(top), "__version__", "")
+        self._write(top, name, version)
+
+    def _first_visit(self, value: Any) -> bool:
+        if id(value) in self._seen:
+            self._write("again", self._seen[id(value)][0])
+            return False
+        self._seen[id(value)] = len(self._seen), value
+        return True
+
+    def add(self, value: Any) -> None:
+        if isinstance(value, str | os.PathLike):
+            self._text(os.fsdecode(value))
+        elif isinstance(value, _PLAIN):
+            self._write(value)
+        elif isinstance(value, np.ndarray):
+            self._write(value.shape, str(value.dtype))
+            self.add(value.tolist() if value.dtype.hasobject else _bytes_of(value))
+        elif isinstance(value, set | frozenset):
+            self.add(sorted(value, key=repr))
+        elif isinstance(value, tuple):
+            self._items(value)
+        elif isinstance(value, CodeType):
+            self._code(value)
+        elif self._first_visit(value):
+            self._object(value)
+
+    def _text(self, text: str) -> None:
+        """Text that names a script or a table beside the plugin counts with that file's bytes."""
+        self._write(text)
+        if self._home and _INPUT_FILE.search(text):
+            for path in (self._folder / text, Path(text)):
+                with suppress(OSError, ValueError):
+                    self.hash.update(path.read_bytes())
+                    return
+
+    def _items(self, items: Any) -> None:
+        self._write(len(items))
+        for item in items:
+            self.add(item)
+
+    def _object(self, value: Any) -> None:
+        if isinstance(value, list):
+            self._items(value)
+        elif isinstance(value, dict):
+            self._items(list(value.items()))
+        elif isinstance(value, ModuleType):
+            self._module(value)
+        elif isinstance(value, FunctionType):
+            self._function(value)
+        elif isinstance(value, type):
+            self._class(value)
+        elif isinstance(value, MethodType):
+            self.add((value.__func__, value.__self__))
+        elif isinstance(value, functools.partial):
+            self.add((value.func, value.args, value.keywords))
+        elif isinstance(value, property | functools.cached_property):
+            self.add(value.fget if isinstance(value, property) else value.func)
+        elif callable(value) and (inner := _wrapped(value)) is not None:
+            self.add(inner)
+        elif self._follows(type(value).__module__):
+            slots = [getattr(value, name, None) for name in getattr(value, "__slots__", ())]
+            self.add((type(value), getattr(value, "__dict__", None), slots))
+        else:
+            self._foreign(value)
+
+    def _foreign(self, value: Any) -> None:
+        """An object of a library, such as a data frame or an interpolator, by what pickle keeps."""
+        name = getattr(value, "__name__", None)
+        if callable(value) and isinstance(name, str):
+            self._name_only(getattr(value, "__module__", None) or "builtins", name)
+            return
+        try:
+            self.add(hashlib.sha256(cloudpickle.dumps(value)).digest())
+        except Exception:  # then it cannot be shipped either, which has its own message
+            self._write(type(value).__qualname__)
+
+    def _code(self, code: CodeType, docstring: str | None = None) -> None:
+        self._write(code.co_code, code.co_names, code.co_varnames, code.co_exceptiontable)
+        constants = list(code.co_consts)
+        if docstring is not None and constants and constants[0] == docstring:
+            constants[0] = None
+        self._items(constants)
+
+    def _function(self, function: FunctionType) -> None:
+        module = function.__globals__.get("__name__")
+        if self._follows(module):
+            self._code(function.__code__, function.__doc__)
+            self.add((function.__defaults__, function.__kwdefaults__))
+            loaded, mentioned, imported = _references(function.__code__)
+            for name in loaded:
+                self._reference(function.__globals__.get(name), mentioned)
+            for name in imported:
+                self._import(name, function.__globals__.get("__package__"))
+        else:
+            self._name_only(module or "", function.__qualname__)
+            mentioned = []
+        for cell in function.__closure__ or ():  # a library's decorator may wrap the user's code
+            with suppress(ValueError):
+                self._reference(cell.cell_contents, mentioned)
+
+    def _reference(self, value: Any, mentioned: list[str], depth: int = 0) -> None:
+        """A built-in module counts by those of its attributes that the function mentions."""
+        if isinstance(value, ModuleType) and value.__name__.startswith("simstudy.") and depth < 3:
+            for name in mentioned:
+                if name in vars(value):
+                    self._reference(vars(value)[name], mentioned, depth + 1)
+        else:
+            self.add(value)
+
+    def _module(self, module: ModuleType) -> None:
+        if self._follows(module.__name__):
+            self.add({k: v for k, v in vars(module).items() if not k.startswith("__")})
+        else:
+            self._name_only(module.__name__, module.__name__)
+
+    def _class(self, cls: type) -> None:
+        if self._follows(cls.__module__):
+            self.add((cls.__bases__, {k: v for k, v in vars(cls).items() if k not in _CLASS_NOISE}))
+        else:
+            self._name_only(cls.__module__, cls.__qualname__)
+
+    def _import(self, name: str, package: str | None) -> None:
+        """A module that a function imports only when it runs counts by its files."""
+        top = name.partition(".")[0]
+        candidates = [self._folder / f"{top}.py", self._folder / top / "__init__.py"]
+        with suppress(ImportError, ValueError, AttributeError):
+            origin = importlib.util.find_spec(top or package or "").origin  # type: ignore[union-attr]
+            if origin and (top == self._home or not is_library_file(origin)):
+                candidates.append(Path(origin))
+        for path in candidates if top != "simstudy" else ():
+            if path.is_file():
+                files = sorted(path.parent.rglob("*.py")) if path.stem == "__init__" else [path]
+                self.add(tuple(file.read_bytes() for file in files))
+                return
+
+
+def _bytes_of(array: np.ndarray) -> bytes:
+    return hashlib.sha256(array.tobytes()).digest()
+
+
+def _wrapped(value: Any) -> Any:
+    """The Python function inside a compiled, cached or vectorised one."""
+    for name in ("py_func", "__wrapped__", "_defn", "pyfunc", "__func__"):
+        if (inner := getattr(value, name, None)) is not None:
+            return inner
+    return None

@@ -1,0 +1,167 @@
+"""Simulates the data of one block of one configuration."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from simstudy.core import streams
+from simstudy.core.catalogue import Part
+from simstudy.core.configuration import Configuration, coefficient_count
+from simstudy.core.data import Array, Data, arrays_of, freeze, map_arrays, take, with_keys
+from simstudy.core.errors import ContractError
+from simstudy.core.parameters import Draw
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Replicates, the true value of each estimand (n, m), and which replicates are unusable."""
+
+    data: Data
+    truth: dict[str, Array]
+    unusable: Array
+
+
+def simulate(
+    model: Part,
+    configuration: Configuration,
+    block: int,
+    rows: slice,
+    *,
+    block_size: int = streams.BLOCK,
+    tick: Callable[[], None] = lambda: None,
+) -> Sample:
+    """Some rows of a block. They are the same whichever other rows are asked for."""
+    identity = (configuration.stream, block)
+    inputs = _inputs(model, configuration, identity, block_size)
+    keys = streams.replicate_keys(block_size, *identity, "replicates")
+    supplied = {"k": configuration.k, "replicates": block_size, "rng": None, "x": None}
+    arguments = {name: supplied[name] for name in model.arguments}
+    arguments |= {name: value for name, value in inputs.items() if name != "x" or "x" in arguments}
+    if model.batched:
+        if "rng" in arguments:
+            arguments["rng"] = streams.generator(*identity, "data")
+        data, truth = _unpack(model.function(**arguments))
+        data = take(_checked(data, inputs["x"]), rows)
+        truth = {name: _per_replicate(name, t, block_size)[rows] for name, t in truth.items()}
+    else:
+        data, truth = _one_by_one(model, arguments, inputs["x"], keys, rows, tick)
+    implied = {name: inputs[name][rows] for name in ("tau2", "beta") if name in inputs}
+    data, unusable = _without_unusable(data)
+    frozen = map_arrays(data, lambda _, array: _read_only(array))
+    return Sample(with_keys(frozen, keys[rows]), _truths(implied | truth), unusable)
+
+
+def _read_only(array: Array) -> Array:
+    # A view of a read-only base cannot be made writable again.
+    return freeze(array if array.base is None else array.copy()).view()
+
+
+def _inputs(
+    model: Part, configuration: Configuration, identity: tuple[int, int], n: int
+) -> dict[str, Any]:
+    """The design matrix and the parameters, with a leading axis of n replicates."""
+    k, moderators = configuration.k, configuration.values.get("moderators", "none")
+    p = coefficient_count(moderators)
+
+    def expand(name: str, value: Any, *shape: int) -> Array:
+        if isinstance(value, Draw):
+            return freeze(value.sample(streams.generator(*identity, "draw", name), (n, *shape)))
+        return np.broadcast_to(np.asarray(value, dtype=float), (n, *shape))
+
+    x = np.ones((n, k, p))
+    if p > 1:
+        columns = np.arange(1, k + 1)[:, None] if moderators == "index" else moderators
+        x[..., 1:] = expand("moderators", columns, k, p - 1)
+    inputs: dict[str, Any] = {"x": freeze(x)}
+    for name, default in model.options.items():
+        value = configuration.values.get(name, default)
+        if name == "beta":
+            inputs[name] = expand(name, value, p) if value is not None else np.zeros((n, p))
+        elif isinstance(value, Draw | int | float | tuple | list) and not isinstance(value, bool):
+            inputs[name] = expand(name, value, *([k] if model.parameters[name].per_study else []))
+        elif value is not None:
+            inputs[name] = value
+    return inputs
+
+
+def _unpack(result: Any) -> tuple[Data, Mapping[str, Any]]:
+    data, truth = result if isinstance(result, tuple) and len(result) == 2 else (result, {})
+    if not isinstance(data, Data) or not isinstance(truth, Mapping):
+        raise ContractError(
+            f"returned {type(result).__name__}, but a model returns simstudy.Data, "
+            "or simstudy.Data and a dict of true values"
+        )
+    return data, truth
+
+
+def _checked(data: Data, x: Array) -> Data:
+    """The data as floats of the shapes that methods are promised."""
+
+    def convert(name: str, value: Any) -> Array:
+        array = np.asarray(value, dtype=float)
+        wanted = x.shape[:-1]
+        if name == "x":
+            wanted += array.shape[-1:]
+        # A model may give one variance or size for all trials, but never one estimate.
+        if array.shape != wanted and (name in ("y", "x") or array.ndim > 0):
+            raise ContractError(f"returned {name} of shape {array.shape}, not {wanted}")
+        if name == "x" and not (array[..., 0] == 1).all():
+            raise ContractError("returned an x whose first column is not the intercept")
+        return array if array.ndim else np.full(wanted, array)
+
+    return map_arrays(data if data.x is not None else replace(data, x=x), convert)
+
+
+def _per_replicate(name: str, value: Any, n: int) -> Array:
+    array = np.asarray(value, dtype=float)
+    if array.ndim and (len(array) != n or array.ndim > 2):
+        raise ContractError(f'returned a true "{name}" of shape {array.shape} for {n} replicates')
+    return array if array.ndim else np.full(n, array)
+
+
+def _one_by_one(
+    model: Part,
+    arguments: dict[str, Any],
+    x: Array,
+    keys: Array,
+    rows: slice,
+    tick: Callable[[], None],
+) -> tuple[Data, dict[str, Array]]:
+    generator = streams.Reseeder(streams.derive(keys, "data"))
+    samples, truths = [], []
+    for row in range(len(keys))[rows]:
+        own = {n: v[row] if isinstance(v, np.ndarray) else v for n, v in arguments.items()}
+        if "rng" in own:
+            own["rng"] = generator(row)
+        data, truth = _unpack(model.function(**own))
+        # Copies, for the model may fill one array again and again.
+        samples.append({name: a.copy() for name, a in arrays_of(_checked(data, x[row]))})
+        truths.append({name: np.array(value, dtype=float) for name, value in truth.items()})
+        if samples[-1].keys() != samples[0].keys() or truths[-1].keys() != truths[0].keys():
+            raise ContractError("returned other fields for one replicate than for another")
+        tick()
+    stacked = map_arrays(
+        _checked(data, x[row]), lambda name, _: np.stack([sample[name] for sample in samples])
+    )
+    return stacked, {name: np.stack([truth[name] for truth in truths]) for name in truths[0]}
+
+
+def _without_unusable(data: Data) -> tuple[Data, Array]:
+    """Replicates with no finite estimates or positive variances count as failed for every
+    method. They get harmless numbers, so that they cannot upset the rest of their batch."""
+    good = (np.isfinite(data.y) & np.isfinite(data.v) & (data.v > 0)).all(axis=1)
+    if not good.all():
+        y = np.where(good[:, None], data.y, np.arange(data.k) % 2)
+        data = replace(data, y=y, v=np.where(good[:, None], data.v, 1.0))
+    return data, ~good
+
+
+def _truths(given: Mapping[str, Array]) -> dict[str, Array]:
+    truth = {name: value.reshape(len(value), -1) for name, value in given.items()}
+    if "beta" in truth:
+        truth = {f"beta{j}": column[:, None] for j, column in enumerate(truth["beta"].T)} | truth
+    return {name: freeze(np.array(value, order="C")) for name, value in truth.items()}
