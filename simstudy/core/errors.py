@@ -5,7 +5,8 @@ from __future__ import annotations
 import difflib
 import sysconfig
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 PACKAGE_DIR = Path(__file__).resolve().parents[1]
@@ -64,3 +65,12 @@ def blamed_line(error: BaseException, home: str = "") -> str | None:
         if frame.filename == home or (not foreign and Path(frame.filename).is_absolute()):
             return f"{frame.filename}:{frame.lineno}"
     return None
+
+
+@contextmanager
+def about(place: object) -> Iterator[None]:
+    """Put the place in front of any message about bad input."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{place}: {error}" if place else str(error)) from None

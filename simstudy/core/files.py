@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import hashlib
 import json
 import os
 import tomllib
@@ -113,3 +114,15 @@ def read_json(path: Path) -> dict[str, Any] | None:
     except (OSError, ValueError):
         return None
     return value if isinstance(value, dict) else None
+
+
+def file_hash(path: Path) -> str:
+    return hashlib.sha256(read_bytes(path)).hexdigest()
+
+
+def check_format(found: object, newest: int, place: Path) -> None:
+    if not isinstance(found, int) or found > newest:
+        raise InputError(
+            f"{place} has format {found}, from a newer simstudy; this one reads up to format "
+            f"{newest}. Upgrade simstudy, or use another --workspace. Nothing was changed."
+        )

@@ -19,6 +19,7 @@ MAX_DESIGN_VALUES = 50_000_000  # configurations times k
 MAX_WORK_CELLS = 200_000_000  # configurations times methods times blocks
 MAX_WORKERS = 1024
 MAX_FILE_BYTES = 20_000_000
+MAX_TABLE_CELLS = 2_000_000
 MAX_MAGNITUDE = 1e60  # of any number; variances lie between its inverse and it
 
 

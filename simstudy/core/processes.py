@@ -7,6 +7,7 @@ import signal
 import sys
 
 from simstudy.core.errors import PACKAGE_DIR
+from simstudy.core.version import __version__
 
 ONE_THREAD = dict.fromkeys(
     (
@@ -40,3 +41,22 @@ def describe_exit(status: int) -> str:
     if -status in signal.valid_signals() and -status < signal.NSIG:
         return signal.strsignal(-status) or f"signal {-status}"
     return f"exit status {status}"
+
+
+def package_versions() -> dict[str, str]:
+    """The versions on which the numbers, or the talk between processes, depend."""
+    from importlib.metadata import version
+
+    packages = ("numpy", "scipy", "numba", "llvmlite", "dask", "distributed", "cloudpickle")
+    own = {"simstudy": __version__, "python": "{}.{}".format(*sys.version_info)}
+    return own | {name: version(name) for name in packages}
+
+
+def version_differences(ours: dict[str, str], theirs: dict[str, str]) -> str:
+    if not theirs:
+        return "simstudy is not installed there"
+    return "; ".join(
+        f"{name} is {theirs.get(name, 'missing')} there, but {version} on the coordinator"
+        for name, version in ours.items()
+        if theirs.get(name) != version
+    )

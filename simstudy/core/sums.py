@@ -17,6 +17,8 @@ LEVEL = 7
 # What an estimate has, as bit flags.
 VALUE, SE, INTERVAL, TEST, REGION, VECTOR, TRUTH = (1 << bit for bit in range(7))
 
+SHORT_ANSWER = "left out parts of the answer that it gave on other replicates"
+
 
 def length(flags: int, levels: int) -> int:
     """How many sums an estimand with these flags has."""

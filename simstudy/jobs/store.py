@@ -19,8 +19,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from simstudy.core.data import Array
-from simstudy.core.errors import InputError
-from simstudy.core.files import read_json, write_json, writing
+from simstudy.core.files import check_format, read_json, write_json, writing
 from simstudy.core.version import STORE_FORMAT
 from simstudy.jobs.records import Record
 
@@ -64,7 +63,7 @@ class Store:
     def __init__(self, folder: Path) -> None:
         self.folder, self._parts_folder = folder, folder / "parts"
         ledger = read_json(folder / "store.json") or {}
-        _check_format(ledger.get("format", STORE_FORMAT), folder)
+        check_format(ledger.get("format", STORE_FORMAT), STORE_FORMAT, folder)
         found = sorted(self._parts_folder.glob("*.parquet"))
         self.damaged = [path for path in found if not path.stem.endswith(_checksum(path))]
         self.parts = [path for path in found if path not in self.damaged]
@@ -141,7 +140,8 @@ class Store:
         tables, groups, sizes = [], [], [0]
         for path in self.parts:
             with pq.ParquetFile(path, read_dictionary=["layout"]) as file:
-                _check_format(int(file.schema_arrow.metadata[b"simstudy_store_format"]), path)
+                version = int(file.schema_arrow.metadata[b"simstudy_store_format"])
+                check_format(version, STORE_FORMAT, path)
                 tables.append(file.read(columns=_INDEXED))
                 groups += [(path, group) for group in range(file.num_row_groups)]
                 sizes += [file.metadata.row_group(g).num_rows for g in range(file.num_row_groups)]
@@ -176,14 +176,6 @@ class Store:
             Record(**row | {"sums": np.array(row["sums"], dtype=float).tobytes()})
             for row in self.read(index, rows).to_pylist()
         ]
-
-
-def _check_format(found: object, place: Path) -> None:
-    if not isinstance(found, int) or found > STORE_FORMAT:
-        raise InputError(
-            f"{place} has format {found}, from a newer simstudy; this one reads up to format "
-            f"{STORE_FORMAT}. Upgrade simstudy, or use another --workspace. Nothing was changed."
-        )
 
 
 def _checksum(path: Path) -> str:

@@ -19,7 +19,7 @@ from simstudy.kernels.compiler import plain
 
 MAX_DISTINCT_ISSUES = 12  # in a block: messages that quote a number are all different
 _NO_SE, _NO_EMPTY = plain(np.empty(0)), plain(np.empty((0, 0)), np.bool_)
-_SHORT = Issue("error", "left out parts of the answer that it gave on other replicates")
+_SHORT = Issue("error", sums.SHORT_ANSWER)
 
 
 def flags_of(estimate: Estimate, has_truth: bool) -> int:

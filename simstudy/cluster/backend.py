@@ -1,0 +1,74 @@
+"""What the runner asks of a set of workers, and the simplest such set: someone else's."""
+
+from __future__ import annotations
+
+import time
+from contextlib import suppress
+from typing import Any
+
+from simstudy.core.errors import IncompleteError, InputError
+from simstudy.core.processes import package_versions, version_differences
+
+
+class Backend:
+    """The workers behind a client."""
+
+    client: Any
+
+    def threads(self) -> int:
+        """How many tasks can run at once just now."""
+        raise NotImplementedError
+
+    def tend(self) -> None:
+        """Called often: replace lost workers, or raise if the work cannot go on."""
+
+    def release(self, plugin: str) -> None:
+        """The run is over. Workers that outlive it must end its sandboxes."""
+
+
+class Borrowed(Backend):
+    """A client that the user made. Its workers are checked as they arrive, and left running."""
+
+    def __init__(self, client: Any) -> None:
+        if not hasattr(client, "register_plugin") or client.asynchronous:
+            raise InputError("client must be a dask.distributed.Client that is not asynchronous")
+        self.client = client
+        self._threads: dict[str, int] = {}
+        self._tended = -1e9
+        self.tend()
+
+    def threads(self) -> int:
+        return sum(self._threads.values())
+
+    def tend(self) -> None:
+        if time.monotonic() - self._tended < 2:
+            return
+        try:
+            if self.client.status != "running":
+                raise OSError(f"its client is {self.client.status}")
+            threads = self.client.nthreads()
+            arrived = sorted(threads.keys() - self._threads.keys())
+            found = arrived and self.client.run(_remote_versions(), workers=arrived, on_error="ignore")
+        except (OSError, RuntimeError) as error:
+            raise IncompleteError(f"lost the scheduler: {error}. Finished work is kept.") from None
+        for address, versions in (found or {}).items():
+            if differences := version_differences(package_versions(), versions):
+                raise IncompleteError(f"the worker {address} is refused: {differences}")
+        self._threads, self._tended = threads, time.monotonic()
+
+    def release(self, plugin: str) -> None:
+        with suppress(Exception):
+            if self.client.status == "running":
+                self.client.unregister_worker_plugin(plugin)
+
+
+def _remote_versions() -> Any:
+    # A local function travels by value, so that it runs where simstudy is missing too.
+    def versions() -> dict[str, str]:
+        try:
+            from simstudy.core import processes
+        except ImportError:
+            return {}
+        return processes.package_versions()
+
+    return versions

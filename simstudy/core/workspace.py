@@ -1,0 +1,59 @@
+"""Where studies, their registry and their results live."""
+
+from __future__ import annotations
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from simstudy.core.errors import InputError, suggest
+from simstudy.core.files import bundled, read_toml
+
+
+@dataclass(frozen=True)
+class Place:
+    """One study's file and folders."""
+
+    file: Path
+    name: str
+    workspace: Path
+
+    @property
+    def jobs(self) -> Path:
+        return self.workspace / "jobs" / self.name
+
+    @property
+    def results(self) -> Path:
+        return self.workspace / "results" / self.name
+
+
+def study_files(workspace: Path) -> dict[str, Path]:
+    """The bundled studies and the workspace's own, which come before those of the same name."""
+    folders = (bundled("designs"), workspace / "designs")
+    return {path.stem: path for folder in folders for path in sorted(folder.glob("*.toml"))}
+
+
+def locate(study: str | os.PathLike[str], workspace: str | os.PathLike[str] = ".") -> Place:
+    """Find a study by its path or its name."""
+    root, file = Path(workspace).expanduser(), Path(study).expanduser()
+    if root.exists() and not root.is_dir():
+        raise InputError(f"the workspace {root} is not a folder")
+    if not os.path.isfile(file):
+        known = study_files(root)
+        file = root / file if os.path.isfile(root / file) else known.get(str(study), file)
+        if not os.path.isfile(file):
+            hint = suggest(Path(study).stem, known)
+            raise InputError(f'"{study}" is neither a study file nor the name of a study. {hint}')
+    return Place(file, checked_name(read_toml(file).get("name", file.stem), file), root)
+
+
+def checked_name(name: object, file: Path) -> str:
+    """The name becomes a folder, so it must not lead anywhere else."""
+    safe = isinstance(name, str) and name.isprintable() and len(name.encode()) <= 120
+    if not safe or not re.fullmatch(r"[^./\\\s][^/\\]*(?<!\s)", str(name)) or name == "README.md":
+        raise InputError(
+            f"{file}: the name {name!r} cannot name a folder. Set name to text of at most 120 "
+            "characters, without slashes, a leading dot or spaces at its ends."
+        )
+    return str(name)

@@ -1,0 +1,141 @@
+"""The forms that a parameter takes in a study file: a value, a grid, a range or a draw."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from simstudy.core.data import Array
+from simstudy.core.errors import InputError, listing, suggest
+from simstudy.core.limits import MAX_P, checked_count
+from simstudy.core.parameters import Draw, Parameter, check_number
+
+_DRAWS = {"normal": ("mean", "sd"), "uniform": ("min", "max"), "integers": ("min", "max")}
+_NUMBER = Parameter()
+
+
+@dataclass(frozen=True)
+class Grid:
+    values: tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class Range:
+    low: float
+    high: float
+    log: bool
+    integer: bool
+    cube: str
+
+    def at(self, unit: Array) -> Array:
+        """The values at places in [0, 1). Each whole number gets a slice of its own."""
+        low, high = self.low, self.high + self.integer
+        values = low * (high / low) ** unit if self.log else low + unit * (high - low)
+        return np.clip(np.floor(values) if self.integer else values, self.low, self.high)
+
+
+def parse_form(name: str, parameter: Parameter, given: Any) -> Any:
+    """A `Grid`, a `Range` or a fixed value."""
+    if isinstance(given, dict) and "grid" in given:
+        _check_keys(name, given, ("grid",))
+        if not isinstance(given["grid"], list) or not given["grid"]:
+            raise InputError(f'the grid of "{name}" must be a list of values, such as [7, 13]')
+        values = tuple(parse_value(name, parameter, item) for item in given["grid"])
+        if len(set(values)) < len(values):
+            raise InputError(f'the grid of "{name}" has a value twice. Remove one.')
+        return Grid(values)
+    if isinstance(given, dict) and "range" in given:
+        return _range(name, parameter, given)
+    return parse_value(name, parameter, given)
+
+
+def parse_value(name: str, parameter: Parameter, given: Any) -> Any:
+    """A float, a word, a truth value, a tuple or a `Draw`."""
+    if isinstance(given, dict):
+        return _draw(name, parameter, given)
+    if name == "moderators":
+        return _moderators(given)
+    if isinstance(given, list):
+        if name != "beta" and not parameter.per_study:
+            raise InputError(f'"{name}" takes one value. For several, write {{ grid = {given} }}.')
+        if not given or any(isinstance(item, dict | list) for item in given):
+            raise InputError(f'"{name}" must be a list of numbers, or a grid of such lists')
+        return tuple(check_number(name, parameter, item) for item in given)
+    if parameter.choices and isinstance(given, str):
+        if given not in parameter.choices:
+            raise InputError(f'"{name}" cannot be "{given}". It can be: {listing(parameter.choices)}.')
+        return given
+    if parameter == Parameter() and isinstance(given, str | bool):  # undescribed, so anything goes
+        return given
+    number = check_number(name, parameter, given)
+    return (number,) if name == "beta" else number
+
+
+def _check_keys(name: str, given: dict[str, Any], allowed: tuple[str, ...]) -> None:
+    for key in given:
+        if key not in allowed:
+            raise InputError(f'"{name}": unknown key "{key}". {suggest(key, allowed)}')
+
+
+def _range(name: str, parameter: Parameter, given: dict[str, Any]) -> Range:
+    _check_keys(name, given, ("range", "scale", "cube"))
+    ends, scale, cube = given["range"], given.get("scale", "linear"), given.get("cube", "")
+    if name == "moderators":
+        raise InputError('"moderators" cannot be a range. Use a draw or a matrix.')
+    if not isinstance(ends, list) or len(ends) != 2:
+        raise InputError(f'the range of "{name}" must be two numbers, such as [0, 1]')
+    low, high = (check_number(name, parameter, end) for end in ends)
+    if low >= high:
+        mend = f"Write [{high:g}, {low:g}]" if low > high else f"Write {name} = {low:g}"
+        raise InputError(f'the range of "{name}" is {"reversed" if low > high else "empty"}. {mend}.')
+    if scale not in ("linear", "log"):
+        raise InputError(f'the scale of "{name}" must be "linear" or "log", not {scale!r}')
+    if scale == "log" and low <= 0:
+        raise InputError(f'the range of "{name}" must start above zero to be on a log scale')
+    if not isinstance(cube, str):
+        raise InputError(f'the cube of "{name}" must be a name in quotation marks')
+    return Range(low, high, scale == "log", parameter.integer, cube)
+
+
+def _draw(name: str, parameter: Parameter, given: dict[str, Any]) -> Draw:
+    if "draw" not in given:
+        hint = suggest(next(iter(given), ""), ("grid", "range", "draw"))
+        raise InputError(f'"{name}" must be a value, a grid, a range or a draw. {hint}')
+    kind = str(given["draw"])
+    if kind not in _DRAWS:
+        raise InputError(f'"{name}": unknown draw "{kind}". {suggest(kind, _DRAWS)}')
+    if name == "k":
+        raise InputError('"k" cannot be drawn for each replicate. Use a grid or a range.')
+    keys = _DRAWS[kind]
+    _check_keys(name, given, ("draw", *keys, *(["columns"] if name == "moderators" else [])))
+    if not all(key in given for key in keys):
+        raise InputError(f'"{name}": a draw of "{kind}" needs {" and ".join(keys)}')
+    if parameter.integer and kind != "integers":
+        raise InputError(f'"{name}" is a whole number, so its draw must be "integers"')
+    first, second = (check_number(name, parameter, given[key]) for key in keys)
+    if kind == "normal":
+        bounds = (parameter.at_least, parameter.above, parameter.at_most, parameter.below)
+        if any(bound is not None for bound in bounds):
+            raise InputError(f'a normal draw would leave the values that "{name}" may take')
+        if second <= 0:
+            raise InputError(f'the sd of "{name}" must be above zero')
+    elif first >= second:
+        raise InputError(f'the min of "{name}" must be below its max')
+    elif kind == "integers" and (first % 1 or second % 1 or max(-first, second) > 1e15):
+        raise InputError(f'the min and max of "{name}" must be whole numbers below 1e15')
+    return Draw(kind, first, second, checked_count("columns", given.get("columns", 1), 1, MAX_P))
+
+
+def _moderators(given: Any) -> Any:
+    if given in ("none", "index"):
+        return given
+    if not isinstance(given, list) or not given:
+        raise InputError(
+            f'"moderators" must be "none", "index", a matrix of k rows or a draw, not {given!r}'
+        )
+    rows = [row if isinstance(row, list) else [row] for row in given]
+    if len({len(row) for row in rows}) > 1 or not rows[0]:
+        raise InputError('the rows of "moderators" must all have the same length')
+    return tuple(tuple(check_number("moderators", _NUMBER, x) for x in row) for row in rows)

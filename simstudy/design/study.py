@@ -1,0 +1,196 @@
+"""Reads a study file, and checks it before any work starts."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, TypeAlias
+
+from pydantic import BeforeValidator, Field
+
+from simstudy.core import limits
+from simstudy.core.catalogue import Catalogue, Method
+from simstudy.core.configuration import Configuration
+from simstudy.core.decorators import check_name
+from simstudy.core.errors import InputError, about, listing, suggest
+from simstudy.core.files import file_hash, read_toml
+from simstudy.core.schema import Strict, validated
+from simstudy.core.sheet import Sheet, read_sheet
+from simstudy.core.workspace import Place
+from simstudy.design import published
+from simstudy.design.hypercube import Hypercubes
+from simstudy.design.plugins import load_catalogue
+from simstudy.design.scenario import Scenario, expand_scenario
+
+Plugin: TypeAlias = str | os.PathLike[str] | Callable[..., object]
+
+_OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+
+
+class _StudyFile(Strict):
+    name: str = ""
+    description: str = ""
+    seed: int = 0
+    replicates: Any = 1000
+    levels: Annotated[list[Any], _OneOrMore] = [0.95]
+    draws: Any = 1000
+    time_limit: float = Field(300.0, gt=0)
+    methods: Annotated[list[str], _OneOrMore] | None = None
+    plugins: Annotated[list[str], _OneOrMore] = []
+    published: str | None = None
+    scenario: Annotated[list[dict[str, Any]], _OneOrMore] = []
+    variant: Annotated[list[dict[str, Any]], _OneOrMore] = []
+
+
+class _Variant(Strict):
+    name: str
+    method: str
+    options: dict[str, Any] = Field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Study:
+    """A study with everything resolved."""
+
+    place: Place
+    description: str
+    seed: int
+    replicates: int
+    levels: tuple[float, ...]
+    draws: int
+    time_limit: float
+    methods: list[Method]
+    named: set[str]  # the methods that were asked for by their exact names
+    variants: set[str]
+    extra_plugins: list[str]  # the names of the files that were added for this run
+    scenarios: list[Scenario]
+    published: list[published.Figure]
+    inputs: dict[str, str]  # the files that it was read from, with their hashes
+    notes: list[str]
+    cubes: Hypercubes
+
+    @property
+    def configurations(self) -> list[Configuration]:
+        return [c for scenario in self.scenarios for c in scenario.configurations]
+
+    def configuration(self, scenario: str | None, index: int) -> Configuration:
+        known = {s.name: s.configurations for s in self.scenarios}
+        if scenario is None and len(known) > 1:
+            raise InputError(f"say which scenario is meant: {listing(known)}")
+        scenario = self.scenarios[0].name if scenario is None else scenario
+        if scenario not in known:
+            raise InputError(f'unknown scenario "{scenario}". {suggest(scenario, known)}')
+        return known[scenario][limits.checked_count("config", index, 0, len(known[scenario]) - 1)]
+
+
+def load_study(place: Place, plugins: Iterable[Plugin] = (), replicates: int | None = None) -> Study:
+    """`plugins` always run, and `replicates` replaces the file's."""
+    inputs, notes = {str(place.file.resolve()): file_hash(place.file)}, []
+    if replicates is not None:
+        replicates = limits.checked_count("replicates", replicates, 1, limits.MAX_REPLICATES)
+
+    def beside(name: object) -> Path:
+        if not isinstance(name, str) or "\0" in name:
+            raise InputError(f"a file's name must be text, not {name!r}")
+        path = place.file.parent / Path(name.replace("\\", "/")).expanduser()
+        inputs[str(path.resolve())] = file_hash(path)
+        return path
+
+    def read_table(name: str, expected: Iterable[str]) -> Sheet:
+        sheet = read_sheet(beside(name), expected)
+        notes.extend(sheet.notes)
+        return sheet
+
+    given = read_toml(place.file)
+    with about(place.file):
+        file = validated(_StudyFile, given)
+        planned = limits.checked_count("replicates", file.replicates, 1, limits.MAX_REPLICATES)
+        draws = limits.checked_count("draws", file.draws, 2, limits.MAX_DRAWS)
+        levels = tuple(sorted(limits.checked_levels(file.levels)))
+        files = [beside(name) for name in file.plugins]
+    forced = [plugin if callable(plugin) else Path(plugin).expanduser() for plugin in plugins]
+    catalogue, always = load_catalogue(files, forced)
+    for part in catalogue.parts:
+        if not part.builtin and part.module != "__main__" and os.path.isfile(part.file):
+            inputs[part.file] = file_hash(Path(part.file))
+    cubes = Hypercubes(file.seed, place.jobs / "designs")
+    with about(place.file):
+        variants = _add_variants(catalogue, file.variant)
+        methods = _chosen(catalogue, file.methods, always, variants, notes)
+        scenarios = _scenarios(file, catalogue, cubes, read_table)
+        figures = []
+        if file.published is not None:
+            sheet = read_table(file.published, published.COLUMNS)
+            figures = published.published_figures(sheet, scenarios, catalogue.methods(), planned)
+    return Study(
+        place=place,
+        description=file.description.strip(),
+        seed=file.seed,
+        replicates=replicates or planned,
+        levels=levels,
+        draws=draws,
+        time_limit=file.time_limit,
+        methods=methods,
+        named={*(file.methods or ()), *variants, *(m.name for m in methods if not m.builtin)},
+        variants={m.name for m in methods if {m.name, m.parts[0].name} & variants},
+        extra_plugins=[path.name for path in forced if isinstance(path, Path)],
+        scenarios=scenarios,
+        published=figures,
+        inputs=inputs,
+        notes=notes,
+        cubes=cubes,
+    )
+
+
+def _add_variants(catalogue: Catalogue, entries: list[dict[str, Any]]) -> set[str]:
+    for number, entry in enumerate(entries, 1):
+        with about(f'variant "{entry["name"]}"' if "name" in entry else f"variant {number}"):
+            variant = validated(_Variant, entry)
+            catalogue.add_variant(check_name(variant.name), variant.method, variant.options)
+    return {entry["name"] for entry in entries}
+
+
+def _chosen(
+    catalogue: Catalogue,
+    patterns: list[str] | None,
+    always: set[str],
+    variants: set[str],
+    notes: list[str],
+) -> list[Method]:
+    """The listed methods, then the variants and the methods of plugins that always run."""
+    everything = list(catalogue.methods().values())
+    if patterns is None:
+        return everything
+    chosen = {method.name: method for method in catalogue.select(patterns)}
+    for method in everything:
+        if method.name in variants or any(part.identifier in always for part in method.parts):
+            chosen.setdefault(method.name, method)
+    if not chosen:
+        raise InputError('"methods" is empty. Leave the key out to run every method that applies.')
+    running = {part.identifier for method in chosen.values() for part in method.parts}
+    own = [part for part in catalogue.parts if not part.builtin and part.kind != "model"]
+    if idle := [part.label for part in own if part.identifier not in running]:
+        notes.append(f'Registered but not run, because "methods" leaves them out: {listing(idle)}.')
+    return list(chosen.values())
+
+
+def _scenarios(
+    file: _StudyFile,
+    catalogue: Catalogue,
+    cubes: Hypercubes,
+    read_table: Callable[[str, list[str]], Sheet],
+) -> list[Scenario]:
+    if not file.scenario:
+        raise InputError("there is no [[scenario]]. `simstudy init` writes an example.")
+    scenarios: dict[str, Scenario] = {}
+    for number, given in enumerate(file.scenario, 1):
+        with about(f'scenario "{given["name"]}"' if "name" in given else f"scenario {number}"):
+            scenario = expand_scenario(given, catalogue.models(), file.seed, cubes, read_table)
+            if scenario.name in scenarios:
+                raise InputError(f'the name "{scenario.name}" is used twice. Give each its own.')
+        scenarios[scenario.name] = scenario
+        if sum(len(s.configurations) for s in scenarios.values()) > limits.MAX_CONFIGURATIONS:
+            raise InputError(f"more configurations than the limit of {limits.MAX_CONFIGURATIONS:,}")
+    return list(scenarios.values())

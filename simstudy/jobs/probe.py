@@ -1,0 +1,75 @@
+"""Small trials before a run: which methods apply where, and whether the plugins work at all."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from simstudy.core.configuration import Configuration
+from simstudy.core.errors import ContractError, InputError
+from simstudy.core.needs import unmet
+from simstudy.core.parameters import Draw
+from simstudy.jobs.evaluate import Issue, Watch
+from simstudy.jobs.execute import Toolkit, outcomes, sample_of, summary_of
+
+TRIAL_REPLICATES = 3
+MOST_TRIAL_REPLICATES = 24
+
+
+def obstacles(
+    toolkit: Toolkit, configurations: Sequence[Configuration], watch: Watch
+) -> list[tuple[str | None, ...]]:
+    """For each configuration and method, why the method does not apply, or None."""
+    needs = [method.needs for method in toolkit.methods]
+    distinct = list(dict.fromkeys(needs))
+    found, known = [], {}
+    for configuration in configurations:
+        sample = sample_of(toolkit, _at_smallest(configuration), 0, slice(0, 1), watch, 2)
+        key = tuple(unmet(need, sample.data, sample.truth) for need in distinct)
+        if key not in known:
+            known[key] = tuple(key[distinct.index(need)] for need in needs)
+        found.append(known[key])
+    return found
+
+
+def _at_smallest(configuration: Configuration) -> Configuration:
+    """A method that needs a least study size must be able to count on it in every replicate."""
+    least = {
+        name: value.first
+        for name, value in configuration.values.items()
+        if isinstance(value, Draw) and value.distribution == "integers" and name.startswith("size")
+    }
+    return replace(configuration, values=configuration.values | least) if least else configuration
+
+
+def try_method(
+    toolkit: Toolkit, place: int, configurations: Sequence[Configuration], watch: Watch
+) -> None:
+    """Refuse a plugin that breaks the contract, or that raises wherever it is tried."""
+    method = toolkit.methods[place]
+    raised: list[Issue] = []
+    for rows in (range(TRIAL_REPLICATES), range(TRIAL_REPLICATES, MOST_TRIAL_REPLICATES)):
+        for configuration in configurations:
+            sample = sample_of(toolkit, configuration, 0, slice(rows.start, rows.stop), watch)
+            (outcome,) = outcomes(toolkit, sample, [method], watch)
+            summary_of(toolkit, method, outcome, sample, rows)
+            for issue in outcome.errors.values():
+                if isinstance(issue.exception, ContractError):
+                    raise ContractError(f'{issue.location}: method "{method.name}": {issue.message}')
+            if len(outcome.errors) < len(rows):
+                return
+            raised += [issue for issue in outcome.errors.values() if _is_slip(issue)]
+    if len(raised) == MOST_TRIAL_REPLICATES * len(configurations):
+        first = configurations[0]
+        raise InputError(
+            f'{raised[0].location}: method "{method.name}" raised on all {len(raised)} replicates '
+            f"that it was tried on: {raised[0].message}. To see the traceback: simstudy replay "
+            f'STUDY --scenario "{first.scenario}" --config {first.index} --replicate 0 '
+            f'--method "{method.name}"'
+        )
+
+
+def _is_slip(issue: Issue) -> bool:
+    """An error of programming. Hard data raise others, and those are findings however common."""
+    slips = (NameError, AttributeError, TypeError, ImportError, LookupError, OSError)
+    return isinstance(issue.exception, slips)

@@ -1,0 +1,1 @@
+"""Performance measures, and the folder of Parquet tables that holds them."""

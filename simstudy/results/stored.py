@@ -1,0 +1,60 @@
+"""Opens a results folder."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from simstudy.core.errors import InputError, listing
+from simstudy.results.folder import MANIFEST, TABLES, changed_inputs, current, read_manifest
+
+
+class Stored:
+    """The tables of one results folder, as they were when it was opened."""
+
+    def __init__(self, folder: Path) -> None:
+        manifest = read_manifest(folder)
+        if manifest is None:
+            if (folder / MANIFEST).exists():
+                raise InputError(f"{folder / MANIFEST} is damaged. Run the study again.")
+            raise InputError(f"{folder} holds no results. Run the study first.")
+        self.folder: Path = folder
+        self.manifest: dict[str, Any] = manifest
+        self._bytes: dict[str, bytes] = {}
+        for name in TABLES:
+            with _reading(current(folder) / f"{name}.parquet") as path:
+                self._bytes[name] = path.read_bytes()
+
+    def read(self, name: str, **options: Any) -> pd.DataFrame:
+        """One table, with any options of `pyarrow.parquet.read_table`."""
+        with _reading(self.folder / f"{name}.parquet"):
+            return pq.read_table(pa.BufferReader(self._bytes[name]), **options).to_pandas()
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[Path]:
+    try:
+        yield path
+    except (OSError, pa.ArrowException):
+        raise InputError(f"{path} is missing or damaged. Run the study again.") from None
+
+
+def caveats(stored: Stored) -> list[str]:
+    """What a reader must know before trusting the figures."""
+    manifest, found = stored.manifest, []
+    if not manifest["complete"]:
+        found.append(
+            f"The run is not finished: {manifest['done']:,} of {manifest['jobs']:,} jobs are done. "
+            "The figures rest on the replicates computed so far."
+        )
+    found += manifest["problems"]
+    if changed := changed_inputs(manifest):
+        names = listing(Path(path).name for path in changed)
+        found.append(f"These results are older than the last edit of {names}. Run the study again.")
+    return found

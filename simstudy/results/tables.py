@@ -1,0 +1,140 @@
+"""The Parquet tables of a results folder."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from simstudy.core import sums
+from simstudy.core.data import Array
+from simstudy.core.measures import MEASURES
+from simstudy.core.parameters import Draw
+from simstudy.results.measures import measures, merge
+
+_TEXT, _WHOLE, _REAL = pa.string(), pa.int64(), pa.float64()
+_CELL = [("scenario", _TEXT), ("config", _WHOLE), ("method", _TEXT)]
+_FIGURE = [*_CELL, ("estimand", _TEXT), ("level", _REAL), ("measure", _TEXT)]
+PERFORMANCE = pa.schema(
+    [*_FIGURE, ("value", _REAL), ("mcse", _REAL), ("n", _WHOLE), ("failed", _WHOLE)]
+)
+PUBLISHED = pa.schema([*_FIGURE, ("published", _REAL), ("replicates", _WHOLE)])
+FAILURES = pa.schema(
+    [
+        *_CELL,
+        *((name, _TEXT) for name in ("kind", "message", "location")),
+        *((name, _WHOLE) for name in ("count", "replicate")),
+    ]
+)
+_MEASURE_CODES = {name: code for code, name in enumerate(MEASURES)}
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Sums of one layout, a row a block, sorted so that each cell's blocks follow one another.
+
+    A cell is one method in one configuration.
+    """
+
+    layout: str
+    sums: Array
+    starts: Array  # each cell's first row
+    configuration: Array  # for each cell, a place in the study
+    method: Array
+    tried: Array  # replicates
+
+
+class PerformanceRows:
+    """Makes rows of performance.parquet, in an order that depends on nothing but the study."""
+
+    def __init__(
+        self, places: Sequence[tuple[str, int]], methods: Sequence[str], levels: Sequence[float]
+    ) -> None:
+        self._scenarios = pa.array([scenario for scenario, _ in places], _TEXT)
+        self._configs = np.array([config for _, config in places], dtype=np.int64)
+        self._methods, self._levels = pa.array(methods, _TEXT), levels
+
+    def table(self, groups: Sequence[Blocks]) -> pa.Table:
+        estimands = sorted({name for g in groups for name, _ in sums.parse_layout(g.layout)})
+        pieces = [piece for group in groups for piece in self._pieces(group, estimands)]
+        if not pieces:
+            return PERFORMANCE.empty_table()
+        columns = [np.concatenate(column) for column in zip(*pieces, strict=True)]
+        order = np.lexsort(columns[4::-1])
+        place, method, estimand, measure, level, value, mcse, n, failed = (c[order] for c in columns)
+        return pa.table(
+            [
+                self._scenarios.take(place),
+                self._configs[place],
+                self._methods.take(method),
+                pa.array(estimands, _TEXT).take(estimand),
+                pa.array(level, mask=np.isnan(level)),
+                pa.array(list(MEASURES), _TEXT).take(measure),
+                pa.array(value, mask=np.isnan(value)),
+                pa.array(mcse, mask=np.isnan(mcse)),
+                n,
+                failed,
+            ],
+            schema=PERFORMANCE,
+        )
+
+    def _pieces(self, group: Blocks, estimands: list[str]) -> Iterable[list[Array]]:
+        at = 0
+        for estimand, flags in sums.parse_layout(group.layout):
+            length = sums.length(flags, len(self._levels))
+            with np.errstate(over="ignore", invalid="ignore"):
+                merged = merge(group.sums[:, at : at + length], group.starts)
+            at += length
+            n = merged[sums.N].astype(np.int64)
+            for m in measures(merged, estimand, flags, self._levels):
+                keys = (estimands.index(estimand), _MEASURE_CODES[m.name], m.level)
+                figures = (m.value, m.mcse, n, group.tried - n)
+                row = np.broadcast_arrays(group.configuration, group.method, *keys, *figures)
+                yield list(row) if m.shown is True else [column[m.shown] for column in row]
+
+
+def from_rows(rows: Iterable[Sequence[Any]], schema: pa.Schema) -> pa.Table:
+    columns = list(zip(*rows, strict=True))
+    return pa.table(columns, schema=schema) if columns else schema.empty_table()
+
+
+def configurations_table(
+    rows: Sequence[dict[str, Any]], lists: Iterable[str], integers: Iterable[str]
+) -> pa.Table:
+    """A column for each parameter. One that is drawn is null, and is described in `<name>_draw`."""
+    columns: dict[str, pa.Array] = {}
+    lists, integers = set(lists), set(integers)
+    for name in dict.fromkeys(name for row in rows for name in row):
+        given = [row.get(name) for row in rows]
+        values = [None if isinstance(value, Draw) else value for value in given]
+        present = [value for value in values if value is not None]
+        number = _WHOLE if name in integers else _REAL
+        if any(not isinstance(value, int | float | tuple | list) for value in present) or (
+            name == "moderators"
+        ):
+            columns[name] = pa.array([v if v is None else _as_text(v) for v in values], _TEXT)
+        elif name in lists or any(isinstance(value, tuple | list) for value in present):
+            widths = [1 if name == "beta" else int(row["k"]) for row in rows]
+            spread = [
+                [value] * width if isinstance(value, int | float) else value
+                for value, width in zip(values, widths, strict=True)
+            ]
+            columns[name] = pa.array(spread, pa.list_(_REAL)).cast(pa.list_(number))
+        elif present and all(isinstance(value, bool) for value in present):
+            columns[name] = pa.array(values, pa.bool_())
+        else:
+            columns[name] = pa.array([v if v is None else float(v) for v in values], _REAL).cast(
+                number
+            )
+        if any(isinstance(value, Draw) for value in given):
+            columns[f"{name}_draw"] = pa.array([str(v) if isinstance(v, Draw) else None for v in given])
+    return pa.table(columns)
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, tuple | list):
+        return "[" + ", ".join(map(_as_text, value)) + "]"
+    return f"{value:.15g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,1 @@
+"""Plan, dispatch, store, publish."""

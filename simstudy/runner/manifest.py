@@ -1,0 +1,83 @@
+"""What a results folder says about itself."""
+
+from __future__ import annotations
+
+import datetime
+import hashlib
+import json
+from typing import Any
+
+from simstudy.core.processes import package_versions
+from simstudy.core.version import RESULTS_FORMAT
+from simstudy.runner.holdings import Holdings
+from simstudy.runner.plan import Plan
+
+
+def make_manifest(
+    holdings: Holdings, problems: list[str], timing: dict[str, Any] | None
+) -> dict[str, Any]:
+    plan, done = holdings.plan, holdings.jobs_done()
+    manifest = {
+        "format": RESULTS_FORMAT,
+        "study": _resolved(plan),
+        "plugins": plan.plugin_hashes,
+        "jobs": len(plan.job_of),
+        "done": done,
+        "complete": done == len(plan.job_of),
+        "problems": problems,
+    }
+    content = hashlib.sha256(json.dumps([manifest, plan.study.published], default=str).encode())
+    for part in (plan.keys[plan.job_of].tobytes(), repr(plan.toolkit.keys).encode(), holdings.have):
+        content.update(part)
+    return manifest | {
+        "content": content.hexdigest(),  # equal if and only if the tables would be
+        "inputs": plan.study.inputs,
+        "versions": package_versions(),
+        "written": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "run_time": timing,
+    }
+
+
+def _resolved(plan: Plan) -> dict[str, Any]:
+    study = plan.study
+    return {
+        "name": study.place.name,
+        "file": study.place.file.name,
+        "description": study.description,
+        "seed": study.seed,
+        "replicates": study.replicates,
+        "levels": study.levels,
+        "draws": study.draws,
+        "extra_plugins": study.extra_plugins,
+        "scenarios": [
+            {
+                "name": scenario.name,
+                "model": scenario.model.name,
+                "summary": scenario.model.summary,
+                "configurations": len(scenario.configurations),
+                "design": {k: v for k, v in scenario.given.items() if k not in ("name", "model")},
+            }
+            for scenario in study.scenarios
+        ],
+        "methods": [
+            {
+                "name": method.name,
+                "summary": method.summary,
+                "own": not method.builtin or method.name in study.variants,
+                "options": {k: _plain(v) for part in method.parts for k, v in part.options.items()},
+                "runs": bool(runs),
+                "skipped": plan.skipped.get(method.name, {}),
+            }
+            for method, runs in zip(study.methods, plan.applies.any(axis=0), strict=True)
+        ],
+    }
+
+
+def _plain(value: Any) -> Any:
+    """An option as JSON, without the addresses that other objects print."""
+    if isinstance(value, tuple | list):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and value - value != 0:
+        return str(value)
+    simple = value is None or isinstance(value, str | int | float)
+    return value if simple else getattr(value, "__name__", type(value).__name__)

@@ -1,0 +1,114 @@
+"""What a study asks for, under the keys by which the registry knows it."""
+
+from __future__ import annotations
+
+import functools
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from simstudy.core import limits, streams
+from simstudy.core.catalogue import Method
+from simstudy.core.configuration import Configuration
+from simstudy.core.data import Array
+from simstudy.core.errors import IncompleteError, InputError, about
+from simstudy.core.version import ENGINE_REVISION
+from simstudy.design.study import Study
+from simstudy.jobs.evaluate import Watch
+from simstudy.jobs.execute import Toolkit
+from simstudy.jobs.fingerprint import fingerprint
+from simstudy.jobs.probe import obstacles
+from simstudy.jobs.records import Breakdown
+from simstudy.jobs.sandbox import Sandbox
+from simstudy.jobs.shipping import pack
+
+
+@dataclass
+class Plan:
+    """Configurations that are equal, in whatever scenarios, share one job."""
+
+    study: Study
+    toolkit: Toolkit
+    jobs: list[Configuration]
+    keys: Array  # of the jobs
+    job_of: Array  # for each configuration of the study
+    plugin_hashes: dict[str, str]
+    applies: Array = field(init=False)  # (jobs, methods)
+    skipped: dict[str, dict[str, str]] = field(init=False)  # method, scenario: reason
+
+    @functools.cached_property
+    def wanted(self) -> Array:
+        """The replicates in each block."""
+        starts = np.arange(0, self.study.replicates, streams.BLOCK)
+        return np.minimum(streams.BLOCK, self.study.replicates - starts).astype(np.uint8)
+
+    @functools.cached_property
+    def shipment(self) -> bytes:
+        return pack(self.toolkit)
+
+    def sandbox(self) -> Sandbox:
+        return Sandbox(self.shipment, self.study.time_limit)
+
+
+def make_plan(study: Study) -> Plan:
+    models = {scenario.model.name: scenario.model for scenario in study.scenarios}
+    parts = {id(part): part for method in study.methods for part in method.parts}
+    parts |= {id(model): model for model in models.values()}
+    prints = {identity: fingerprint(part) for identity, part in parts.items()}
+    method_keys = tuple(_method_key(method, study, prints) for method in study.methods)
+    toolkit = Toolkit(models, tuple(study.methods), method_keys, study.levels, study.draws)
+    engine = streams.numpy_signature(), ENGINE_REVISION
+    model_keys = {name: streams.key(prints[id(m)], engine) for name, m in models.items()}
+    configurations = study.configurations
+    keys = [streams.key(c.stream, model_keys[c.model]) for c in configurations]
+    firsts: dict[int, Configuration] = {}
+    for key, configuration in zip(keys, configurations, strict=True):
+        firsts.setdefault(key, configuration)
+    places = {key: place for place, key in enumerate(firsts)}
+    job_of = np.array([places[key] for key in keys])
+    own = {part.identifier: prints[id(part)] for part in parts.values() if not part.builtin}
+    plan = Plan(study, toolkit, list(firsts.values()), np.array(list(firsts)), job_of, own)
+    with about(study.place.file):
+        if len(plan.jobs) * len(study.methods) * len(plan.wanted) > limits.MAX_WORK_CELLS:
+            raise InputError(
+                f"{len(plan.jobs):,} configurations, {len(study.methods)} methods and "
+                f"{study.replicates:,} replicates are beyond the limit of "
+                f"{limits.MAX_WORK_CELLS * streams.BLOCK:.0e} fits. Split the study."
+            )
+        _find_what_applies(plan)
+    return plan
+
+
+def _method_key(method: Method, study: Study, prints: dict[int, str]) -> int:
+    """Levels and draws count only for the methods whose sums they can change."""
+    has_levels = any(part.kind != "heterogeneity" for part in method.parts)
+    has_draws = any("draws" in part.arguments for part in method.parts)
+    return streams.key(
+        method.name,
+        [prints[id(part)] for part in method.parts],
+        study.levels if has_levels else None,
+        study.draws if has_draws else None,
+    )
+
+
+def _find_what_applies(plan: Plan) -> None:
+    toolkit = plan.toolkit
+    if all(model.builtin for model in toolkit.models.values()):
+        reasons = obstacles(toolkit, plan.jobs, Watch())
+    else:
+        with plan.sandbox() as sandbox:
+            reasons = sandbox.call(obstacles, plan.jobs)
+        if isinstance(reasons, Breakdown):
+            raise IncompleteError(f"{reasons.culprit or 'a model'} {reasons.reason}")
+    patterns = {row: [reason is None for reason in row] for row in set(reasons)}
+    plan.applies = np.array([patterns[row] for row in reasons])
+    plan.skipped = defaultdict(dict)
+    scenarios = (configuration.scenario for configuration in plan.study.configurations)
+    for scenario, row in dict.fromkeys(zip(scenarios, (reasons[j] for j in plan.job_of), strict=True)):
+        for method, reason in zip(toolkit.methods, row, strict=True):
+            if reason is not None:
+                plan.skipped[method.name].setdefault(scenario, reason)
+    if not plan.applies.any():
+        name, where = next(iter(plan.skipped.items()))
+        raise InputError(f'no method applies: "{name}" {next(iter(where.values()))}')

@@ -1,0 +1,70 @@
+"""Shows progress: a bar on a terminal, a line now and then in a log, and the note for `status`."""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+
+from simstudy.core.words import duration
+from simstudy.core.workspace import Place
+from simstudy.runner.agenda import Agenda
+from simstudy.runner.state import write_note
+
+LOG_SECONDS = 15.0
+MEMORY = 120  # seconds of progress from which the time left is judged
+
+
+class Meter:
+    def __init__(self, place: Place, agenda: Agenda, jobs: int, quiet: bool) -> None:
+        self._place, self._agenda, self._jobs = place, agenda, jobs
+        self._console = Console(stderr=True, quiet=quiet, markup=False, highlight=False)
+        self._live = self._console.is_terminal or self._console.is_jupyter
+        self._bar = Progress(
+            BarColumn(),
+            TaskProgressColumn(),
+            TextColumn("{task.description}", markup=False),
+            console=self._console,
+            transient=True,
+            refresh_per_second=4,
+            redirect_stdout=False,
+            disable=quiet or not self._live,
+        )
+        self._task = self._bar.add_task("starting workers", total=agenda.total)
+        self._history: deque[tuple[float, int]] = deque(maxlen=MEMORY)
+        self._shown = self._logged = time.monotonic()
+
+    def __enter__(self) -> Meter:
+        self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if not self._bar.disable:
+            self._bar.stop()
+
+    def tick(self, workers: int) -> None:
+        now, agenda = time.monotonic(), self._agenda
+        if now - self._shown < 1:
+            return
+        self._shown = now
+        if agenda.finished:  # waiting in a queue, or for the compiler, says nothing about speed
+            self._history.append((now, agenda.finished))
+        left = self._seconds_left()
+        text = f"{agenda.jobs_done:,} of {self._jobs:,} jobs"
+        if not workers:
+            text += ", waiting for workers"
+        elif left is not None:
+            text += f", {duration(left)} left"
+        self._bar.update(self._task, completed=agenda.finished, description=text)
+        write_note(self._place, done=agenda.jobs_done, seconds_left=left, workers=workers)
+        if not self._live and now - self._logged > LOG_SECONDS:
+            self._logged = now
+            self._console.print(f"{agenda.finished / agenda.total:.0%}: {text}")
+
+    def _seconds_left(self) -> float | None:
+        if not self._history or self._history[-1][1] == self._history[0][1]:
+            return None
+        (then, before), (now, finished) = self._history[0], self._history[-1]
+        return (self._agenda.total - finished) * (now - then) / (finished - before)

@@ -1,0 +1,162 @@
+"""Turns the registry's sums into the results folder."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+from filelock import FileLock
+
+from simstudy.core import sums
+from simstudy.core.data import Array
+from simstudy.core.files import write_json, writing
+from simstudy.core.streams import BLOCK
+from simstudy.design.scenario import full_values
+from simstudy.design.study import Study
+from simstudy.results import folder, tables
+from simstudy.runner.holdings import Holdings
+from simstudy.runner.manifest import make_manifest
+
+CHUNK_RECORDS = 20_000
+
+
+def publish(holdings: Holdings, problems: list[str], timing: dict[str, Any] | None) -> None:
+    """Write the results, unless those that are there already say the same."""
+    study = holdings.plan.study
+    target, manifest = study.place.results, make_manifest(holdings, problems, timing)
+    with writing(study.place.jobs), FileLock(study.place.jobs / "publish.lock"):
+        old = folder.read_manifest(target)
+        if old and old["content"] == manifest["content"] and folder.is_whole(target, old):
+            if old["inputs"] != manifest["inputs"]:  # an edit that changed nothing
+                write_json(target / folder.MANIFEST, old | {"inputs": manifest["inputs"]})
+            return
+        with folder.replacing(target) as draft:
+            failures: list[list[Any]] = []
+            with pq.ParquetWriter(
+                draft / "performance.parquet",
+                tables.PERFORMANCE,
+                use_dictionary=[n for n in tables.PERFORMANCE.names if n not in ("value", "mcse")],
+                write_statistics=False,
+            ) as writer:
+                for table in _performance(holdings, failures):
+                    writer.write_table(table)
+            for name, table in {
+                "configurations": _configurations(study),
+                "failures": tables.from_rows(failures, tables.FAILURES),
+                "published": tables.from_rows(study.published, tables.PUBLISHED),
+            }.items():
+                pq.write_table(table, draft / f"{name}.parquet")
+            sizes = {path.name: path.stat().st_size for path in sorted(draft.iterdir())}
+            write_json(draft / folder.MANIFEST, manifest | {"files": sizes})
+
+
+def _configurations(study: Study) -> pa.Table:
+    rows = [
+        {"scenario": c.scenario, "config": c.index, "model": c.model} | full_values(c, s.model)
+        for s in study.scenarios
+        for c in s.configurations
+    ]
+    described = [item for s in study.scenarios for item in s.model.parameters.items()]
+    lists = ["beta", *(name for name, parameter in described if parameter.per_study)]
+    reals = {name for name, parameter in described if not parameter.integer}
+    integers = ["config", *(name for name, _ in described if name not in reals)]
+    return tables.configurations_table(rows, lists, integers)
+
+
+def _performance(holdings: Holdings, failures: list[list[Any]]) -> Iterator[pa.Table]:
+    plan = holdings.plan
+    places = [(c.scenario, c.index) for c in plan.study.configurations]
+    names = [method.name for method in plan.toolkit.methods]
+    maker = tables.PerformanceRows(places, names, plan.study.levels)
+    _, methods, blocks = holdings.have.shape
+    edges = np.searchsorted(holdings.cells, np.arange(len(plan.jobs) + 1) * methods * blocks)
+    stand_ins = _stand_in_layouts(holdings)
+    step = max(1, CHUNK_RECORDS // (methods * blocks))
+    for first in range(0, len(places), step):
+        jobs = plan.job_of[first : first + step]
+        chosen = np.concatenate([np.arange(edges[job], edges[job + 1]) for job in jobs])
+        if not len(chosen):
+            continue
+        place = np.repeat(np.arange(len(jobs)) + first, edges[jobs + 1] - edges[jobs])
+        method, rows = holdings.cells[chosen] // blocks % methods, holdings.rows[chosen]
+        distinct, back = np.unique(rows, return_inverse=True)
+        records = holdings.store.read(holdings.index, distinct, ["sums", "issues"]).take(back)
+        chunk = _Chunk(holdings, place, method, rows)
+        fallback = [stand_ins.get((places[p][0], m)) for p, m in chunk.without_layout()]
+        yield maker.table(list(chunk.groups(records["sums"], fallback)))
+        for (p, m, kind, message), rest in chunk.issues(records["issues"]).items():
+            failures.append([*places[p], names[m], kind, message, *rest])
+
+
+def _ranks(layouts: list[str]) -> tuple[list[str], Array]:
+    """The layouts from poorest to richest, and each one's rank."""
+    ordered = sorted({*layouts, "[]"}, key=sums.richness)
+    return ordered, np.array([ordered.index(layout) for layout in layouts], dtype=np.int32)
+
+
+def _stand_in_layouts(holdings: Holdings) -> dict[tuple[str, int], int]:
+    """Where a method never answered, its rows take the form that they have elsewhere in the
+    scenario, so that the failure shows in every table."""
+    plan, (_, methods, blocks) = holdings.plan, holdings.have.shape
+    richest = np.zeros(plan.applies.size, dtype=np.int32)
+    ranks = _ranks(holdings.index.layouts)[1][holdings.index.layout[holdings.rows]]
+    np.maximum.at(richest, holdings.cells // blocks, ranks)
+    richest, first, found = richest.reshape(-1, methods)[plan.job_of], 0, {}
+    for scenario in plan.study.scenarios:
+        own = richest[first : first + len(scenario.configurations)]
+        first += len(own)
+        poorest = np.where(own > 0, own, own.max(axis=0)).min(axis=0)
+        found |= {(scenario.name, m): int(rank) for m, rank in enumerate(poorest)}
+    return found
+
+
+class _Chunk:
+    """The records of some configurations, sorted by configuration, method and block."""
+
+    def __init__(self, holdings: Holdings, place: Array, method: Array, rows: Array) -> None:
+        index = holdings.index
+        self._levels = len(holdings.plan.study.levels)
+        self._place, self._method = place, method
+        self._block, self._tried = index.block[rows], index.replicates[rows].astype(np.int64)
+        new = np.append(True, (np.diff(place) != 0) | (np.diff(method) != 0))
+        self._starts, self._cell = np.flatnonzero(new), np.cumsum(new) - 1
+        self._layouts, ranks = _ranks(index.layouts)
+        self._own = ranks[index.layout[rows]]
+        self._best = np.maximum.reduceat(self._own, self._starts)
+
+    def without_layout(self) -> Iterator[tuple[int, int]]:
+        rows = self._starts[self._best == 0]
+        return zip(self._place[rows].tolist(), self._method[rows].tolist(), strict=True)
+
+    def groups(self, stored: pa.ChunkedArray, stand_ins: list[Any]) -> Iterator[tables.Blocks]:
+        best = self._best.copy()
+        best[best == 0] = stand_ins
+        tried = np.add.reduceat(self._tried, self._starts)
+        for rank in np.unique(best[best > 0]):
+            cells, rows = np.flatnonzero(best == rank), np.flatnonzero(best[self._cell] == rank)
+            layout = self._layouts[rank]
+            length = sum(sums.length(flags, self._levels) for _, flags in sums.parse_layout(layout))
+            values, whole = np.zeros((len(rows), length)), self._own[rows] == rank
+            values[whole] = pc.list_flatten(stored.take(rows[whole])).to_numpy().reshape(-1, length)
+            firsts = self._starts[cells]
+            where = np.searchsorted(rows, firsts), self._place[firsts], self._method[firsts]
+            yield tables.Blocks(layout, values, *where, tried[cells])
+
+    def issues(self, texts: pa.ChunkedArray) -> dict[tuple[int, int, str, str], list[Any]]:
+        """Location, count and first replicate, by configuration, method, kind and message."""
+        found: dict[tuple[int, int, str, str], list[Any]] = {}
+        short = self._own < self._best[self._cell]
+        for row in np.flatnonzero(short | (pc.binary_length(texts).to_numpy() > 0)).tolist():
+            entries = json.loads(texts[row].as_py() or "[]")
+            silent = self._tried[row] - sum(entry[3] for entry in entries if entry[0] == "error")
+            if short[row] and silent > 0:
+                entries.append(["error", sums.SHORT_ANSWER, "", silent, self._block[row] * BLOCK])
+            for kind, message, location, count, replicate in entries:
+                key = int(self._place[row]), int(self._method[row]), kind, message
+                found.setdefault(key, [location, 0, int(replicate)])[1] += int(count)
+        return found
