@@ -48,7 +48,9 @@ class Borrowed(Backend):
                 raise OSError(f"its client is {self.client.status}")
             threads = self.client.nthreads()
             arrived = sorted(threads.keys() - self._threads.keys())
-            found = arrived and self.client.run(_remote_versions(), workers=arrived, on_error="ignore")
+            found = arrived and self.client.run(
+                _remote_versions(), workers=arrived, on_error="ignore"
+            )
         except (OSError, RuntimeError) as error:
             raise IncompleteError(f"lost the scheduler: {error}. Finished work is kept.") from None
         for address, versions in (found or {}).items():

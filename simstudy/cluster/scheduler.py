@@ -52,7 +52,9 @@ def hosting(**options: Any) -> Iterator[Hub]:
                 shutdown_on_close=False,
             )
         except (RuntimeError, ValueError) as error:
-            raise IncompleteError(f"the scheduler cannot listen: {error.__cause__ or error}") from None
+            raise IncompleteError(
+                f"the scheduler cannot listen: {error.__cause__ or error}"
+            ) from None
         stack.callback(_close, cluster)
         client = Client(cluster, security=security, set_as_default=False, timeout=60)
         stack.callback(_close, client)

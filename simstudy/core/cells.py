@@ -124,8 +124,10 @@ def _swallows_rows(row: list[str], delimiter: str, before: list[tuple[int, list[
     """A cell may hold a line break, but not what looks like whole rows of the table."""
     width = max((len(cells) for _, cells in before[-3:]), default=0)
     lines = [line for cell in row if "\n" in cell for line in cell.split("\n")]
-    return width > 1 and sum(line.count(delimiter) for line in lines) >= max(2, width - 1) and any(
-        re.search(rf"{re.escape(delimiter)}\s*-?\d", line) for line in lines
+    return (
+        width > 1
+        and sum(line.count(delimiter) for line in lines) >= max(2, width - 1)
+        and any(re.search(rf"{re.escape(delimiter)}\s*-?\d", line) for line in lines)
     )
 
 

@@ -42,7 +42,9 @@ def read_numeral(text: str) -> Reading | None:
         whole, _, fraction = digits.partition(decimal)
         if not exponent and (_grouped(whole, other) or _grouped(whole, " ")):
             whole = re.sub(r"\D", "", whole)
-        return float(f"{sign}{whole}.{fraction}{exponent}") if (whole + fraction).isdigit() else None
+        return (
+            float(f"{sign}{whole}.{fraction}{exponent}") if (whole + fraction).isdigit() else None
+        )
 
     reading = Reading(under(".", ","), under(",", "."))
     return None if reading == (None, None) else reading

@@ -25,7 +25,9 @@ ONE_THREAD = dict.fromkeys(
 
 def python_command(module: str) -> list[str]:
     """Run a module's `main` with this simstudy, and without the current folder on the path."""
-    code = f"import sys; sys.path.append({str(PACKAGE_DIR.parent)!r}); import {module} as m; m.main()"
+    code = (
+        f"import sys; sys.path.append({str(PACKAGE_DIR.parent)!r}); import {module} as m; m.main()"
+    )
     return [sys.executable, "-P", "-c", code]
 
 

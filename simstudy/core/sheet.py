@@ -120,7 +120,9 @@ class Sheet:
     @functools.cached_property
     def _readings(self) -> dict[str, list[tuple[str, Reading]]]:
         return {
-            column: [(c, r) for c in self.cells(column) if isinstance(c, str) and (r := _reading(c))]
+            column: [
+                (c, r) for c in self.cells(column) if isinstance(c, str) and (r := _reading(c))
+            ]
             for column in self.columns
         }
 
@@ -223,7 +225,9 @@ def _table(grid: Grid, names: set[str]) -> Sheet | None:
     for number, row in rows[:top]:
         if sum(map(is_number, row)) > 1:
             notes.append(f"has numbers in row {number}, above its header; they were not read")
-    table = Sheet(grid.name, [_as_text(cell) for cell in header], [], [], grid.delimiter, None, notes)
+    table = Sheet(
+        grid.name, [_as_text(cell) for cell in header], [], [], grid.delimiter, None, notes
+    )
     for number, row in body:
         if grid.delimiter and any(cell != "" for cell in row[len(header) :]):
             raise InputError(

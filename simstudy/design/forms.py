@@ -65,7 +65,9 @@ def parse_value(name: str, parameter: Parameter, given: Any) -> Any:
         return tuple(check_number(name, parameter, item) for item in given)
     if parameter.choices and isinstance(given, str):
         if given not in parameter.choices:
-            raise InputError(f'"{name}" cannot be "{given}". It can be: {listing(parameter.choices)}.')
+            raise InputError(
+                f'"{name}" cannot be "{given}". It can be: {listing(parameter.choices)}.'
+            )
         return given
     if parameter == Parameter() and isinstance(given, str | bool):  # undescribed, so anything goes
         return given
@@ -89,7 +91,9 @@ def _range(name: str, parameter: Parameter, given: dict[str, Any]) -> Range:
     low, high = (check_number(name, parameter, end) for end in ends)
     if low >= high:
         mend = f"Write [{high:g}, {low:g}]" if low > high else f"Write {name} = {low:g}"
-        raise InputError(f'the range of "{name}" is {"reversed" if low > high else "empty"}. {mend}.')
+        raise InputError(
+            f'the range of "{name}" is {"reversed" if low > high else "empty"}. {mend}.'
+        )
     if scale not in ("linear", "log"):
         raise InputError(f'the scale of "{name}" must be "linear" or "log", not {scale!r}')
     if scale == "log" and low <= 0:

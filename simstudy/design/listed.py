@@ -12,7 +12,9 @@ from simstudy.core.sheet import Sheet, is_missing, is_number
 from simstudy.design.forms import parse_value
 
 
-def cell_value(sheet: Sheet, cell: Any, row: int, column: str, name: str, parameter: Parameter) -> Any:
+def cell_value(
+    sheet: Sheet, cell: Any, row: int, column: str, name: str, parameter: Parameter
+) -> Any:
     """A cell as a parameter's value. Spaces separate the values of a list."""
     given = cell
     if isinstance(cell, str):

@@ -85,7 +85,9 @@ class Study:
         return known[scenario][limits.checked_count("config", index, 0, len(known[scenario]) - 1)]
 
 
-def load_study(place: Place, plugins: Iterable[Plugin] = (), replicates: int | None = None) -> Study:
+def load_study(
+    place: Place, plugins: Iterable[Plugin] = (), replicates: int | None = None
+) -> Study:
     """`plugins` always run, and `replicates` replaces the file's."""
     inputs, notes = {str(place.file.resolve()): file_hash(place.file)}, []
     if replicates is not None:

@@ -144,7 +144,9 @@ class _Call:
             keywords.update({n: v for n, v in (("fit", fit), ("tau2", fit.tau2)) if n in keywords})
         if self.generator is not None:
             keywords["rng"] = self.generator(rows.start if isinstance(rows, slice) else rows or 0)
-        result = self.part.function(self.data if rows is None else take(self.data, rows), **keywords)
+        result = self.part.function(
+            self.data if rows is None else take(self.data, rows), **keywords
+        )
         return as_estimates(result, self.part.kind == "heterogeneity")
 
     def _collect_warnings(self, row: int) -> None:

@@ -28,6 +28,8 @@ from simstudy.core.errors import is_library_file
 from simstudy.jobs.shipping import is_users_module
 
 _FOLLOWED = ("simstudy.methods.", "simstudy.models.", "simstudy.kernels.")
+# The compiler's own objects change as it works, though what they compute does not.
+_MACHINERY = ("simstudy.kernels.lanes", "simstudy.kernels.compiler")
 # Upgrading these does not outdate stored work; upgrading a package that a plugin calls does.
 _UNVERSIONED = {"simstudy", "numpy", "scipy", "numba", "llvmlite", *sys.stdlib_module_names}
 _CLASS_NOISE = {"__dict__", "__weakref__", "__doc__", "__module__", "__firstlineno__", "_abc_impl"}
@@ -75,7 +77,7 @@ class _Walker:
         module = module or "__main__"
         return (
             module == "__main__"
-            or module.startswith(_FOLLOWED)
+            or (module.startswith(_FOLLOWED) and module not in _MACHINERY)
             or module.partition(".")[0] == self._home
             or module not in sys.modules
             or is_users_module(sys.modules[module])
@@ -180,6 +182,8 @@ class _Walker:
         else:
             self._name_only(module or "", function.__qualname__)
             mentioned = []
+            if module in _MACHINERY:
+                return
         for cell in function.__closure__ or ():  # a library's decorator may wrap the user's code
             with suppress(ValueError):
                 self._reference(cell.cell_contents, mentioned)

@@ -55,7 +55,9 @@ def try_method(
             summary_of(toolkit, method, outcome, sample, rows)
             for issue in outcome.errors.values():
                 if isinstance(issue.exception, ContractError):
-                    raise ContractError(f'{issue.location}: method "{method.name}": {issue.message}')
+                    raise ContractError(
+                        f'{issue.location}: method "{method.name}": {issue.message}'
+                    )
             if len(outcome.errors) < len(rows):
                 return
             raised += [issue for issue in outcome.errors.values() if _is_slip(issue)]

@@ -40,7 +40,10 @@ def _swap_effect(
     for start in range(0, cube.shape[1], WIDTH):
         to_i, to_j = spread(0.0), spread(0.0)
         for c in range(len(cube)):
-            from_i, from_j = load(cube, (c, start)) - cube[c, i], load(cube, (c, start)) - cube[c, j]
+            from_i, from_j = (
+                load(cube, (c, start)) - cube[c, i],
+                load(cube, (c, start)) - cube[c, j],
+            )
             to_i += from_i * from_i
             to_j += from_j * from_j
         other = (to_i > 0.0) & (to_j > 0.0)

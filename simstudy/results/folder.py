@@ -36,7 +36,9 @@ def read_manifest(folder: Path) -> dict[str, Any] | None:
 
 def is_whole(folder: Path, manifest: dict[str, Any]) -> bool:
     try:
-        return all((folder / name).stat().st_size == size for name, size in manifest["files"].items())
+        return all(
+            (folder / name).stat().st_size == size for name, size in manifest["files"].items()
+        )
     except OSError:
         return False
 

@@ -84,7 +84,9 @@ def _of_estimates(sums: Array, estimand: str, flags: int) -> Iterator[Measure]:
     if flags & s.VECTOR:
         return
     if flags & s.TRUTH:
-        yield Measure("relative_bias", nan, *_mean(sums[s.R1], sums[s.R2], n), ~np.isnan(sums[s.R1]))
+        yield Measure(
+            "relative_bias", nan, *_mean(sums[s.R1], sums[s.R2], n), ~np.isnan(sums[s.R1])
+        )
     variance = np.where(n > 1, np.maximum(sums[s.D2], 0) / (n - 1), nan)
     variance_mcse = np.sqrt(np.maximum(sums[s.D4] / n - variance**2 * (n - 3) / (n - 1), 0) / n)
     yield Measure("emp_se", nan, *_root(variance, variance_mcse))

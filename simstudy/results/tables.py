@@ -64,7 +64,9 @@ class PerformanceRows:
             return PERFORMANCE.empty_table()
         columns = [np.concatenate(column) for column in zip(*pieces, strict=True)]
         order = np.lexsort(columns[4::-1])
-        place, method, estimand, measure, level, value, mcse, n, failed = (c[order] for c in columns)
+        place, method, estimand, measure, level, value, mcse, n, failed = (
+            c[order] for c in columns
+        )
         return pa.table(
             [
                 self._scenarios.take(place),
@@ -130,7 +132,9 @@ def configurations_table(
                 number
             )
         if any(isinstance(value, Draw) for value in given):
-            columns[f"{name}_draw"] = pa.array([str(v) if isinstance(v, Draw) else None for v in given])
+            columns[f"{name}_draw"] = pa.array(
+                [str(v) if isinstance(v, Draw) else None for v in given]
+            )
     return pa.table(columns)
 
 

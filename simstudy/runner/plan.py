@@ -105,7 +105,9 @@ def _find_what_applies(plan: Plan) -> None:
     plan.applies = np.array([patterns[row] for row in reasons])
     plan.skipped = defaultdict(dict)
     scenarios = (configuration.scenario for configuration in plan.study.configurations)
-    for scenario, row in dict.fromkeys(zip(scenarios, (reasons[j] for j in plan.job_of), strict=True)):
+    for scenario, row in dict.fromkeys(
+        zip(scenarios, (reasons[j] for j in plan.job_of), strict=True)
+    ):
         for method, reason in zip(toolkit.methods, row, strict=True):
             if reason is not None:
                 plan.skipped[method.name].setdefault(scenario, reason)

@@ -1,0 +1,1 @@
+"""A user's own data set: read it, fit it, and simulate at its design."""

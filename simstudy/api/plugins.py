@@ -1,0 +1,22 @@
+"""What a plugin is written with. The built-ins come first, so that a name in use is noticed."""
+
+import simstudy.methods
+import simstudy.models  # noqa: F401
+from simstudy.core.data import Arms, Data, Fit
+from simstudy.core.decorators import heterogeneity, interval, method, model
+from simstudy.core.estimate import Estimate
+from simstudy.core.parameters import Parameter
+from simstudy.methods.fitting import weighted_fit
+
+__all__ = [
+    "Arms",
+    "Data",
+    "Estimate",
+    "Fit",
+    "Parameter",
+    "heterogeneity",
+    "interval",
+    "method",
+    "model",
+    "weighted_fit",
+]
