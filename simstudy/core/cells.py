@@ -111,7 +111,8 @@ def _delimited(raw: bytes, encoding: str | None) -> Grid:
     else:
         delimiter = _delimiter(text)
     _check_size(text.count(delimiter) + text.count("\n"))
-    reader, rows, line = _reader(text, delimiter), [], 1
+    rows: list[tuple[int, list[str]]] = []
+    reader, line = _reader(text, delimiter), 1
     for row in reader:
         if sum(cell.count("\n") for cell in row) and _swallows_rows(row, delimiter, rows):
             raise InputError(f"line {line} opens a quotation mark that is not closed on that line")

@@ -51,9 +51,11 @@ class Hypercubes:
         return self._made[file]
 
     def _stored(self, file: str, shape: tuple[int, int]) -> Array | None:
+        if self._folder is None:
+            return None
         with suppress(OSError, ValueError, EOFError):
-            cube: Array | None = self._folder and np.load(self._folder / file, allow_pickle=False)
-            if cube is not None and cube.shape == shape and _is_latin(cube):
+            cube: Array = np.load(self._folder / file, allow_pickle=False)
+            if cube.shape == shape and _is_latin(cube):
                 return cube
         return None
 

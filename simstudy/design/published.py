@@ -78,7 +78,7 @@ def _places(sheet: Sheet, scenarios: Sequence[Scenario]) -> list[tuple[str, int]
             hint = suggest(column, [*COLUMNS, *parameters])
             raise InputError(f'{sheet.source}: unknown column "{column}". {hint}')
     columns = {column: name for column, name in names.items() if name not in COLUMNS[:6]}
-    candidates = [
+    candidates: list[dict[str, Any]] = [
         {name: _comparable(value) for name, value in full_values(c, scenario.model).items()}
         | {"scenario": c.scenario, "config": c.index}
         for scenario in scenarios

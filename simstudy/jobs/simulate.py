@@ -39,7 +39,7 @@ def simulate(
     inputs = _inputs(model, configuration, identity, block_size)
     keys = streams.replicate_keys(block_size, *identity, "replicates")
     supplied = {"k": configuration.k, "replicates": block_size, "rng": None, "x": None}
-    arguments = {name: supplied[name] for name in model.arguments}
+    arguments: dict[str, Any] = {name: supplied[name] for name in model.arguments}
     arguments |= {name: value for name, value in inputs.items() if name != "x" or "x" in arguments}
     if model.batched:
         if "rng" in arguments:
@@ -153,7 +153,7 @@ def _one_by_one(
 def _without_unusable(data: Data) -> tuple[Data, Array]:
     """Replicates with no finite estimates or positive variances count as failed for every
     method. They get harmless numbers, so that they cannot upset the rest of their batch."""
-    good = (np.isfinite(data.y) & np.isfinite(data.v) & (data.v > 0)).all(axis=1)
+    good = np.all(np.isfinite(data.y) & np.isfinite(data.v) & (data.v > 0), axis=1)
     if not good.all():
         y = np.where(good[:, None], data.y, np.arange(data.k) % 2)
         data = replace(data, y=y, v=np.where(good[:, None], data.v, 1.0))

@@ -113,7 +113,8 @@ _define(operator.lt, {REALS: _emit("fcmp_ordered", "<")}, MASK)
 _define(operator.gt, {REALS: _emit("fcmp_ordered", ">")}, MASK)
 
 
-def _address(context: Any, builder: Any, array: Any, index: Any, given: Any) -> Any:
+def _address(context: Any, builder: Any, arguments: Any, given: Any) -> Any:
+    array, index = arguments[:2]
     indices, kinds = [index], [given[1]]
     if isinstance(given[1], types.BaseTuple):
         indices, kinds = cgutils.unpack_tuple(builder, index), list(given[1])
@@ -129,7 +130,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     """The 32 numbers of a C-ordered array from an index on. Indices left out are zero."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, *arguments, signature.args), align=8)
+        return builder.load(_address(context, builder, arguments, signature.args), align=8)
 
     return (Lanes(array.dtype)(array, index), emit) if array.layout == "C" else None
 
@@ -139,7 +140,7 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     """Write a vector where `load` would read it."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, *arguments[:2], signature.args)
+        address = _address(context, builder, arguments, signature.args)
         builder.store(arguments[2], address, align=8)
         return context.get_dummy_value()
 

@@ -52,7 +52,7 @@ def workspace(k: int, p: int) -> Workspace:
 
 
 @helper
-def prepare(y: Array, v: Array, x: Array, work: Workspace) -> bool:
+def prepare(y: Array, v: Array, x: Array, work: Workspace) -> Any:
     """Load a replicate. False if it has no fit."""
     positive = True
     for i in range(len(v)):

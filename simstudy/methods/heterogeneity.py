@@ -28,7 +28,7 @@ def dersimonian_laird(data: Data) -> Array:
 
 @heterogeneity("sj", batched=True)
 def sidik_jonkman(data: Data) -> Array:
-    """Sidik and Jonkman's estimator, from the variance of y with divisor k (Möbius 2014, eq. 4.14)."""
+    """Sidik and Jonkman's estimator, from var(y) with divisor k (Möbius 2014, eq. 4.14)."""
     start = data.y.var(axis=-1)
     return start * weighted_fit(data, start).q / data.residual_df
 

@@ -37,7 +37,7 @@ class Holdings:
 
     def jobs_done(self) -> int:
         """Counted as the user counts them: one for each configuration."""
-        return int((~self.missing().any(axis=1))[self.plan.job_of].sum())
+        return int((self.missing().sum(axis=1) == 0)[self.plan.job_of].sum())
 
 
 def _places(keys: Array, found: Array) -> Array:

@@ -27,7 +27,11 @@ def make_manifest(
         "problems": problems,
     }
     content = hashlib.sha256(json.dumps([manifest, plan.study.published], default=str).encode())
-    for part in (plan.keys[plan.job_of].tobytes(), repr(plan.toolkit.keys).encode(), holdings.have):
+    for part in (
+        plan.keys[plan.job_of].tobytes(),
+        repr(plan.toolkit.keys).encode(),
+        holdings.have.data,
+    ):
         content.update(part)
     return manifest | {
         "content": content.hexdigest(),  # equal if and only if the tables would be
@@ -68,7 +72,7 @@ def _resolved(plan: Plan) -> dict[str, Any]:
                 "runs": bool(runs),
                 "skipped": plan.skipped.get(method.name, {}),
             }
-            for method, runs in zip(study.methods, plan.applies.any(axis=0), strict=True)
+            for method, runs in zip(study.methods, plan.runs, strict=True)
         ],
     }
 

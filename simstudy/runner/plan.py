@@ -43,6 +43,11 @@ class Plan:
         starts = np.arange(0, self.study.replicates, streams.BLOCK)
         return np.minimum(streams.BLOCK, self.study.replicates - starts).astype(np.uint8)
 
+    @property
+    def runs(self) -> Array:
+        """For each method, whether it applies anywhere."""
+        return np.asarray(self.applies.any(axis=0))
+
     @functools.cached_property
     def shipment(self) -> bytes:
         return pack(self.toolkit)

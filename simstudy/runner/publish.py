@@ -106,7 +106,8 @@ def _stand_in_layouts(holdings: Holdings) -> dict[tuple[str, int], int]:
     richest = np.zeros(plan.applies.size, dtype=np.int32)
     ranks = _ranks(holdings.index.layouts)[1][holdings.index.layout[holdings.rows]]
     np.maximum.at(richest, holdings.cells // blocks, ranks)
-    richest, first, found = richest.reshape(-1, methods)[plan.job_of], 0, {}
+    richest, first = richest.reshape(-1, methods)[plan.job_of], 0
+    found: dict[tuple[str, int], int] = {}
     for scenario in plan.study.scenarios:
         own = richest[first : first + len(scenario.configurations)]
         first += len(own)

@@ -105,7 +105,7 @@ def _compute(
 def notes_on(plan: Plan) -> list[str]:
     """The study's own notes, and the methods that were asked for but apply nowhere."""
     idle: dict[str, list[str]] = {}
-    for method, applies in zip(plan.study.methods, plan.applies.any(axis=0), strict=True):
+    for method, applies in zip(plan.study.methods, plan.runs, strict=True):
         if method.name in plan.study.named and not applies:
             idle.setdefault(next(iter(plan.skipped[method.name].values())), []).append(method.name)
     skips = [f"Skipped {', '.join(names)}: {reason}." for reason, names in idle.items()]
