@@ -35,11 +35,12 @@ class ContractError(InputError):
     """A plugin broke the plugin contract, as opposed to failing on hard data."""
 
 
-def suggest(word: str, known: Iterable[str], *, most: int = 40) -> str:
-    """Name the nearest known word, or else list what there is."""
+def suggest(word: str, known: Iterable[str], *, list_all: bool = False) -> str:
+    """Name the nearest known word, or else (or also) list what there is."""
     names = list(known)
     close = difflib.get_close_matches(word.lower(), names, n=1, cutoff=0.6)
-    return f'Did you mean "{close[0]}"?' if close else f"There are: {listing(names, most=most)}."
+    hints = [f'Did you mean "{name}"?' for name in close]
+    return " ".join(hints + [f"There are: {listing(names)}."] * (list_all or not close))
 
 
 def listing(items: Iterable[object], *, most: int = 40) -> str:

@@ -36,6 +36,17 @@ class Stored:
         with _reading(self.folder / f"{name}.parquet"):
             return pq.read_table(pa.BufferReader(self._bytes[name]), **options).to_pandas()
 
+    def distinct(self, name: str, columns: list[str]) -> list[tuple[str, ...]]:
+        """The combinations that occur in some text columns, without holding the whole table."""
+        found: dict[tuple[str, ...], None] = {}
+        with _reading(self.folder / f"{name}.parquet"):
+            file = pq.ParquetFile(pa.BufferReader(self._bytes[name]), read_dictionary=columns)
+            for group in range(file.num_row_groups):
+                table = file.read_row_group(group, columns=columns).unify_dictionaries()
+                rows = table.group_by(columns, use_threads=False).aggregate([]).to_pylist()
+                found |= dict.fromkeys(tuple(row[column] for column in columns) for row in rows)
+        return list(found)
+
 
 @contextmanager
 def _reading(path: Path) -> Iterator[Path]:

@@ -1,0 +1,125 @@
+"""Writes tables as text, Markdown, LaTeX and CSV. In each, a user's text stays text."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from typing import Any
+
+import pandas as pd
+from rich.cells import cell_len
+
+from simstudy.core.errors import InputError, listing
+from simstudy.report.layout import Cell, Layout, lay_out
+from simstudy.report.tables import Table
+
+FORMATS = ("text", "csv", "markdown", "latex")
+
+_LATEX = {mark: "\\" + mark for mark in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': "''",
+    "[": "{[}",  # after a line break, it would open an optional argument
+    "*": "{*}",
+    "\u2212": "$-$",
+    "\u2264": r"$\le$",
+    "\u2265": r"$\ge$",
+}
+
+
+def formatted(table: Table, form: str) -> str:
+    if form not in FORMATS:
+        raise InputError(f'unknown format "{form}". There are: {listing(FORMATS)}.')
+    if form == "csv":
+        return as_csv(table.frame)
+    return {"text": as_plain, "markdown": as_markdown, "latex": as_latex}[form](lay_out(table))
+
+
+def as_csv(frame: pd.DataFrame) -> str:
+    """Unrounded. Text that a spreadsheet would take for a formula gets an apostrophe."""
+
+    def inert(cell: Any) -> Any:
+        risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{cell}" if risky else cell
+
+    texts = {n: c.astype(object).map(inert) for n, c in frame.items() if c.dtype.kind not in "fiub"}
+    return str(frame.assign(**texts).rename(columns=inert).to_csv(index=False, lineterminator="\n"))
+
+
+def _aligned(lines: list[list[str]], text_columns: int) -> list[list[str]]:
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+
+    def pad(cell: str, at: int) -> str:
+        space = " " * (widths[at] - cell_len(cell))
+        return cell + space if at < text_columns else space + cell
+
+    return [[pad(cell, at) for at, cell in enumerate(line)] for line in lines]
+
+
+def _heading_lines(layout: Layout) -> list[list[str]]:
+    depth = max(map(len, layout.headings))
+    columns = [("",) * (depth - len(heading)) + heading for heading in layout.headings]
+    return [list(line) for line in zip(*columns, strict=True)]
+
+
+def as_plain(layout: Layout) -> str:
+    head, body = _heading_lines(layout), [[cell.text for cell in row] for row in layout.rows]
+    lines = ["  ".join(line).rstrip() for line in _aligned(head + body, layout.text_columns)]
+    lines.insert(len(head), "\u2500" * max(map(cell_len, lines)))
+    return "\n".join([*filter(None, [layout.title]), *lines, *layout.notes]) + "\n"
+
+
+def _markdown(text: str) -> str:
+    text = re.sub(r"([\\`*_\[\]|$~])", r"\\\1", text)
+    return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+def as_markdown(layout: Layout) -> str:
+    texts = [[", ".join(h) for h in layout.headings], *([c.text for c in r] for r in layout.rows)]
+    lines = _aligned([list(map(_markdown, line)) for line in texts], layout.text_columns)
+    rules = ["-" * max(2, cell_len(cell) - 1) for cell in lines[0]]
+    lines.insert(1, [f":{r}" if at < layout.text_columns else f"{r}:" for at, r in enumerate(rules)])
+    caption = _markdown(" ".join([f"{layout.title}.", *layout.notes]))
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines) + f"\n{caption}\n"
+
+
+def _latex(text: str) -> str:
+    def spelt(mark: str) -> str:
+        name = re.fullmatch(r"GREEK SMALL LETTER (\w+)", unicodedata.name(mark, ""))
+        if name and name[1] != "OMICRON":  # pdfLaTeX has Greek in formulas only
+            return f"$\\{name[1].lower().replace('lamda', 'lambda')}$"
+        return _LATEX.get(mark, mark)
+
+    return re.sub("-(?=-)", "-{}", "".join(map(spelt, text)))
+
+
+def _latex_cell(cell: Cell) -> str:
+    if cell.number is None:
+        return _latex(cell.text)
+    return re.sub(r"^-(?=\d)", "$-$", _latex(cell.text)).replace("inf", r"$\infty$")
+
+
+def as_latex(layout: Layout) -> str:
+    """A `tabular` for `\\input`, with its caption in a comment."""
+    head = [list(map(_latex, line)) for line in _heading_lines(layout)]
+    body = [list(map(_latex_cell, row)) for row in layout.rows]
+    lines = [" & ".join(line) + r" \\" for line in _aligned(head + body, layout.text_columns)]
+    columns = "l" * layout.text_columns + "r" * (len(layout.headings) - layout.text_columns)
+    caption = _latex(" ".join(" ".join([f"{layout.title}.", *layout.notes]).split()))
+    return "\n".join(
+        [
+            f"% {caption}",
+            r"% Needs \usepackage{booktabs}.",
+            rf"\begin{{tabular}}{{{columns}}}",
+            r"\toprule",
+            *lines[: len(head)],
+            r"\midrule",
+            *lines[len(head) :],
+            r"\bottomrule",
+            "\\end{tabular}\n",
+        ]
+    )

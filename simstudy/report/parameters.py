@@ -1,0 +1,168 @@
+"""The configurations' parameters as single values, by which results can be grouped or plotted."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.core.data import Array
+from simstudy.core.errors import InputError, suggest
+
+BINS = 4
+MOST_BINS = 1000
+MOST_DISTINCT = 24  # a number that takes more values is cut into bins, even if it is no range
+_RESERVED = {"method", "level", "value", "mcse", "n", "failed", "configurations", "row", "job"}
+
+
+class Parameters:
+    """One row for each configuration.
+
+    Attributes:
+        table: A per-study parameter that is a range stands for its mean over the trials. Other
+            lists are text, and `beta` is also split into `beta0`, `beta1`, ...
+        ranges: The columns that are hypercube axes in some scenario, with their ends and scale.
+    """
+
+    def __init__(self, configurations: pd.DataFrame, scenarios: list[dict[str, Any]]) -> None:
+        self.configurations = configurations
+        self.ranges: dict[str, list[dict[str, Any]]] = {}
+        for scenario in scenarios:
+            for name, form in scenario["design"].items():
+                if isinstance(form, dict) and "range" in form:
+                    self.ranges.setdefault(name, []).append(form)
+        self._averaged: set[str] = set()
+        columns = {}
+        for name, column in configurations.items():
+            if name.endswith("_draw") and name.removesuffix("_draw") in configurations:
+                continue
+            columns |= self._single_values(name, column)
+        self.table = pd.DataFrame({n + "_" * (n in _RESERVED): c for n, c in columns.items()})
+
+    def _single_values(self, name: str, column: pd.Series) -> dict[str, pd.Series]:
+        found = {name: column}
+        present = column.dropna()
+        if len(present) and isinstance(present.iloc[0], np.ndarray):
+            is_constant = all(values.min() == values.max() for values in present)
+            if is_constant or (name in self.ranges and name != "beta"):
+                summary = np.min if is_constant else np.mean
+                found[name] = present.map(summary).reindex(column.index)
+                self._averaged |= set() if is_constant else {name}
+            else:
+                found[name] = present.map(lambda v: " ".join(map(as_text, v))).reindex(column.index)
+            if name == "beta":
+                entries = pd.DataFrame(list(present), index=present.index).reindex(column.index)
+                for j, entry in entries.items():
+                    found[f"beta{j}"] = entry
+                    if name in self.ranges:
+                        self.ranges[f"beta{j}"] = self.ranges[name]
+        if (drawn := self.configurations.get(f"{name}_draw")) is not None:
+            found[name] = found[name].map(as_text, na_action="ignore").astype(object)
+            found[name] = found[name].where(drawn.isna(), drawn)
+        return found
+
+    def column(self, name: str) -> pd.Series:
+        if name not in self.table:
+            raise InputError(f'unknown column "{name}". {suggest(name, self.table, list_all=True)}')
+        return self.table[name]
+
+    def label(self, name: str) -> str:
+        return f"mean {name}" if name in self._averaged else name
+
+    def is_numeric(self, name: str) -> bool:
+        return bool(self.column(name).dtype.kind in "fi")
+
+    def is_continuous(self, name: str) -> bool:
+        if name == "config" or not self.is_numeric(name):
+            return False
+        return bool(self.table[name].nunique() > (2 * BINS if name in self.ranges else MOST_DISTINCT))
+
+    def is_logarithmic(self, name: str) -> bool:
+        forms = self.ranges.get(name, [{}])
+        return all(f.get("scale") == "log" for f in forms) and bool(self.table[name].min() > 0)
+
+    def varied(self, rows: Any = slice(None)) -> list[str]:
+        """The parameters that differ between configurations, each thing once."""
+        table = self.table.iloc[rows].drop(columns=["scenario", "config", "model"])
+        names = [name for name, column in table.items() if column.nunique() > 1]
+        entries = [n for n in names if n.startswith("beta") and n[4:].isdigit()]
+        surplus = entries if len(entries) > 1 and "beta" not in self.ranges else ["beta"]
+        return [name for name in names if name not in surplus]
+
+    def describe(self, row: int) -> str:
+        """What sets a configuration apart from the others of its scenario."""
+        same = np.flatnonzero(self.table["scenario"] == self.table["scenario"].iloc[row])
+        values = {self.label(name): self.table[name].iloc[row] for name in self.varied(same)}
+        return ", ".join(f"{name} = {as_text(value, 3)}" for name, value in values.items())
+
+    def groups(self, spec: str) -> pd.Series:
+        """Ordered categories for "k", "tau2:5" (five bins) or "tau2:0,0.1,1" (the bins' edges)."""
+        name, _, bins = spec.partition(":")
+        column = self.column(name)
+        if bins or self.is_continuous(name):
+            groups = _binned(column, self._edges(name, bins or str(BINS)))
+        else:
+            values = column.dropna().unique()
+            groups = pd.Categorical(column, sorted(values) if self.is_numeric(name) else values)
+        return pd.Series(groups, name=name)
+
+    def _edges(self, name: str, bins: str) -> Array:
+        if not self.is_numeric(name):
+            raise InputError(f'"{name}" is not a number, so it cannot be cut into bins')
+        low, high = self.table[name].min(), self.table[name].max()
+        if bins.isdecimal() and 1 <= int(bins) <= MOST_BINS:
+            if name in self.ranges and name not in self._averaged:
+                ends = [end for form in self.ranges[name] for end in form["range"]]
+                low, high = min(low, *ends), max(high, *ends)
+            space = np.geomspace if self.is_logarithmic(name) else np.linspace
+            return _rounded(space(low, high, int(bins) + 1))
+        try:
+            edges = np.array(bins.split(","), dtype=float)
+        except ValueError:
+            edges = np.empty(0)
+        if len(edges) < 2 or not (np.diff(edges) > 0).all():
+            raise InputError(
+                f'"{name}:{bins}" is neither a number of bins, as in {name}:5, nor their '
+                f"ascending edges, as in {name}:0,0.1,1"
+            )
+        return np.unique([min(low, edges[0]), *edges, max(high, edges[-1])])  # nothing is left out
+
+    def jobs(self) -> Array:
+        """Equal for configurations of different scenarios that share their random numbers."""
+        table = self.configurations
+        if table.groupby("model")["scenario"].nunique().max() < 2:
+            return np.arange(len(table))
+        values = table.drop(columns=["scenario", "config"]).itertuples(index=False)
+        key = pd.Series(
+            [repr([v.tobytes() if isinstance(v, np.ndarray) else v for v in row]) for row in values]
+        )
+        repeat = key.groupby([key, table["scenario"]]).cumcount()
+        return np.asarray(key.groupby([key, repeat], sort=False).ngroup())
+
+
+def as_text(value: Any, digits: int = 10) -> str:
+    if isinstance(value, float | np.floating):
+        if value != value:
+            return "-"
+        return f"{value:.0f}" if value % 1 == 0 and abs(value) < 1e9 else f"{value:.{digits}g}"
+    return "-" if value is None else str(value)
+
+
+def _rounded(edges: Array) -> Array:
+    """Edges with few digits, so that a bin's label is exact. The outer two only move outwards."""
+    if edges[0] == edges[-1]:
+        return edges[[0, -1]]
+    steps = np.diff(edges)
+    unit = 10.0 ** (np.floor(np.log10([steps[0], *steps])) - 1)
+    units = np.round(edges / unit, 9)
+    whole = [np.floor(units[0]), *np.round(units[1:-1]), np.ceil(units[-1])]
+    return np.unique([float(f"{edge:.12g}") for edge in whole * unit])
+
+
+def _binned(column: pd.Series, edges: Array) -> pd.Categorical:
+    labels = [f"[{as_text(a)}, {as_text(b)})" for a, b in itertools.pairwise(edges)]
+    labels[-1] = labels[-1][:-1] + "]"
+    codes = np.searchsorted(edges[1:-1], column, side="right")
+    return pd.Categorical.from_codes(np.where(column.isna(), -1, codes), labels)

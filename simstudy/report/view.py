@@ -1,0 +1,182 @@
+"""Picks figures out of a results folder, and says what there is when one is not there."""
+
+from __future__ import annotations
+
+import fnmatch
+import functools
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from simstudy.core.errors import InputError, listing, suggest
+from simstudy.core.limits import checked_levels
+from simstudy.core.measures import LEVEL_MEASURES
+from simstudy.report.parameters import Parameters
+from simstudy.results.stored import Stored
+
+SHORTFALL = "shortfall"  # level minus coverage
+_TEXT = ["scenario", "method", "estimand", "measure"]
+_WORDS = {
+    SHORTFALL: "level minus coverage",
+    "mse": "MSE",
+    "rmse": "RMSE",
+    "emp_se": "empirical SD",
+    "model_se": "model SE",
+    "se_error": "relative error of the SE",
+    "relative_bias": "relative bias",
+    "rejection": "rejection rate",
+    "zero": "share of zeros",
+    "empty": "share of empty sets",
+    "miss_low": "share of intervals below the truth",
+    "miss_high": "share of intervals above the truth",
+}
+
+
+@dataclass(frozen=True)
+class Selection:
+    """One measure of one estimand.
+
+    `rows` has method, level, value, mcse, n and failed; `row`, the place among the
+    configurations; and `job`, which is equal where configurations share their random numbers.
+    """
+
+    measure: str
+    estimand: str
+    level: float | None  # None for a point measure, or for all levels
+    rows: pd.DataFrame
+
+    @property
+    def methods(self) -> list[str]:
+        return list(self.rows["method"].cat.categories)
+
+    @property
+    def words(self) -> str:
+        return _WORDS.get(self.measure, self.measure)
+
+    @property
+    def title(self) -> str:
+        at = "" if self.level is None else f" at {percent(self.level)}"
+        if self.level is not None and self.measure == "rejection":
+            at = f" at significance {percent(1 - self.level)}"
+        return f"{self.words[0].upper()}{self.words[1:]} for {self.estimand}{at}"
+
+
+def percent(share: float) -> str:
+    return f"{share * 100:.8g}%"
+
+
+def as_list(given: str | Iterable[str] | None) -> list[str]:
+    return [given] if isinstance(given, str) else list(given or ())
+
+
+class View:
+    def __init__(self, stored: Stored) -> None:
+        self.stored, self.study = stored, stored.manifest["study"]
+        self.parameters = Parameters(stored.read("configurations"), self.study["scenarios"])
+        self.methods = [method["name"] for method in self.study["methods"] if method["runs"]]
+        self.own = {method["name"] for method in self.study["methods"] if method["own"]}
+        self._read: dict[str, pd.DataFrame] = {}
+
+    @functools.cached_property
+    def measures(self) -> dict[str, list[str]]:
+        """The measures of each estimand. Heterogeneity comes first, and slopes before intercepts."""
+        pairs = self.stored.distinct("performance", ["estimand", "measure"])
+        found: dict[str, list[str]] = {}
+        for estimand, measure in sorted(pairs, key=lambda pair: _precedence(pair[0])):
+            found.setdefault(estimand, []).extend([measure, *[SHORTFALL] * (measure == "coverage")])
+        return found
+
+    @property
+    def main_level(self) -> float:
+        return float(min(self.study["levels"], key=lambda level: abs(level - 0.95)))
+
+    @functools.cached_property
+    def jobs(self) -> np.ndarray:
+        return self.parameters.jobs()
+
+    def _measure(self, measure: str) -> pd.DataFrame:
+        if measure not in self._read:
+            only = [("measure", "==", measure)]
+            table = self.stored.read("performance", filters=only, read_dictionary=_TEXT)
+            scenarios = self.parameters.table["scenario"].drop_duplicates()
+            firsts = pd.Series(scenarios.index, index=scenarios)[table["scenario"].cat.categories]
+            row = firsts.to_numpy()[table["scenario"].cat.codes] + table["config"].to_numpy()
+            table = table.drop(columns=["scenario", "config", "measure"])
+            self._read[measure] = table.assign(row=row, job=self.jobs[row])
+        return self._read[measure]
+
+    def select(
+        self,
+        measure: str,
+        estimand: str | None = None,
+        level: float | None = None,
+        methods: str | Iterable[str] | None = None,
+        *,
+        all_levels: bool = False,
+    ) -> Selection:
+        estimand = self._checked_estimand(measure, estimand)
+        level = self.checked_level(level) if level is not None or not all_levels else None
+        rows = self._measure("coverage" if measure == SHORTFALL else measure)
+        rows = rows[rows["estimand"] == estimand].drop(columns="estimand")
+        if measure not in (*LEVEL_MEASURES, SHORTFALL):
+            level = None
+        elif level is not None:
+            rows = rows[rows["level"] == level]
+        if measure == SHORTFALL:
+            rows = rows.assign(value=rows["level"] - rows["value"])
+        present = set(rows["method"].unique())
+        names = chosen_methods([m for m in self.methods if m in present], methods, measure)
+        rows = rows[rows["method"].isin(names)].reset_index(drop=True)
+        rows["method"] = rows["method"].cat.set_categories(names)
+        return Selection(measure, estimand, level, rows)
+
+    def _checked_estimand(self, measure: str, estimand: str | None) -> str:
+        if not self.measures:
+            raise InputError(f"{self.stored.folder} holds no figures: no method has answered yet")
+        known = list(dict.fromkeys(m for measures in self.measures.values() for m in measures))
+        if measure not in known:
+            raise InputError(f'no measure "{measure}". {suggest(measure, known, list_all=True)}')
+        having = [name for name, measures in self.measures.items() if measure in measures]
+        if estimand is None and len(having) > 1:
+            raise InputError(f"say which estimand is meant: {listing(having)}")
+        if estimand is not None and estimand not in self.measures:
+            hint = suggest(estimand, self.measures, list_all=True)
+            raise InputError(f'no estimand "{estimand}". {hint}')
+        if estimand is not None and estimand not in having:
+            raise InputError(
+                f'"{estimand}" has no measure "{measure}". It has: '
+                f"{listing(self.measures[estimand])}."
+            )
+        return estimand or having[0]
+
+    def checked_level(self, level: float | None) -> float:
+        levels = self.study["levels"]
+        if level is None:
+            return self.main_level
+        try:
+            wanted = checked_levels([level])[0]
+        except InputError as error:
+            raise InputError(f"{str(error).rstrip('.')}. There are: {listing(levels)}.") from None
+        for known in levels:
+            if abs(known - wanted) < 1e-12:
+                return float(known)
+        raise InputError(f"no level {level}. There are: {listing(levels)}.")
+
+
+def chosen_methods(known: list[str], patterns: str | Iterable[str] | None, what: str) -> list[str]:
+    chosen = []
+    for pattern in as_list(patterns):
+        matches = [m for m in known if m == pattern or fnmatch.fnmatchcase(m, pattern)]
+        if not matches:
+            raise InputError(f'no method "{pattern}" has this {what}. There are: {listing(known)}.')
+        chosen += matches
+    return list(dict.fromkeys(chosen)) or known
+
+
+def _precedence(estimand: str) -> tuple[int, int, str]:
+    if match := re.fullmatch(r"beta(\d+)", estimand):
+        return 1, int(match[1]) or 10**6, ""
+    return 0 if estimand in ("tau2", "beta_f", "theta", "homogeneity") else 2, 0, estimand
