@@ -1,0 +1,161 @@
+"""Effect sizes and their variances from two-arm trials, simulated or real."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from simstudy.core.data import Arms, Array, Data
+from simstudy.core.errors import InputError, listing
+
+COUNT_MEASURES = ("rr", "or", "rd")
+MEAN_MEASURES = ("md", "smd", "rom")
+
+# The options' values. The first of each is the default, and is what metafor's escalc does.
+ZERO_CELL_RULES = ("add", "add-all", "add-events", "one", "none")
+COUNT_VARIANCES = ("large-sample", "unbiased")
+MEAN_VARIANCES = ("large-sample", "pooled")
+BIAS_CORRECTIONS = ("exact", "approximate", "none")
+
+_COUNT_FIELDS = ("size_t", "size_c", "events_t", "events_c")
+_MEAN_FIELDS = ("size_t", "size_c", "mean_t", "mean_c", "sd_t", "sd_c")
+
+
+def effect_sizes(
+    arms: Arms,
+    measure: str,
+    *,
+    zero_cells: str = "add",
+    variance: str = "large-sample",
+    bias_correction: str = "exact",
+) -> Data:
+    """The trials' estimates and variances, treated against control. Ratios are on the log scale.
+
+    The arms' arrays may have any shapes that broadcast. The result has `y`, `v`, `size` (both arms
+    together), `arms` (as floats, with the counts as observed) and `measure`. It has `df` for "md"
+    (Satterthwaite's estimate, or size - 2 if pooled) and "rom" (size - 2). Where an effect size
+    does not exist, `y` and `v` are NaN. A difference without any spread has `v` = 0.
+
+    Args:
+        arms: Counts for "rr", "or" and "rd"; means and SDs for "md", "smd" and "rom".
+        measure: The risk ratio, odds ratio or risk difference; or the difference, standardised
+            difference or ratio of means.
+        zero_cells: "add" adds 0.5 to the four cells of each trial that has a zero among them.
+            "add-all" does so in every trial (Knapp 2008, eq. 5.6). "add-events" adds 0.5 to the
+            events and size of every arm (eq. 5.4, "rr" only). "one" moves one subject into each
+            empty cell (Möbius 2014). "none" leaves the counts alone.
+        variance: "large-sample"; "unbiased" for "rd" (Knapp 2008, eq. 5.2); or "pooled" for the
+            measures of means, which takes one SD for both arms, on size - 2 degrees of freedom
+            (Knapp 2008, §4.1 to §4.3).
+        bias_correction: For "smd", the factor on Hedges' g: "exact", "approximate", which is
+            1 - 3 / (4 size - 9), or "none".
+    """
+    _check_options(measure, zero_cells, variance, bias_correction)
+    arms = _as_floats(arms, measure)
+    df = None
+    with np.errstate(all="ignore"):
+        if measure in COUNT_MEASURES:
+            y, v = _from_counts(*_cells(arms, zero_cells), measure, variance == "unbiased")
+        else:
+            y, v, df = _from_means(arms, measure, variance == "pooled", bias_correction)
+    exists = np.isfinite(y) & np.isfinite(v)
+    y, v = np.where(exists, y, np.nan), np.where(exists, v, np.nan)
+    return Data(y, v, size=arms.size_t + arms.size_c, df=df, arms=arms, measure=measure)
+
+
+def _check_options(measure: str, zero_cells: str, variance: str, bias_correction: str) -> None:
+    def check(name: str, given: str, allowed: Sequence[str], where: str = "") -> None:
+        if given not in allowed:
+            raise InputError(f'"{name}" cannot be "{given}"{where}. It can be: {listing(allowed)}.')
+
+    check("measure", measure, COUNT_MEASURES + MEAN_MEASURES)
+    where = f' for the measure "{measure}"'
+    if measure in COUNT_MEASURES:
+        rules = [rule for rule in ZERO_CELL_RULES if rule != "add-events" or measure == "rr"]
+        check("zero_cells", zero_cells, rules, where)
+        check("variance", variance, COUNT_VARIANCES[: None if measure == "rd" else 1], where)
+    else:
+        check("zero_cells", zero_cells, ZERO_CELL_RULES[:1], where)
+        check("variance", variance, MEAN_VARIANCES, where)
+    corrections = BIAS_CORRECTIONS[: None if measure == "smd" else 1]
+    check("bias_correction", bias_correction, corrections, where)
+
+
+def _as_floats(arms: Arms, measure: str) -> Arms:
+    """Products of four counts overflow 64-bit integers from arms of about 50,000."""
+    names = _COUNT_FIELDS if measure in COUNT_MEASURES else _MEAN_FIELDS
+    if missing := [name for name in names if getattr(arms, name) is None]:
+        raise InputError(f'the measure "{measure}" needs {listing(missing)}')
+    arrays = np.broadcast_arrays(*(np.asarray(getattr(arms, name), dtype=float) for name in names))
+    return Arms(**{name: array.copy() for name, array in zip(names, arrays, strict=True)})
+
+
+def _cells(arms: Arms, rule: str) -> tuple[Array, Array, Array, Array]:
+    """Events and non-events among the treated, then among the controls, after the rule."""
+    assert arms.events_t is not None and arms.events_c is not None
+    a, c = arms.events_t, arms.events_c
+    b, d = arms.size_t - a, arms.size_c - c
+    least = np.minimum(np.minimum(a, b), np.minimum(c, d))
+    possible = (least >= 0) & (arms.size_t > 0) & (arms.size_c > 0)
+    a = np.where(possible, a, np.nan)  # so that no rule can make an impossible table look sound
+    if rule == "one":
+        shift_t, shift_c = 1.0 * (a == 0) - (b == 0), 1.0 * (c == 0) - (d == 0)
+        return a + shift_t, b - shift_t, c + shift_c, d - shift_c
+    if rule == "add-events":
+        # With events only, the variance would be zero unless the sizes grew by more.
+        rest = 0.5 * ((b == 0) & (d == 0))
+        return a + 0.5, b + rest, c + 0.5, d + rest
+    added = 0.5 * (least == 0) if rule == "add" else 0.5 * (rule == "add-all")
+    return a + added, b + added, c + added, d + added
+
+
+def _from_counts(
+    a: Array, b: Array, c: Array, d: Array, measure: str, unbiased: bool
+) -> tuple[Array, Array]:
+    if measure == "or":
+        return np.log((a * d) / (b * c)), 1 / a + 1 / b + 1 / c + 1 / d
+    n_t, n_c = a + b, c + d
+    if measure == "rr":
+        return np.log((a * n_c) / (c * n_t)), b / (a * n_t) + d / (c * n_c)
+    v = a * b / (n_t**2 * (n_t - unbiased)) + c * d / (n_c**2 * (n_c - unbiased))
+    return a / n_t - c / n_c, v
+
+
+def _from_means(
+    arms: Arms, measure: str, pooled: bool, bias_correction: str
+) -> tuple[Array, Array, Array | None]:
+    n_t, n_c, mean_t, mean_c, sd_t, sd_c = (getattr(arms, name) for name in _MEAN_FIELDS)
+    possible = (np.minimum(sd_t, sd_c) >= 0) & (np.minimum(n_t, n_c) >= 1)
+    mean_t = np.where(possible, mean_t, np.nan)
+    df = n_t + n_c - 2
+    sd = pooled_sd(n_t, n_c, sd_t, sd_c)
+    if measure == "smd":
+        g = (mean_t - mean_c) / sd
+        y = g * _hedges_factor(df, bias_correction)
+        return y, 1 / n_t + 1 / n_c + (g**2 / (2 * df) if pooled else y**2 / (2 * (df + 2))), None
+    if pooled:
+        sd_t = sd_c = sd
+    if measure == "rom":
+        return np.log(mean_t / mean_c), (sd_t / mean_t) ** 2 / n_t + (sd_c / mean_c) ** 2 / n_c, df
+    v_t, v_c = sd_t**2 / n_t, sd_c**2 / n_c
+    v = v_t + v_c
+    if not pooled:
+        satterthwaite = 1 / ((v_t / v) ** 2 / (n_t - 1) + (v_c / v) ** 2 / (n_c - 1))
+        df = np.where(np.isnan(satterthwaite), df, satterthwaite)
+    return mean_t - mean_c, v, df
+
+
+def pooled_sd(size_t: Array, size_c: Array, sd_t: Array, sd_c: Array) -> Array:
+    """The root of the arms' variances, averaged by degrees of freedom (Knapp 2008, eq. 4.3)."""
+    return np.sqrt(((size_t - 1) * sd_t**2 + (size_c - 1) * sd_c**2) / (size_t + size_c - 2))
+
+
+def _hedges_factor(df: Array, bias_correction: str) -> Array | float:
+    """What makes g unbiased. On one degree of freedom g has no mean, and nothing does."""
+    if bias_correction == "none":
+        return 1.0
+    if bias_correction == "approximate":
+        return np.where(df > 1, 1 - 3 / (4 * df - 1), np.nan)
+    return np.where(df > 1, special.poch((df - 1) / 2, 0.5) / np.sqrt(df / 2), np.nan)
