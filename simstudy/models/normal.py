@@ -7,16 +7,24 @@ import numpy as np
 from simstudy.core.data import Array, Data
 from simstudy.core.decorators import model
 from simstudy.core.errors import InputError
-from simstudy.models.effects import true_effects
+from simstudy.models.effects import DISTRIBUTION, true_effects
 
 
-@model("canonical", batched=True)
-def canonical(rng: np.random.Generator, x: Array, beta: Array, tau2: Array, delta: Array) -> Data:
+@model("canonical", batched=True, parameters=DISTRIBUTION)
+def canonical(
+    rng: np.random.Generator,
+    x: Array,
+    beta: Array,
+    tau2: Array,
+    delta: Array,
+    distribution: str = "normal",
+) -> Data:
     """Normal estimates whose variances delta are known to the methods (Möbius 2014, eq. 2.33)."""
-    return Data(y=rng.normal(true_effects(rng, x, beta, tau2), np.sqrt(delta)), v=delta)
+    y = rng.normal(true_effects(rng, x, beta, tau2, distribution), np.sqrt(delta))
+    return Data(y=y, v=delta)
 
 
-@model("mean-response", batched=True)
+@model("mean-response", batched=True, parameters=DISTRIBUTION)
 def mean_response(
     rng: np.random.Generator,
     x: Array,
@@ -25,6 +33,7 @@ def mean_response(
     size: Array,
     delta: Array | None = None,
     sigma2: Array | None = None,
+    distribution: str = "normal",
 ) -> Data:
     """Means of normal samples, whose variances the methods see estimated (Möbius 2014, eq. 2.67).
 
@@ -34,6 +43,6 @@ def mean_response(
         delta = sigma2 / size
     elif delta is None or sigma2 is not None:
         raise InputError('give exactly one of "delta" and "sigma2" (delta = sigma2 / size)')
-    y = rng.normal(true_effects(rng, x, beta, tau2), np.sqrt(delta))
+    y = rng.normal(true_effects(rng, x, beta, tau2, distribution), np.sqrt(delta))
     df = size - 1
     return Data(y=y, v=delta * rng.chisquare(df) / df, size=size, df=df)

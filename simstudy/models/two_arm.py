@@ -1,0 +1,162 @@
+"""Models of trials with a treated arm and a control arm."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from simstudy.core.data import Arms, Array, Data
+from simstudy.core.decorators import model
+from simstudy.core.effect_sizes import (
+    BIAS_CORRECTIONS,
+    COUNT_MEASURES,
+    COUNT_VARIANCES,
+    MEAN_MEASURES,
+    MEAN_VARIANCES,
+    ZERO_CELL_RULES,
+    effect_sizes,
+    pooled_sd,
+)
+from simstudy.core.errors import InputError
+from simstudy.core.parameters import Parameter
+from simstudy.models.effects import DISTRIBUTION, true_effects
+
+
+def _arm_sizes(least: int) -> dict[str, Parameter]:
+    return {
+        name: Parameter(meaning, per_study=True, integer=True, at_least=least, at_most=1e15)
+        for name, meaning in (
+            ("size_t", "the size of the treated arm"),
+            ("size_c", "the size of the control arm"),
+        )
+    }
+
+
+_BINOMIAL = {
+    "control_risk": Parameter("the risk in the control arm", per_study=True, above=0, below=1),
+    "measure": Parameter("the effect size", choices=COUNT_MEASURES),
+    **_arm_sizes(least=1),
+    "size": Parameter(
+        "the size of both arms together", per_study=True, integer=True, at_least=2, at_most=1e15
+    ),
+    "balance": Parameter("(size_t - size_c) / size", per_study=True, above=-1, below=1),
+    "zero_cells": Parameter("the rule for zero cells", choices=ZERO_CELL_RULES),
+    "variance": Parameter("the estimator of a trial's variance", choices=COUNT_VARIANCES),
+    **DISTRIBUTION,
+}
+
+
+@model("binomial", batched=True, parameters=_BINOMIAL)
+def binomial(
+    rng: np.random.Generator,
+    x: Array,
+    beta: Array,
+    tau2: Array,
+    control_risk: Array,
+    measure: str = "rr",
+    size_t: Array | None = None,
+    size_c: Array | None = None,
+    size: Array | None = None,
+    balance: Array | None = None,
+    zero_cells: str = "add",
+    variance: str = "large-sample",
+    distribution: str = "normal",
+) -> Data:
+    """Binomial event counts in two arms (Möbius 2014, §2.14; Knapp 2008, eq. 5.32 to 5.34).
+
+    The true effects are log risk ratios ("rr"), log odds ratios ("or") or risk differences ("rd").
+    Give `size_t` and `size_c`; or `size_t` alone, for two arms of that one size even if it is
+    drawn; or the total `size`, of which the share (1 + `balance`) / 2 is treated.
+
+    A treated risk outside [0, 1] is set to the nearer end, as Knapp has it. The true values stay
+    `beta` and `tau2`, so where that is common it shows as bias in every method.
+    """
+    size_t, size_c = _split(size_t, size_c, size, balance)
+    effects = true_effects(rng, x, beta, tau2, distribution)
+    arms = Arms(
+        size_t=size_t,
+        size_c=size_c,
+        events_t=rng.binomial(size_t.astype(np.int64), _risk(control_risk, effects, measure)),
+        events_c=rng.binomial(size_c.astype(np.int64), control_risk),
+    )
+    return effect_sizes(arms, measure, zero_cells=zero_cells, variance=variance)
+
+
+def _split(
+    size_t: Array | None, size_c: Array | None, size: Array | None, balance: Array | None
+) -> tuple[Array, Array]:
+    if size_t is not None and size is None and balance is None:
+        return size_t, size_t if size_c is None else size_c
+    if size is not None and size_t is None and size_c is None:
+        share = 0.5 if balance is None else (1 + balance) / 2
+        treated = np.clip(np.rint(size * share), 1, size - 1)
+        return treated, size - treated
+    raise InputError(
+        'give either "size_t" (with "size_c" if the arms differ), '
+        'or the total "size" (with "balance" if they differ)'
+    )
+
+
+def _risk(control_risk: Array, effects: Array, measure: str) -> Array:
+    """The risk in the treated arm."""
+    if measure == "or":
+        return special.expit(special.logit(control_risk) + effects)
+    if measure == "rr":
+        return np.exp(np.minimum(np.log(control_risk) + effects, 0))
+    return np.clip(control_risk + effects, 0, 1)
+
+
+_NORMAL = {
+    **_arm_sizes(least=2),
+    "measure": Parameter("the effect size", choices=MEAN_MEASURES),
+    "sd_t": Parameter("the SD of a response in the treated arm", per_study=True, above=0),
+    "sd_c": Parameter("the SD of a response in the control arm", per_study=True, above=0),
+    "control_mean": Parameter("the mean response in the control arm", per_study=True),
+    "variance": Parameter("the estimator of a trial's variance", choices=MEAN_VARIANCES),
+    "bias_correction": Parameter("the factor on Hedges' g", choices=BIAS_CORRECTIONS),
+    **DISTRIBUTION,
+}
+
+
+@model("two-arm-normal", batched=True, parameters=_NORMAL)
+def two_arm_normal(
+    rng: np.random.Generator,
+    x: Array,
+    beta: Array,
+    tau2: Array,
+    size_t: Array,
+    size_c: Array | None = None,
+    measure: str = "md",
+    sd_t: Array = 1.0,  # type: ignore[assignment]  # a number arrives as an array
+    sd_c: Array | None = None,
+    control_mean: Array | None = None,
+    variance: str = "large-sample",
+    bias_correction: str = "exact",
+    distribution: str = "normal",
+) -> Data:
+    """Sample means and SDs of normal responses in two arms (Knapp 2008, eq. 4.1 and 4.2).
+
+    The true effects are differences of means ("md"), those differences in units of the pooled
+    true SD ("smd"), or log ratios of means ("rom"). Left out, `size_c` and `sd_c` are those of
+    the treated arm, even if they are drawn. Only "rom" depends on `control_mean`, and needs it.
+    """
+    size_c = size_t if size_c is None else size_c
+    sd_c = sd_t if sd_c is None else sd_c
+    control_mean = np.zeros_like(sd_c) if control_mean is None else control_mean
+    effects = true_effects(rng, x, beta, tau2, distribution)
+    if measure == "rom":
+        if not control_mean.all():
+            raise InputError('the measure "rom" needs a "control_mean" other than zero')
+        treated_mean = control_mean * np.exp(effects)
+    else:
+        unit = pooled_sd(size_t, size_c, sd_t, sd_c) if measure == "smd" else 1.0
+        treated_mean = control_mean + unit * effects
+    arms = Arms(
+        size_t=size_t,
+        size_c=size_c,
+        mean_t=rng.normal(treated_mean, sd_t / np.sqrt(size_t)),
+        mean_c=rng.normal(control_mean, sd_c / np.sqrt(size_c)),
+        sd_t=sd_t * np.sqrt(rng.chisquare(size_t - 1) / (size_t - 1)),
+        sd_c=sd_c * np.sqrt(rng.chisquare(size_c - 1) / (size_c - 1)),
+    )
+    return effect_sizes(arms, measure, variance=variance, bias_correction=bias_correction)
