@@ -27,7 +27,7 @@ if TYPE_CHECKING:
         weighted_fit,
     )
     from simstudy.api.results import Results, load
-    from simstudy.api.running import run
+    from simstudy.api.running import estimates, run
 
 __all__ = [
     "Arms",
@@ -40,6 +40,7 @@ __all__ = [
     "Results",
     "SimstudyError",
     "__version__",
+    "estimates",
     "fit",
     "heterogeneity",
     "interval",
@@ -50,7 +51,13 @@ __all__ = [
     "weighted_fit",
 ]
 
-_HOMES = {"fit": "own_data", "Results": "results", "load": "results", "run": "running"}
+_HOMES = {
+    "fit": "own_data",
+    "Results": "results",
+    "load": "results",
+    "run": "running",
+    "estimates": "running",
+}
 
 
 def __getattr__(name: str) -> Any:

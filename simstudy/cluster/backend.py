@@ -19,8 +19,9 @@ class Backend:
         """How many tasks can run at once just now."""
         raise NotImplementedError
 
-    def tend(self) -> None:
-        """Called often: replace lost workers, or raise if the work cannot go on."""
+    def tend(self, progress: int) -> None:
+        """Called often, with a count that grows as work comes back. It replaces lost workers,
+        or raises if the work cannot go on."""
 
     def release(self, plugin: str) -> None:
         """The run is over. Workers that outlive it must end its sandboxes."""
@@ -35,12 +36,12 @@ class Borrowed(Backend):
         self.client = client
         self._threads: dict[str, int] = {}
         self._tended = -1e9
-        self.tend()
+        self.tend(0)
 
     def threads(self) -> int:
         return sum(self._threads.values())
 
-    def tend(self) -> None:
+    def tend(self, progress: int) -> None:
         if time.monotonic() - self._tended < 2:
             return
         try:

@@ -27,7 +27,7 @@ class _Local(Backend):
     def threads(self) -> int:
         return self._hub.threads()
 
-    def tend(self) -> None:
+    def tend(self, progress: int) -> None:
         if arrived := set(self._hub.worker_names()) - self._joined:
             self._joined |= arrived
             self._false_starts = 0

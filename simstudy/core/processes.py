@@ -23,12 +23,12 @@ ONE_THREAD = dict.fromkeys(
 )
 
 
-def python_command(module: str) -> list[str]:
+def python_command(module: str, python: str | None = None) -> list[str]:
     """Run a module's `main` with this simstudy, and without the current folder on the path."""
     code = (
         f"import sys; sys.path.append({str(PACKAGE_DIR.parent)!r}); import {module} as m; m.main()"
     )
-    return [sys.executable, "-P", "-c", code]
+    return [python or sys.executable, "-P", "-c", code]
 
 
 def single_threaded_environment() -> dict[str, str]:

@@ -58,6 +58,7 @@ class Study:
     description: str
     seed: int
     replicates: int
+    planned: int  # the file's replicates, which a run may replace
     levels: tuple[float, ...]
     draws: int
     time_limit: float
@@ -131,6 +132,7 @@ def load_study(
         description=file.description.strip(),
         seed=file.seed,
         replicates=replicates or planned,
+        planned=planned,
         levels=levels,
         draws=draws,
         time_limit=file.time_limit,

@@ -9,11 +9,14 @@ from simstudy.core.configuration import Configuration
 from simstudy.core.errors import ContractError, InputError
 from simstudy.core.needs import unmet
 from simstudy.core.parameters import Draw
+from simstudy.core.streams import BLOCK
 from simstudy.jobs.evaluate import Issue, Watch
-from simstudy.jobs.execute import Toolkit, outcomes, sample_of, summary_of
+from simstudy.jobs.execute import Toolkit, execute, outcomes, sample_of, summary_of
+from simstudy.jobs.records import Piece
 
 TRIAL_REPLICATES = 3
 MOST_TRIAL_REPLICATES = 24
+TIMED_SECONDS = 0.5
 
 
 def obstacles(
@@ -69,6 +72,20 @@ def try_method(
             f'STUDY --scenario "{first.scenario}" --config {first.index} --replicate 0 '
             f'--method "{method.name}"'
         )
+
+
+def seconds_per_replicate(
+    toolkit: Toolkit, configuration: Configuration, methods: tuple[int, ...], watch: Watch
+) -> float:
+    """Times ever longer pieces. The first only warms up, for it may have to compile."""
+    count, each = 1, 0.0
+    for attempt in range(3):
+        (done,) = execute(toolkit, [Piece(0, configuration, 0, 0, 0, count, methods)], watch)
+        each = done.seconds / count
+        count = min(BLOCK, int(TIMED_SECONDS / each)) if attempt else 2
+        if count < 2:
+            break
+    return each
 
 
 def _is_slip(issue: Issue) -> bool:

@@ -9,6 +9,7 @@ import os
 import pickle
 import signal
 import subprocess
+import time
 from contextlib import suppress
 from multiprocessing.connection import Pipe
 from typing import Any
@@ -106,7 +107,10 @@ class Sandbox:
     def _reap(self) -> int:
         with suppress(subprocess.TimeoutExpired, AttributeError):
             self._process.wait(1)  # type: ignore[union-attr]
-        return self.stop()
+        status = self.stop()
+        if status == -signal.SIGTERM:
+            time.sleep(1)  # if a queue is ending the whole job, no plugin must get the blame
+        return status
 
 
 def unwrap(reply: bytes) -> Any:

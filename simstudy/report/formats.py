@@ -82,7 +82,9 @@ def as_markdown(layout: Layout) -> str:
     texts = [[", ".join(h) for h in layout.headings], *([c.text for c in r] for r in layout.rows)]
     lines = _aligned([list(map(_markdown, line)) for line in texts], layout.text_columns)
     rules = ["-" * max(2, cell_len(cell) - 1) for cell in lines[0]]
-    lines.insert(1, [f":{r}" if at < layout.text_columns else f"{r}:" for at, r in enumerate(rules)])
+    lines.insert(
+        1, [f":{r}" if at < layout.text_columns else f"{r}:" for at, r in enumerate(rules)]
+    )
     caption = _markdown(" ".join([f"{layout.title}.", *layout.notes]))
     return "".join(f"| {' | '.join(line)} |\n" for line in lines) + f"\n{caption}\n"
 

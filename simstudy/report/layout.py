@@ -62,13 +62,16 @@ def failures(failed: int, used: int) -> Cell:
 def lay_out(table: Table, most_columns: int = MOST_COLUMNS) -> Layout:
     """The last columns of `by` go across, as far as they fit. The others go down."""
     frame = table.frame.assign(**{n: table.frame[n].map(as_text) for n in table.by})
-    down, across = list(table.by), []
+    down = list(table.by)
+    across: list[str] = []
     while down and len(frame[[down[-1], *across]].drop_duplicates()) <= most_columns:
         across.insert(0, down.pop())
     keys = _keys(frame, across)
     # The method with most groups has them in their order.
     fullest = frame["method"] == frame["method"].value_counts(sort=False).idxmax()
-    columns = list(dict.fromkeys([*(k for k, own in zip(keys, fullest, strict=True) if own), *keys]))
+    columns = list(
+        dict.fromkeys([*(k for k, own in zip(keys, fullest, strict=True) if own), *keys])
+    )
     lines: dict[tuple[str, ...], dict[tuple[str, ...], Any]] = {}
     figures = frame[["value", "mcse", "configurations", "n", "failed"]].itertuples(index=False)
     for line, column, figure in zip(_keys(frame, ["method", *down]), keys, figures, strict=True):

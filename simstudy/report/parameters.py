@@ -34,7 +34,7 @@ class Parameters:
                 if isinstance(form, dict) and "range" in form:
                     self.ranges.setdefault(name, []).append(form)
         self._averaged: set[str] = set()
-        columns = {}
+        columns: dict[str, pd.Series] = {}
         for name, column in configurations.items():
             if name.endswith("_draw") and name.removesuffix("_draw") in configurations:
                 continue
@@ -77,7 +77,9 @@ class Parameters:
     def is_continuous(self, name: str) -> bool:
         if name == "config" or not self.is_numeric(name):
             return False
-        return bool(self.table[name].nunique() > (2 * BINS if name in self.ranges else MOST_DISTINCT))
+        return bool(
+            self.table[name].nunique() > (2 * BINS if name in self.ranges else MOST_DISTINCT)
+        )
 
     def is_logarithmic(self, name: str) -> bool:
         forms = self.ranges.get(name, [{}])
@@ -146,7 +148,8 @@ def as_text(value: Any, digits: int = 10) -> str:
     if isinstance(value, float | np.floating):
         if value != value:
             return "-"
-        return f"{value:.0f}" if value % 1 == 0 and abs(value) < 1e9 else f"{value:.{digits}g}"
+        whole = abs(float(value)) < 1e9 and (value % 1 == 0 or abs(float(value)) >= 10**digits - 0.5)
+        return f"{value:.0f}" if whole else f"{value:.{digits}g}"
     return "-" if value is None else str(value)
 
 

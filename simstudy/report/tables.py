@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from simstudy.report.view import Selection, View, as_list
+from simstudy.core.words import as_list
+from simstudy.report.view import Selection, View
 
 FIGURES = ["value", "mcse", "configurations", "n", "failed"]
 

@@ -138,7 +138,12 @@ def _verdict(rows: pd.DataFrame, level: float, jobs: int, is_test: bool) -> dict
     counts = {"n": rows["n"].sum(), "failed": rows["failed"].sum()}
     rows = rows[rows["n"] > 0]
     if rows.empty:
-        return {"verdict": UNDECIDED, "worst": np.nan, "worst_mcse": np.nan, "worst_row": -1} | counts
+        return {
+            "verdict": UNDECIDED,
+            "worst": np.nan,
+            "worst_mcse": np.nan,
+            "worst_row": -1,
+        } | counts
     share = (1 - rows["value"] if is_test else rows["value"]).to_numpy()
     n = rows["n"].to_numpy()
     hits, worst = np.round(share * n), rows.iloc[share.argmin()]

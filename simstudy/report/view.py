@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import fnmatch
 import functools
 import re
 from collections.abc import Iterable
@@ -14,6 +13,7 @@ import pandas as pd
 from simstudy.core.errors import InputError, listing, suggest
 from simstudy.core.limits import checked_levels
 from simstudy.core.measures import LEVEL_MEASURES
+from simstudy.core.words import chosen_names
 from simstudy.report.parameters import Parameters
 from simstudy.results.stored import Stored
 
@@ -68,10 +68,6 @@ def percent(share: float) -> str:
     return f"{share * 100:.8g}%"
 
 
-def as_list(given: str | Iterable[str] | None) -> list[str]:
-    return [given] if isinstance(given, str) else list(given or ())
-
-
 class View:
     def __init__(self, stored: Stored) -> None:
         self.stored, self.study = stored, stored.manifest["study"]
@@ -82,7 +78,7 @@ class View:
 
     @functools.cached_property
     def measures(self) -> dict[str, list[str]]:
-        """The measures of each estimand. Heterogeneity comes first, and slopes before intercepts."""
+        """The measures of each estimand. Heterogeneity comes first, and the intercept last."""
         pairs = self.stored.distinct("performance", ["estimand", "measure"])
         found: dict[str, list[str]] = {}
         for estimand, measure in sorted(pairs, key=lambda pair: _precedence(pair[0])):
@@ -128,7 +124,7 @@ class View:
         if measure == SHORTFALL:
             rows = rows.assign(value=rows["level"] - rows["value"])
         present = set(rows["method"].unique())
-        names = chosen_methods([m for m in self.methods if m in present], methods, measure)
+        names = chosen_names([m for m in self.methods if m in present], methods, "has this measure")
         rows = rows[rows["method"].isin(names)].reset_index(drop=True)
         rows["method"] = rows["method"].cat.set_categories(names)
         return Selection(measure, estimand, level, rows)
@@ -164,16 +160,6 @@ class View:
             if abs(known - wanted) < 1e-12:
                 return float(known)
         raise InputError(f"no level {level}. There are: {listing(levels)}.")
-
-
-def chosen_methods(known: list[str], patterns: str | Iterable[str] | None, what: str) -> list[str]:
-    chosen = []
-    for pattern in as_list(patterns):
-        matches = [m for m in known if m == pattern or fnmatch.fnmatchcase(m, pattern)]
-        if not matches:
-            raise InputError(f'no method "{pattern}" has this {what}. There are: {listing(known)}.')
-        chosen += matches
-    return list(dict.fromkeys(chosen)) or known
 
 
 def _precedence(estimand: str) -> tuple[int, int, str]:

@@ -2,25 +2,63 @@
 
 from __future__ import annotations
 
-from contextlib import nullcontext
+import os
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
 from typing import Any
 
-from simstudy.cluster.backend import Borrowed
+from simstudy.cluster.backend import Backend, Borrowed
+from simstudy.cluster.batch import batch_backend
+from simstudy.cluster.existing import existing_backend
 from simstudy.cluster.local import local_backend
+from simstudy.cluster.profile import Profile, find_profile, read_profile
 from simstudy.core.errors import InputError
 from simstudy.core.limits import MAX_WORKERS, checked_count
 from simstudy.core.processes import available_cores
+from simstudy.core.workspace import Place
 from simstudy.runner.run import Opener
+from simstudy.runner.state import write_note
 
 
-def opener(workers: int | None = None, client: Any = None) -> Opener:
+def opener(
+    place: Place,
+    workers: int | None = None,
+    cluster: str | os.PathLike[str] | None = None,
+    client: Any = None,
+) -> Opener:
     """Check the choice now. The workers start only when there is work for them."""
-    if workers is not None and client is not None:
-        raise InputError("give workers or client, not both")
     if client is not None:
+        if workers is not None or cluster is not None:
+            raise InputError("a client brings its own workers: leave out workers and cluster")
         borrowed = Borrowed(client)
         return lambda _: nullcontext(borrowed)
-    size = (
-        available_cores() if workers is None else checked_count("workers", workers, 1, MAX_WORKERS)
+    if cluster is not None:
+        return cluster_opener(place, sized_profile(find_profile(cluster, place.workspace), workers))
+    size = checked_count(
+        "workers", available_cores() if workers is None else workers, 1, MAX_WORKERS
     )
     return lambda blocks: local_backend(min(size, blocks))
+
+
+def sized_profile(path: Path, workers: int | None) -> Profile:
+    """A number of workers replaces the profile's number of jobs."""
+    profile = read_profile(path)
+    if workers is None:
+        return profile
+    if profile.kind == "existing":
+        raise InputError(f"{path}: an existing scheduler has its own workers. Leave out --workers.")
+    return profile.for_workers(checked_count("workers", workers, 1, 10 * MAX_WORKERS))
+
+
+def cluster_opener(
+    place: Place, profile: Profile, deadline: float | None = None, adopt: bool = False
+) -> Opener:
+    if profile.kind == "existing":
+        return lambda _: existing_backend(profile)
+
+    def open_backend(blocks: int) -> AbstractContextManager[Backend]:
+        write_note(place, queue=profile.kind)  # for `status` and `cancel`
+        needed = profile.for_workers(min(profile.jobs * profile.cores, blocks))
+        return batch_backend(needed, place.jobs, deadline, adopt)
+
+    return open_backend

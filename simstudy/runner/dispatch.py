@@ -51,7 +51,7 @@ class Dispatcher:
                 waited = time.monotonic() - self._flushed
                 if waited > FLUSH_SECONDS or len(self._records) > FLUSH_RECORDS:
                     self._flush()
-                backend.tend()
+                backend.tend(self._agenda.finished)
                 tick()
         finally:
             try:

@@ -11,7 +11,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 from simstudy.core.words import duration
 from simstudy.core.workspace import Place
 from simstudy.runner.agenda import Agenda
-from simstudy.runner.state import write_note
+from simstudy.runner.state import stop_file, write_note
 
 LOG_SECONDS = 15.0
 MEMORY = 120  # seconds of progress from which the time left is judged
@@ -49,6 +49,8 @@ class Meter:
         if now - self._shown < 1:
             return
         self._shown = now
+        if stop_file(self._place).exists():
+            raise KeyboardInterrupt
         if agenda.finished:  # waiting in a queue, or for the compiler, says nothing about speed
             self._history.append((now, agenda.finished))
         left = self._seconds_left()

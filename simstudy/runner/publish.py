@@ -25,12 +25,20 @@ from simstudy.runner.manifest import make_manifest
 CHUNK_RECORDS = 20_000
 
 
-def publish(holdings: Holdings, problems: list[str], timing: dict[str, Any] | None) -> None:
-    """Write the results, unless those that are there already say the same."""
+def publish(
+    holdings: Holdings,
+    problems: list[str],
+    timing: dict[str, Any] | None,
+    provisional: bool = False,
+) -> None:
+    """Write the results, unless those that are there already say the same. Provisional ones, from
+    the middle of a run, never replace finished ones."""
     study = holdings.plan.study
     target, manifest = study.place.results, make_manifest(holdings, problems, timing)
     with writing(study.place.jobs), FileLock(study.place.jobs / "publish.lock"):
         old = folder.read_manifest(target)
+        if old and provisional and old["complete"]:
+            return
         if old and old["content"] == manifest["content"] and folder.is_whole(target, old):
             if old["inputs"] != manifest["inputs"]:  # an edit that changed nothing
                 write_json(target / folder.MANIFEST, old | {"inputs": manifest["inputs"]})

@@ -25,7 +25,7 @@ from simstudy.runner.holdings import Holdings
 from simstudy.runner.plan import Plan, make_plan
 from simstudy.runner.progress import Meter
 from simstudy.runner.publish import publish
-from simstudy.runner.state import locked, write_note
+from simstudy.runner.state import locked, options_note, read_note, write_note
 from simstudy.runner.trial import try_plugins
 
 # Opens the workers. It is called only if there is work, with the number of blocks to compute.
@@ -74,7 +74,7 @@ def run_study(
             agenda = Agenda(holdings)
             del holdings  # its index is large, and soon out of date
             timing = _compute(plan, agenda, store, open_backend(blocks), culprits, quiet)
-            problems = [_problem(plan, *culprit) for culprit in culprits.items()]
+            problems = [describe_problem(plan, *culprit) for culprit in culprits.items()]
             holdings = Holdings(plan, store)
             timing["seconds"] = round(time.monotonic() - began, 1)
         publish(holdings, problems, timing)
@@ -112,7 +112,7 @@ def notes_on(plan: Plan) -> list[str]:
     return plan.study.notes + skips
 
 
-def _problem(plan: Plan, culprit: str, reason: str) -> str:
+def describe_problem(plan: Plan, culprit: str, reason: str) -> str:
     parts = [*plan.toolkit.models.values(), *(p for m in plan.toolkit.methods for p in m.parts)]
     location = next(part.location for part in parts if part.identifier == culprit)
     advice = " To allow more time, raise time_limit in the study file." * ("within" in reason)
@@ -121,11 +121,13 @@ def _problem(plan: Plan, culprit: str, reason: str) -> str:
 
 @contextmanager
 def _noted(plan: Plan, plugins: Sequence[Plugin], replicates: int | None) -> Iterator[None]:
-    """Keep the note true, with the options that `status`, `replay` and `clean` must assume."""
-    place = plan.study.place
-    files = [os.path.abspath(plugin) for plugin in plugins if not callable(plugin)]
-    options = {"plugins": files, "replicates": replicates, "inputs": plan.study.inputs}
-    write_note(place, state="running", jobs=len(plan.job_of), error=None, **options)
+    """Keep the note true."""
+    place, options = plan.study.place, options_note(plugins, replicates)
+    file = str(place.file.resolve())
+    other = read_note(place).get("file", file)
+    if other != file and os.path.isfile(other):
+        say(f'{other} is also named "{place.name}". Its results are replaced; its work is kept.')
+    write_note(place, state="running", jobs=len(plan.job_of), error=None, file=file, **options)
     try:
         yield
     except Exception as error:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import os
 import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
@@ -37,6 +38,7 @@ def locked(place: Place, patience: float = 2.0) -> Iterator[None]:
             raise IncompleteError(
                 f'"{place.name}" is already running{holder}. Wait for it, or stop it first.'
             ) from None
+        stop_file(place).unlink(missing_ok=True)
     try:
         yield
     finally:
@@ -54,6 +56,17 @@ def is_running(place: Place) -> bool:
     except OSError:  # someone else's workspace: go by the age of the note
         note = read_note(place)
         return note.get("state") == "running" and time.time() - note["updated"] < 60
+
+
+def stop_file(place: Place) -> Path:
+    """Made to tell a run to stop, on whatever machine it is."""
+    return place.jobs / "stop"
+
+
+def options_note(plugins: Iterable[Any], replicates: int | None) -> dict[str, Any]:
+    """A run's options, which `status`, `replay` and `clean` must assume."""
+    files = [os.path.abspath(os.path.expanduser(p)) for p in plugins if not callable(p)]
+    return {"plugins": files, "replicates": replicates}
 
 
 def read_note(place: Place) -> dict[str, Any]:

@@ -1,0 +1,33 @@
+"""Turns errors into one message and an exit status."""
+
+from __future__ import annotations
+
+import functools
+import io
+import os
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from simstudy.core.errors import SimstudyError
+from simstudy.core.processes import ONE_THREAD
+from simstudy.core.words import say
+
+
+def exiting(command: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def guarded(*arguments: Any, **keywords: Any) -> None:
+        os.environ.update(ONE_THREAD)  # as on the workers, and before NumPy starts its threads
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="replace")
+        try:
+            command(*arguments, **keywords)
+            sys.stdout.flush()
+        except SimstudyError as error:
+            say(str(error))
+            sys.exit(error.exit_status)
+        except KeyboardInterrupt:
+            say("Interrupted. Finished work is kept: run the command again to go on.")
+            sys.exit(1)
+
+    return guarded

@@ -1,0 +1,39 @@
+"""Arguments and options that several commands share."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+Study = Annotated[str, Argument(metavar="STUDY", help="A study file, or the name of a study.")]
+Workspace = Annotated[
+    Path,
+    Option(metavar="DIR", help="The folder that holds jobs/ and results/.", show_default=False),
+]
+Workers = Annotated[
+    int | None, Option(metavar="N", help="Worker processes. By default, one for each core.")
+]
+Plugins = Annotated[
+    list[Path] | None,
+    Option("--plugin", metavar="FILE", help="A plugin whose methods always run. Repeatable."),
+]
+Replicates = Annotated[int | None, Option(metavar="N", help="In place of the study's own number.")]
+Report = Annotated[bool, Option("--report", help="Also write the report.")]
+Methods = Annotated[
+    list[str] | None, Option("--method", metavar="GLOB", help="Only these methods. Repeatable.")
+]
+Scenario = Annotated[
+    str | None, Option(metavar="S", help="The scenario's name, if the study has several.")
+]
+Config = Annotated[int, Option(metavar="N", help="The configuration, counted from 0.")]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+
+HERE = Path()
+
+
+class TableFormat(StrEnum):
+    text = "text"
+    csv = "csv"
+    markdown = "markdown"
+    latex = "latex"

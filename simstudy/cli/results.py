@@ -1,0 +1,117 @@
+"""The commands that look at a study's results."""
+
+import sys
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from simstudy.cli import options as o
+from simstudy.core.errors import InputError
+from simstudy.core.words import counted, say
+from simstudy.core.workspace import locate
+
+if TYPE_CHECKING:
+    from simstudy.results.stored import Stored
+
+
+def _opened(study: str, workspace: Path) -> "Stored":
+    from simstudy.results.stored import Stored, caveats
+    from simstudy.runner.provisional import results_folder
+
+    stored = Stored(results_folder(study, workspace.expanduser()))
+    for caveat in caveats(stored):
+        say(caveat)
+    return stored
+
+
+def table(
+    study: o.Study,
+    measure: Annotated[str, Option(metavar="M", help="coverage, width, bias, mse, ...")],
+    estimand: Annotated[str | None, Option(metavar="E", help="tau2, beta0, beta1, ...")] = None,
+    level: Annotated[
+        float | None, Option(metavar="L", help="By default, the study's nearest to 0.95.")
+    ] = None,
+    by: Annotated[
+        list[str] | None,
+        Option(
+            metavar="COLUMN",
+            help="scenario, config, level or a parameter. Repeatable. A range is cut into four "
+            "bins; tau2:6 gives six, and tau2:0,0.1,1 sets their edges.",
+        ),
+    ] = None,
+    method: o.Methods = None,
+    form: Annotated[o.TableFormat, Option("--format")] = o.TableFormat.text,
+    workspace: o.Workspace = o.HERE,
+) -> None:
+    """Print a measure for each method, averaged over configurations."""
+    from simstudy.report.formats import formatted
+    from simstudy.report.tables import make_table
+    from simstudy.report.view import View
+
+    view = View(_opened(study, workspace))
+    print(formatted(make_table(view, measure, estimand, level, by, method), form.value), end="")
+
+
+def report(study: o.Study, workspace: o.Workspace = o.HERE) -> None:
+    """Write report.html, figures/ and tables/ beside the results."""
+    from simstudy.report.build import write_report
+
+    print(write_report(_opened(study, workspace)))
+
+
+def estimates(
+    study: o.Study,
+    config: o.Config,
+    out: Annotated[Path, Option(metavar="FILE", help="A .parquet or .csv file.")],
+    scenario: o.Scenario = None,
+    method: o.Methods = None,
+    plugin: o.Plugins = None,
+    replicates: o.Replicates = None,
+    workspace: o.Workspace = o.HERE,
+) -> None:
+    """Regenerate one configuration's estimates, replicate by replicate."""
+    place, kind = locate(study, workspace), out.suffix.lower()
+    if kind not in (".parquet", ".csv") or out.is_dir():
+        raise InputError(f"{out}: --out must name a file that ends in .parquet or .csv")
+    from simstudy.core.files import write_atomically, writing
+    from simstudy.report.formats import as_csv
+    from simstudy.runner import recall
+    from simstudy.runner.replicates import estimates
+
+    with redirect_stdout(sys.stderr):
+        plan = recall.recalled_plan(place, plugin or (), replicates)
+        frame = estimates(plan, plan.study.configuration(scenario, config), method or ())
+    with writing(out):
+        out.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(out, as_csv(frame).encode() if kind == ".csv" else frame.to_parquet())
+    say(f"Wrote {counted(len(frame), 'row')} to {out}")
+
+
+def replay(
+    study: o.Study,
+    config: o.Config,
+    replicate: Annotated[int, Option(metavar="R", help="The replicate, counted from 0.")],
+    method: Annotated[str, Option(metavar="M", help="The method's name.")],
+    scenario: o.Scenario = None,
+    plugin: o.Plugins = None,
+    replicates: o.Replicates = None,
+    workspace: o.Workspace = o.HERE,
+) -> None:
+    """Run one fit in this process, with its data and a full traceback."""
+    place = locate(study, workspace)
+    from simstudy.cli.replaying import show_replay
+    from simstudy.runner.recall import recalled_plan
+
+    plan = recalled_plan(place, plugin or (), replicates)
+    show_replay(plan, plan.study.configuration(scenario, config), replicate, method)
+
+
+COMMANDS: dict[str, Callable[..., None]] = {
+    "table": table,
+    "report": report,
+    "estimates": estimates,
+    "replay": replay,
+}

@@ -1,0 +1,142 @@
+"""The commands that run a study and look after it."""
+
+import json
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option, confirm
+
+from simstudy.cli import options as o
+from simstudy.core.words import counted, say
+from simstudy.core.workspace import locate
+
+_CLUSTER = Option(metavar="PROFILE", help="A cluster profile, or the name of one.")
+
+
+def run(
+    study: o.Study,
+    workers: o.Workers = None,
+    cluster: Annotated[str | None, _CLUSTER] = None,
+    plugin: o.Plugins = None,
+    replicates: o.Replicates = None,
+    report: o.Report = False,
+    workspace: o.Workspace = o.HERE,
+) -> None:
+    """Compute what is missing of a study, and write its results."""
+    place = locate(study, workspace)
+    from simstudy.cli.summary import conclude
+    from simstudy.runner.backends import opener
+    from simstudy.runner.run import run_study
+
+    open_backend = opener(place, workers, cluster)
+    conclude(run_study(place, open_backend, plugins=plugin or (), replicates=replicates), report)
+
+
+def plan(
+    study: o.Study,
+    workers: o.Workers = None,
+    plugin: o.Plugins = None,
+    replicates: o.Replicates = None,
+    workspace: o.Workspace = o.HERE,
+) -> None:
+    """Show what a run would do, and measure what it would cost."""
+    place = locate(study, workspace)
+    from simstudy.cli.summary import show_plan
+    from simstudy.design.study import load_study
+    from simstudy.runner.plan import make_plan
+
+    show_plan(make_plan(load_study(place, plugin or (), replicates)), workers)
+
+
+def submit(
+    study: o.Study,
+    cluster: Annotated[str, _CLUSTER],
+    dry_run: Annotated[bool, Option("--dry-run", help="Only print the job scripts.")] = False,
+    workers: Annotated[
+        int | None, Option(metavar="N", help="Worker processes, in place of the profile's jobs.")
+    ] = None,
+    plugin: o.Plugins = None,
+    replicates: o.Replicates = None,
+    report: o.Report = False,
+    workspace: o.Workspace = o.HERE,
+) -> None:
+    """Hand a whole run to a batch queue, and return."""
+    place = locate(study, workspace)
+    from simstudy.cli.summary import command_for
+    from simstudy.cluster.profile import find_profile
+    from simstudy.runner import submission
+
+    files = (place.file, place.workspace, find_profile(cluster, place.workspace), *(plugin or ()))
+    file, folder, profile, *plugins = (os.path.abspath(path.expanduser()) for path in files)
+    order = submission.Order(file, folder, profile, plugins, replicates, workers, report)
+    if dry_run:
+        for name, text in submission.scripts(order).items():
+            print(f"# ---- {name}\n{text}")
+        return
+    log = submission.submit(order)
+    print(f"{place.name} is in the queue. Its log will be {log}")
+    print(f"Follow it with: {command_for(place, 'status')}")
+
+
+def status(study: o.Study, as_json: o.Json = False, workspace: o.Workspace = o.HERE) -> None:
+    """Show a study's state and progress."""
+    from simstudy.cli.standing import describe_status
+    from simstudy.runner.status import status
+
+    found = status(locate(study, workspace))
+    print(json.dumps(found, indent=1) if as_json else describe_status(found))
+
+
+def cancel(study: o.Study, workspace: o.Workspace = o.HERE) -> None:
+    """Stop a study's run and end its batch jobs. Finished work is kept."""
+    from simstudy.runner.status import cancel
+
+    place = locate(study, workspace)
+    jobs, was_running = cancel(place)
+    if jobs or was_running:
+        print(
+            f"Stopped {place.name}" + f" and ended {counted(jobs, 'batch job')}" * bool(jobs) + "."
+        )
+    else:
+        print(f"{place.name} is neither running nor queued.")
+
+
+def clean(
+    study: o.Study,
+    yes: Annotated[bool, Option("--yes", "-y", help="Do not ask, even on a terminal.")] = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="Only say what would go.")] = False,
+    plugin: Annotated[
+        list[Path] | None,
+        Option(metavar="FILE", help="Keep this plugin's work. By default, the last run's."),
+    ] = None,
+    workspace: o.Workspace = o.HERE,
+) -> None:
+    """Remove stored work that a study no longer uses."""
+    place = locate(study, workspace)
+    from simstudy.runner.clean import clean
+
+    def agreed(unused: list[str]) -> bool:
+        if not unused:
+            print(f"{place.name} has nothing to remove.")
+            return False
+        print("\n  ".join([f"{place.name} no longer uses:", *unused]), flush=True)
+        if not dry_run and (yes or not sys.stdin.isatty() or confirm("Remove it?", err=True)):
+            return True
+        say("Nothing was removed.")
+        return False
+
+    if (freed := clean(place, plugin or (), agreed)) is not None:
+        print(f"Removed it, and freed {freed / 1e6:,.1f} MB.")
+
+
+COMMANDS: dict[str, Callable[..., None]] = {
+    "run": run,
+    "plan": plan,
+    "submit": submit,
+    "status": status,
+    "cancel": cancel,
+    "clean": clean,
+}

@@ -1,0 +1,84 @@
+"""Removes stored work that a study no longer uses."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from simstudy.core.data import Array
+from simstudy.core.errors import listing
+from simstudy.core.words import counted
+from simstudy.core.workspace import Place
+from simstudy.design.study import Plugin
+from simstudy.jobs.store import Index, Store
+from simstudy.runner.holdings import Holdings
+from simstudy.runner.plan import Plan
+from simstudy.runner.recall import recalled_plan
+from simstudy.runner.state import locked
+
+MOST_NAMED = 8
+
+
+def clean(
+    place: Place, plugins: Sequence[Plugin], confirm: Callable[[list[str]], bool]
+) -> int | None:
+    """Ask `confirm` about a list of what would go. Gives the bytes freed, if any went."""
+    # Work counts as used if the file asks for it, or if the last run's options did.
+    plans = [recalled_plan(place, plugins)]
+    if plans[0].study.replicates != plans[0].study.planned:
+        plans.append(recalled_plan(place, plugins, plans[0].study.planned))
+    if not place.jobs.is_dir():
+        confirm([])
+        return None
+    with locked(place):
+        store = Store(place.jobs)
+        held = [Holdings(plan, store) for plan in plans]
+        keep = np.zeros(len(held[0].index.method), dtype=bool)
+        for holdings in held:
+            keep[holdings.rows] = True
+        lines = _unused(plans[0], held[0], np.flatnonzero(~keep & ~_superseded(held[0].index)))
+        damaged = [*store.damaged, *(place.jobs / "parts").glob("*.damaged")]
+        lines += [f"{path}: damaged" for path in damaged]
+        if not confirm(lines) or not lines:
+            return None
+        before = _size(place)
+        store.tidy()
+        store.keep_only(held[0].index, keep)
+        return max(0, before - _size(place))
+
+
+def _superseded(index: Index) -> Array:
+    """The earlier pieces of a block. They go too, but hold nothing of their own."""
+    order = np.lexsort((index.replicates, index.block, index.method, index.configuration))
+    keys = np.stack([index.configuration, index.method, index.block])[:, order]
+    superseded = np.zeros(len(order), dtype=bool)
+    superseded[order[:-1]] = (keys[:, 1:] == keys[:, :-1]).all(axis=0)
+    return superseded
+
+
+def _size(place: Place) -> int:
+    return sum(path.stat().st_size for path in (place.jobs / "parts").glob("*"))
+
+
+def _unused(plan: Plan, holdings: Holdings, rows: Array) -> list[str]:
+    index, current = holdings.index, {method.name for method in plan.toolkit.methods}
+    names = holdings.store.read(index, rows, ["name"])["name"].to_pylist()
+    same_job = np.isin(index.configuration[rows], plan.keys).tolist()
+    same_method = np.isin(index.method[rows], plan.toolkit.keys).tolist()
+    found: dict[str, Counter[str]] = {}
+    for name, job, method in zip(names, same_job, same_method, strict=True):
+        if name not in current:
+            reason = "methods that are not in the study"
+        elif not job:
+            reason = "configurations that are not in the study (or another seed or model)"
+        elif not method:
+            reason = "earlier code or options, or other levels or draws"
+        else:
+            reason = "replicates that are not asked for"
+        found.setdefault(reason, Counter())[name] += 1
+    return [
+        f"{counted(blocks.total(), 'block')} of {reason}: {listing(blocks, most=MOST_NAMED)}"
+        for reason, blocks in found.items()
+    ]

@@ -1,0 +1,31 @@
+"""A study as it was last run, for the commands that look at it afterwards."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+
+from simstudy.core.words import say
+from simstudy.core.workspace import Place
+from simstudy.design.study import Plugin, load_study
+from simstudy.jobs.store import Store
+from simstudy.runner.holdings import Holdings
+from simstudy.runner.plan import Plan, make_plan
+from simstudy.runner.state import read_note
+
+
+def recalled_plan(
+    place: Place, plugins: Sequence[Plugin] = (), replicates: int | None = None
+) -> Plan:
+    """The plan with the last run's --plugin and --replicates, unless others are given."""
+    note = read_note(place)
+    if not plugins:
+        plugins = [file for file in note.get("plugins", ()) if os.path.isfile(file)]
+        for file in set(note.get("plugins", ())) - set(plugins):
+            say(f"{file}, a plugin of the last run, is gone and is left out.")
+    count = note.get("replicates") if replicates is None else replicates
+    return make_plan(load_study(place, plugins, count))
+
+
+def recalled_holdings(place: Place) -> Holdings:
+    return Holdings(recalled_plan(place), Store(place.jobs))

@@ -1,0 +1,123 @@
+"""Regenerates single replicates, which the registry does not keep."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.core.catalogue import Method
+from simstudy.core.configuration import Configuration
+from simstudy.core.data import Array
+from simstudy.core.errors import InputError
+from simstudy.core.estimate import Estimate, p_values
+from simstudy.core.limits import checked_count
+from simstudy.core.streams import BLOCK
+from simstudy.core.words import chosen_names
+from simstudy.jobs.evaluate import Outcome, Watch
+from simstudy.jobs.execute import outcomes, sample_of
+from simstudy.jobs.simulate import Sample
+from simstudy.runner.plan import Plan
+
+COLUMNS = ["replicate", "method", "estimand", "level", "truth", "value", "se", "lower", "upper"]
+COLUMNS += ["p_value", "width", "covered", "error"]
+
+
+def _applying(plan: Plan, configuration: Configuration) -> list[Method]:
+    job = plan.job_of[plan.study.configurations.index(configuration)]
+    return [
+        m for m, applies in zip(plan.toolkit.methods, plan.applies[job], strict=True) if applies
+    ]
+
+
+def estimates(
+    plan: Plan, configuration: Configuration, patterns: Iterable[str] = ()
+) -> pd.DataFrame:
+    """A row for each replicate, method, estimand and level, with the numbers of the run."""
+    known = {method.name: method for method in _applying(plan, configuration)}
+    methods = [known[name] for name in chosen_names(known, patterns, "runs in this configuration")]
+    frames = []
+    for block, count in enumerate(plan.wanted.tolist()):
+        sample = sample_of(plan.toolkit, configuration, block, slice(0, count), Watch())
+        for method, outcome in zip(
+            methods, outcomes(plan.toolkit, sample, methods, Watch()), strict=True
+        ):
+            frames.append(as_frame(method, outcome, sample, plan.study.levels, block * BLOCK))
+    table = pd.concat(frames).sort_values("replicate", kind="stable", ignore_index=True)
+    return table.astype({"covered": "boolean", "error": "string"})
+
+
+def one_fit(
+    plan: Plan, configuration: Configuration, replicate: int, name: str
+) -> tuple[Method, Sample, int]:
+    """The method, the data as the run showed them to it, and the replicate's row in them."""
+    checked_count("replicate", replicate, 0, plan.study.replicates - 1)
+    known = {method.name: method for method in _applying(plan, configuration)}
+    if name not in known and (reason := plan.skipped.get(name, {}).get(configuration.scenario)):
+        raise InputError(f'"{name}" is skipped here: it {reason}')
+    names = chosen_names(known, [name], "runs in this configuration")
+    if len(names) > 1:
+        raise InputError(f'"{name}" picks {len(names)} methods. Name one.')
+    method, (block, row) = known[names[0]], divmod(replicate, BLOCK)
+    # A user's batched function may draw random numbers for its whole block at once.
+    alone = all(part.builtin or not part.batched for part in method.parts)
+    rows = slice(row, row + 1) if alone else slice(0, int(plan.wanted[block]))
+    sample = sample_of(plan.toolkit, configuration, block, rows, Watch())
+    return method, sample, row - rows.start
+
+
+def as_frame(
+    method: Method, outcome: Outcome, sample: Sample, levels: tuple[float, ...], first: int
+) -> pd.DataFrame:
+    """A replicate that failed has its error, and no numbers."""
+    n = len(sample.unusable)
+    errors = np.array(
+        [issue.message if (issue := outcome.errors.get(r)) else None for r in range(n)]
+    )
+    parts = [
+        part
+        for name, estimate in outcome.estimates.items()
+        for part in _columns(name, estimate, sample.truth.get(name), levels)
+    ]
+    common = {"replicate": first + np.arange(n), "method": method.name, "error": errors}
+    frames = [pd.DataFrame(common | part) for part in parts or [{"estimand": None}]]
+    frame = pd.concat(frames, ignore_index=True).reindex(columns=COLUMNS)
+    frame = frame.astype(dict.fromkeys(COLUMNS[3:-1], float))
+    frame.loc[frame["error"].notna(), COLUMNS[5:-1]] = math.nan
+    return frame
+
+
+def _columns(
+    name: str, estimate: Estimate, truth: Array | None, levels: tuple[float, ...]
+) -> Iterator[dict[str, Any]]:
+    e: Any = estimate
+    one_truth = truth[:, 0] if truth is not None and truth.shape[1] == 1 else None
+    point = {"estimand": name, "truth": one_truth, "se": e.se, "p_value": p_values(e)}
+    if e.value is not None and e.value.ndim == 2:
+        for i, entry in enumerate(e.value.T):
+            own = None if truth is None else truth[:, i]
+            yield {"estimand": f"{name}[{i + 1}]", "truth": own, "value": entry}
+    else:
+        point["value"] = e.value
+        if e.lower is None and e.volume is None:
+            yield point
+    if e.lower is None and e.volume is None:
+        return
+    bounds, inside = {}, None
+    if e.lower is not None:
+        with np.errstate(invalid="ignore"):
+            bounds, width = {"lower": e.lower, "upper": e.upper}, e.upper - e.lower
+        inside = None if truth is None else (e.lower <= truth) & (truth <= e.upper)
+    else:
+        width, inside = e.volume, None if truth is None else np.asarray(e.contains(truth))
+    empty = np.zeros(width.shape, dtype=bool) if e.empty is None else e.empty
+    for j, level in enumerate(levels):
+        yield (
+            point
+            | {key: np.where(empty[:, j], np.nan, bound[:, j]) for key, bound in bounds.items()}
+            | {"level": level, "width": np.where(empty[:, j], 0.0, width[:, j])}
+            | {"covered": None if inside is None else inside[:, j] & ~empty[:, j]}
+        )
