@@ -1,0 +1,110 @@
+"""Methods that work on the event counts themselves, and so need no rule for zero cells."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from simstudy.core.data import Array, Data
+from simstudy.core.decorators import method
+from simstudy.core.errors import ContractError
+from simstudy.core.estimate import Estimate, Estimates, coefficients
+from simstudy.kernels.binomial_normal import fit_binomial_normal
+
+COMMON_EFFECT_NEEDS = ("counts", "intercept-only")
+
+
+def _cells(data: Data) -> tuple[Array, Array, Array, Array]:
+    """Events and non-events among the treated, then among the controls."""
+    arms = data.arms
+    assert arms is not None and arms.events_t is not None and arms.events_c is not None
+    a, c = np.asarray(arms.events_t, dtype=float), np.asarray(arms.events_c, dtype=float)
+    return a, arms.size_t - a, c, arms.size_c - c
+
+
+def _total(terms: Array) -> Array:
+    return terms.sum(axis=-1)
+
+
+def _positive_total(terms: Array) -> Array:
+    """NaN in place of zero, where the estimate that divides by the sum does not exist."""
+    total = _total(terms)
+    return np.where(total > 0, total, np.nan)
+
+
+@method("mh", batched=True, needs=(*COMMON_EFFECT_NEEDS, "measure=or|rr|rd"))
+def mantel_haenszel(data: Data, levels: Array, *, rd_variance: str = "sato") -> Estimates:
+    """Mantel and Haenszel's common effect, in the data's measure (Knapp 2008, eq. 5.15 to 5.26).
+
+    The counts are used as observed. A ratio that comes out zero or infinite is a failure.
+
+    `rd_variance` is the variance of the risk difference: "sato", that of Sato, Greenland and Robins
+    (1989) as in metafor, or "greenland-robins" (Knapp 2008, eq. 5.25).
+    """
+    if rd_variance not in ("sato", "greenland-robins"):
+        raise ContractError(
+            f'the option rd_variance must be "sato" or "greenland-robins", not {rd_variance!r}'
+        )
+    if data.measure == "rd":
+        value, variance = _risk_difference(*_cells(data), rd_variance)
+    else:
+        value, variance = (_odds_ratio if data.measure == "or" else _risk_ratio)(*_cells(data))
+    return {"beta0": Estimate.symmetric(value, np.sqrt(variance), levels)}
+
+
+def _odds_ratio(a: Array, b: Array, c: Array, d: Array) -> tuple[Array, Array]:
+    n = a + b + c + d
+    r, s, p, q = a * d / n, b * c / n, (a + d) / n, (b + c) / n
+    top, bottom = _positive_total(r), _positive_total(s)
+    twice = (
+        _total(p * r) / top**2 + _total(p * s + q * r) / (top * bottom) + _total(q * s) / bottom**2
+    )
+    return np.log(top / bottom), twice / 2
+
+
+def _risk_ratio(a: Array, b: Array, c: Array, d: Array) -> tuple[Array, Array]:
+    n_t, n_c, n = a + b, c + d, a + b + c + d
+    top, bottom = _positive_total(a * n_c / n), _positive_total(c * n_t / n)
+    # The numerator of eq. 5.21, rearranged so that nothing cancels.
+    return np.log(top / bottom), _total((a * d * n_t + b * c * n_c) / n**2) / (top * bottom)
+
+
+def _risk_difference(a: Array, b: Array, c: Array, d: Array, variance: str) -> tuple[Array, Array]:
+    n_t, n_c, n = a + b, c + d, a + b + c + d
+    weight = _total(n_t * n_c / n)
+    value = _total((a * n_c - c * n_t) / n) / weight
+    if variance == "sato":
+        p = (n_t**2 * c - n_c**2 * a + n_t * n_c * (n_c - n_t) / 2) / n**2
+        spread = np.maximum(0, value * _total(p) + _total((a * d + b * c) / (2 * n)))
+    else:
+        spread = _total((a * b * n_c**3 + c * d * n_t**3) / (n_t * n_c * n**2))
+    return value, spread / weight**2
+
+
+@method("peto", batched=True, needs=(*COMMON_EFFECT_NEEDS, "measure=or"))
+def peto(data: Data, levels: Array) -> Estimates:
+    """Peto's one-step common log odds ratio (Knapp 2008, eq. 5.27 to 5.31)."""
+    a, b, c, d = _cells(data)
+    n = a + b + c + d
+    information = _positive_total((a + b) * (c + d) * (a + c) * (b + d) / (n**2 * (n - 1)))
+    excess = _total((a * d - b * c) / n)  # observed minus expected
+    return {"beta0": Estimate.symmetric(excess / information, information**-0.5, levels)}
+
+
+@method("glmm", batched=True, needs=("counts", "measure=or"))
+def binomial_normal(data: Data, levels: Array, *, coding: float = 0.5) -> Estimates:
+    """Maximum likelihood in the binomial-normal model of log odds ratios (Knapp 2008, eq. 5.32).
+
+    Trial i has log odds mu_i + x_i'beta + `coding` u_i among the treated and
+    mu_i + (`coding` - 1) u_i among the controls, with mu_i fixed and u_i normal with variance tau2.
+    The default, 0.5, is that of metafor's rma.glmm. Knapp's equation has `coding` = 1, under
+    which the estimate of tau2 is biased further downwards.
+
+    Each u_i is integrated out by adaptive quadrature. The intervals are normal, from the observed
+    information on all parameters. Trials with no events, or nothing else, say nothing of the odds
+    ratio and are left out. Where the likelihood has no finite maximum, as when no treated subject
+    has an event, the fit is a failure; a tau or a fitted log odds ratio beyond 25 counts as such.
+    """
+    if isinstance(coding, bool) or not isinstance(coding, int | float) or not 0 <= coding <= 1:
+        raise ContractError(f"the option coding must be a number from 0 to 1, not {coding!r}")
+    tau2, beta, se = fit_binomial_normal(np.stack(_cells(data), axis=-1), data.x, coding)
+    return {"tau2": Estimate(value=tau2)} | coefficients(beta, se, levels)
