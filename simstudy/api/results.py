@@ -5,13 +5,20 @@ from __future__ import annotations
 import functools
 import os
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from simstudy.report.comparison import comparison
+from simstudy.report.formats import formatted
+from simstudy.report.tables import make_table
+from simstudy.report.view import View
 from simstudy.results.stored import Stored, caveats
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Results:
@@ -53,6 +60,56 @@ class Results:
     def published(self) -> pd.DataFrame:
         """Each published figure beside our `value`, with the difference `z` in standard errors."""
         return comparison(self._stored)
+
+    @functools.cached_property
+    def _view(self) -> View:
+        return View(self._stored)
+
+    def table(
+        self,
+        measure: str,
+        estimand: str | None = None,
+        level: float | None = None,
+        by: str | Iterable[str] | None = None,
+        *,
+        methods: str | Iterable[str] | None = None,
+        format: str | None = None,
+    ) -> pd.DataFrame | str:
+        """A measure for each method, averaged over configurations.
+
+        Args:
+            measure: Such as "coverage" or "mse".
+            estimand: Such as "tau2" or "beta1". It may be left out if only one has the measure.
+            level: By default, the study's nearest to 0.95.
+            by: "scenario", "config", "level" or parameters. A range is cut into four bins;
+                "tau2:6" gives six, and "tau2:0,0.1,1" sets their edges.
+            methods: Names or globs. By default, all.
+            format: "text", "csv", "markdown" or "latex", for text in place of a DataFrame.
+
+        Returns:
+            A row for each method and group, with value, mcse, configurations, n and failed.
+        """
+        table = make_table(self._view, measure, estimand, level, by, methods)
+        return table.frame if format is None else formatted(table, format)
+
+    def plot(self, kind: str = "box", **options: Any) -> Figure:
+        """A matplotlib figure.
+
+        Args:
+            kind: "box", "lollipop", "scatter", "density", "tradeoff", "heat", "nested-loop",
+                "zip", "design" or "published".
+            options: Most kinds take `measure`, `estimand`, `level`, `methods` and `by`, as `table`
+                does. "scatter" also takes `x`, "zip" `estimates`, and "design" `scenario`.
+        """
+        from simstudy.report.figures import draw  # matplotlib is slow to import
+
+        return draw(self._view, kind, **options)
+
+    def report(self) -> Path:
+        """Write report.html, figures/ and tables/ into the folder, and give the page's path."""
+        from simstudy.report.build import write_report
+
+        return write_report(self._stored)
 
 
 def load(folder: str | os.PathLike[str]) -> Results:

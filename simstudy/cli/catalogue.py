@@ -46,7 +46,13 @@ def list_(
             f"{key}: {', '.join(entry[key])}" for key in ("needs", "options") if entry.get(key)
         ]
         lines = [entry["summary"], *details, *entry.get("parameters", ())]
-        wrapped = [part for line in lines for part in textwrap.wrap(line, 120 - width, subsequent_indent="  ", break_on_hyphens=False)]
+        wrapped = [
+            part
+            for line in lines
+            for part in textwrap.wrap(
+                line, 120 - width, subsequent_indent="  ", break_on_hyphens=False
+            )
+        ]
         print(entry["name"].ljust(width) + f"\n{' ' * width}".join(wrapped))
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from simstudy.core.measures import SHARES
 from simstudy.results.stored import Stored
 
+AGREEMENT = 3  # standard errors
 _KEYS = ["scenario", "config", "method", "estimand", "level", "measure"]
 
 

@@ -13,6 +13,7 @@ from simstudy.core.errors import InputError, suggest
 
 BINS = 4
 MOST_BINS = 1000
+MOST_FACETS = 12
 MOST_DISTINCT = 24  # a number that takes more values is cut into bins, even if it is no range
 _RESERVED = {"method", "level", "value", "mcse", "n", "failed", "configurations", "row", "job"}
 
@@ -34,6 +35,7 @@ class Parameters:
                 if isinstance(form, dict) and "range" in form:
                     self.ranges.setdefault(name, []).append(form)
         self._averaged: set[str] = set()
+        self._varied: dict[str, list[str]] = {}
         columns: dict[str, pd.Series] = {}
         for name, column in configurations.items():
             if name.endswith("_draw") and name.removesuffix("_draw") in configurations:
@@ -93,11 +95,37 @@ class Parameters:
         surplus = entries if len(entries) > 1 and "beta" not in self.ranges else ["beta"]
         return [name for name in names if name not in surplus]
 
-    def describe(self, row: int) -> str:
-        """What sets a configuration apart from the others of its scenario."""
-        same = np.flatnonzero(self.table["scenario"] == self.table["scenario"].iloc[row])
-        values = {self.label(name): self.table[name].iloc[row] for name in self.varied(same)}
-        return ", ".join(f"{name} = {as_text(value, 3)}" for name, value in values.items())
+    def name(self, row: int) -> str:
+        """A configuration's number, and what sets it apart from the others of its scenario."""
+        scenario, config = self.table[["scenario", "config"]].iloc[row]
+        if scenario not in self._varied:
+            self._varied[scenario] = self.varied(np.flatnonzero(self.table["scenario"] == scenario))
+        values = {self.label(name): self.table[name].iloc[row] for name in self._varied[scenario]}
+        words = ", ".join(f"{name} = {as_text(value, 3)[:60]}" for name, value in values.items())
+        return f"{scenario} {config}" + f": {words}" * bool(words)
+
+    def main_axis(self) -> str | None:
+        """The parameter against which a measure is best drawn."""
+        numeric = [name for name in self.varied() if self.is_numeric(name)]
+        rank = {"tau2": 0, "zeta2": 1, "k": 3}
+        return min(numeric, key=lambda name: rank.get(name, 2), default=None)
+
+    def loops(self) -> list[str]:
+        """The columns that tell the cells of the design apart, those with fewest values first."""
+        names = sorted(self.varied(), key=lambda name: self.table[name].nunique())
+        return ["scenario"] * (self.table["scenario"].nunique() > 1) + names
+
+    def facets(self, besides: str = "") -> list[str]:
+        """Scenario and k, as far as they make few panels. Where a parameter goes on the axis,
+        the other grids join them."""
+        names = [name for name in self.loops() if name != besides and not self.is_continuous(name)]
+        chosen: list[str] = []
+        count = 1
+        for name in sorted(names, key=lambda name: (name != "scenario", name != "k")):
+            more = len(self.table[[*chosen, name]].drop_duplicates())
+            if (besides or name in ("scenario", "k")) and count < more <= MOST_FACETS:
+                chosen, count = [*chosen, name], more
+        return chosen
 
     def groups(self, spec: str) -> pd.Series:
         """Ordered categories for "k", "tau2:5" (five bins) or "tau2:0,0.1,1" (the bins' edges)."""
@@ -148,7 +176,9 @@ def as_text(value: Any, digits: int = 10) -> str:
     if isinstance(value, float | np.floating):
         if value != value:
             return "-"
-        whole = abs(float(value)) < 1e9 and (value % 1 == 0 or abs(float(value)) >= 10**digits - 0.5)
+        whole = abs(float(value)) < 1e9 and (
+            value % 1 == 0 or abs(float(value)) >= 10**digits - 0.5
+        )
         return f"{value:.0f}" if whole else f"{value:.{digits}g}"
     return "-" if value is None else str(value)
 

@@ -7,6 +7,7 @@ import hashlib
 import json
 from typing import Any
 
+from simstudy.core.files import bundled
 from simstudy.core.processes import package_versions
 from simstudy.core.version import RESULTS_FORMAT
 from simstudy.runner.holdings import Holdings
@@ -47,6 +48,7 @@ def _resolved(plan: Plan) -> dict[str, Any]:
     return {
         "name": study.place.name,
         "file": study.place.file.name,
+        "bundled": study.place.file.resolve().parent == bundled("designs"),
         "description": study.description,
         "seed": study.seed,
         "replicates": study.replicates,

@@ -1,0 +1,159 @@
+"""Cuts figures into panels, and draws the lines that give a measure its meaning."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+from simstudy.core.errors import InputError
+from simstudy.core.words import as_list
+from simstudy.report.figures.style import BAND, INK, Figure, Look, literal, looks, short
+from simstudy.report.layout import heading
+from simstudy.report.tables import grouped
+from simstudy.report.verdicts import binomial_quantile
+from simstudy.report.view import SHORTFALL, Selection, View
+
+Names: TypeAlias = str | Iterable[str] | None
+
+MOST_COLUMNS = 4
+MOST_PANELS = 60
+MOST_GROUP = 8  # methods whose lines share a panel
+_CENTRED_ON_ZERO = ("bias", "relative_bias", "se_error")
+
+
+class Panel(NamedTuple):
+    title: str
+    rows: pd.DataFrame
+
+
+def method_looks(view: View) -> dict[str, Look]:
+    return looks(view.methods, view.own)
+
+
+def panels(view: View, selection: Selection, by: Names, *, besides: str = "") -> list[Panel]:
+    """A panel for each group that has something to draw. By default, for each scenario and k."""
+    specs = view.parameters.facets(besides) if by is None else as_list(by)
+    rows, names = grouped(view, selection, specs)
+    rows = rows[np.isfinite(rows["value"])]
+    if rows.empty:
+        raise InputError(f"{selection.title}: there is no finite figure to draw")
+    if not names:
+        return [Panel("", rows)]
+    labels = {name: view.parameters.label(name) for name in names}
+    found = [
+        Panel("\n".join(short(line, 26) for line in heading(labels, names, key)), part)
+        for key, part in rows.groupby(names, observed=True, dropna=False)
+    ]
+    if len(found) > MOST_PANELS:
+        raise InputError(f"{len(found)} panels are more than the limit of {MOST_PANELS}")
+    return found
+
+
+def shape(count: int) -> tuple[int, int]:
+    """Rows and columns for so many panels, with few gaps."""
+    rows = math.ceil(count / MOST_COLUMNS)
+    return rows, math.ceil(count / rows)
+
+
+def title_height(found: Sequence[Panel]) -> float:
+    return 0.14 * max(panel.title.count("\n") + bool(panel.title) for panel in found)
+
+
+def add_axes(figure: Figure, rows: int, columns: int) -> Any:
+    axes = figure.subplots(rows, columns, squeeze=False)
+    for ax in axes.flat:
+        ax.tick_params(labelsize=7, length=2.5, width=0.6, pad=2)
+    return axes
+
+
+def method_groups(methods: Sequence[str]) -> list[list[str]]:
+    """Groups whose lines can be told apart in one panel: by interval rule, if there are many."""
+    by_rule: dict[str, list[str]] = {}
+    for name in methods:
+        by_rule.setdefault(name.partition("+")[2] * (len(methods) > MOST_GROUP), []).append(name)
+    groups: list[list[str]] = []
+    for names in by_rule.values():
+        for part in np.array_split(
+            np.array(names, dtype=object), math.ceil(len(names) / MOST_GROUP)
+        ):
+            if groups and len(groups[-1]) + len(part) <= MOST_GROUP - 2:
+                groups[-1] += list(part)
+            else:
+                groups.append(list(part))
+    return groups
+
+
+class Reference(NamedTuple):
+    """What a perfect method would give, and the band in which chance would leave 95% of it."""
+
+    line: float
+    band: tuple[float, float] | None = None
+
+
+def reference(measure: str, rows: pd.DataFrame, n: float | None = None) -> Reference | None:
+    if measure in _CENTRED_ON_ZERO:
+        return Reference(0.0)
+    if measure not in ("coverage", SHORTFALL, "rejection") or rows["level"].nunique() != 1:
+        return None
+    level, count = float(rows["level"].iloc[0]), int(rows["n"].median() if n is None else n)
+    low, high = (binomial_quantile(tail, count, level) for tail in (0.025, 0.975))
+    if measure == "coverage":
+        return Reference(level, (low, high))
+    top = level if measure == SHORTFALL else 1.0
+    return Reference(top - level, (top - high, top - low))
+
+
+def draw_reference(ax: Any, found: Reference | None, axis: str) -> None:
+    if found is None:
+        return
+    line, span = (ax.axvline, ax.axvspan) if axis == "x" else (ax.axhline, ax.axhspan)
+    line(found.line, color=INK, linewidth=0.7, zorder=2.5)
+    if found.band:
+        span(*found.band, color=BAND, linewidth=0, zorder=0.5)
+
+
+class Scale(NamedTuple):
+    low: float
+    high: float
+    log: bool
+
+
+def scale_for(
+    values: Any, references: Iterable[Reference | None] = (), log: bool | None = None
+) -> Scale:
+    """Limits that show all values and references. Logarithmic if they span a factor of 100."""
+    marks = [mark for r in references if r for mark in (r.line, *(r.band or ()))]
+    low, high = min([np.min(values), *marks]), max([np.max(values), *marks])
+    if low > 0 and ((not marks and high > 100 * low) if log is None else log):
+        margin = max(high / low, 1.5) ** 0.05
+        return Scale(low / margin, high * margin, True)
+    margin = 0.05 * (high - low) or 0.1 * abs(high) or 0.1
+    return Scale(low - margin, high + margin, False)
+
+
+def apply_scale(ax: Any, axis: str, scale: Scale, ticks: int = 4, labelled: bool = True) -> None:
+    own = getattr(ax, f"{axis}axis")
+    if scale.log:
+        ax.set(**{f"{axis}scale": "log"})
+        steps = (1.0,) if scale.high > 60 * scale.low else (1.0, 2.0, 5.0)
+        own.set_major_locator(LogLocator(subs=steps, numticks=ticks + 2))
+        own.set_minor_locator(NullLocator())
+    else:
+        own.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
+    own.set_major_formatter(FuncFormatter(_tick_label))
+    own.set_tick_params(label1On=labelled)
+    ax.set(**{f"{axis}lim": scale[:2]})
+
+
+def _tick_label(value: float, _: int) -> str:
+    return f"{value + 0.0:.6g}".replace("-", "\u2212")
+
+
+def axis_label(words: str, scale: Scale) -> str:
+    return literal(textwrap.fill(words + " (log scale)" * scale.log, 80))

@@ -1,0 +1,110 @@
+"""A measure against a parameter."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.core.data import Array
+from simstudy.core.errors import InputError
+from simstudy.report.figures import panels as p
+from simstudy.report.figures.style import BESIDE, Figure, Look, legend, new_figure
+from simstudy.report.view import Selection, View
+
+PANEL_HEIGHT = 1.45  # inches
+BANDWIDTH = 0.15  # of the parameter's range
+
+
+def scatter(
+    view: View,
+    measure: str,
+    estimand: str | None = None,
+    level: float | None = None,
+    methods: p.Names = None,
+    by: p.Names = None,
+    x: str | None = None,
+) -> Figure:
+    """A point for each configuration. The trend is local-linear, or on a grid joins the means."""
+    parameters = view.parameters
+    x = x or parameters.main_axis()
+    if x is None or not parameters.is_numeric(x):
+        raise InputError(f'"{x}" is not a number' if x else "no numeric parameter varies")
+    selection = view.select(measure, estimand, level, methods)
+    along = parameters.column(x).to_numpy(dtype=float)
+    selection.rows.loc[np.isnan(along[selection.rows["row"]]), "value"] = np.nan
+    found = p.panels(view, selection, by, besides=x)
+    across = p.scale_for(along[~np.isnan(along)], log=parameters.is_logarithmic(x))
+    smooth = parameters.is_continuous(x)
+
+    def draw(ax: Any, rows: pd.DataFrame, look: Look) -> None:
+        places, values = along[rows["row"]], rows["value"].to_numpy()
+        size, alpha = (1.6, 0.45) if len(rows) > 30 else (2.8, 0.8)
+        dots = {"markersize": size, "alpha": alpha, "markeredgewidth": 0, "color": look.colour}
+        ax.plot(places, values, look.marker, **dots, rasterized=len(rows) > 1000)
+        if smooth and len(np.unique(places)) > 3:
+            ax.plot(*_local_linear(places, values, across.log), **look.line)
+        else:
+            ax.plot(pd.Series(values).groupby(places).mean(), **look.line)
+
+    def finish(ax: Any, rows: pd.DataFrame, group: pd.DataFrame, first: bool) -> None:
+        line = p.reference(measure, group)
+        p.draw_reference(ax, line, "y")
+        p.apply_scale(ax, "x", across, ticks=4)
+        scale = p.scale_for(group["value"], [line])
+        p.apply_scale(ax, "y", scale, ticks=5, labelled=first)
+        if first and scale.log:
+            ax.set_ylabel("log scale")
+
+    figure = by_group(view, selection, found, draw, finish)
+    figure.supxlabel(p.axis_label(parameters.label(x), across))
+    figure.supylabel(selection.words)
+    return figure
+
+
+def by_group(
+    view: View,
+    selection: Selection,
+    found: Sequence[p.Panel],
+    draw: Callable[[Any, pd.DataFrame, Look], None],
+    finish: Callable[[Any, pd.DataFrame, pd.DataFrame, bool], None],
+    markers: bool = True,
+) -> Figure:
+    """The panels once for each group of methods, with the group's legend beside them.
+
+    `draw` gets one method's rows in a panel. `finish` gets the panel's rows, the group's rows in
+    all panels, and whether the panel is the first of its line.
+    """
+    looks, (lines, columns) = p.method_looks(view), p.shape(len(found))
+    drawn = set(pd.concat(panel.rows["method"] for panel in found))
+    groups = p.method_groups([name for name in selection.methods if name in drawn])
+    each = (PANEL_HEIGHT + 0.6 * (lines * len(groups) == 1)) + p.title_height(found)
+    figure = new_figure(len(groups) * lines * each + 0.6, selection.title)
+    axes = p.add_axes(figure, len(groups) * lines, columns).reshape(len(groups), -1)
+    for names, block in zip(groups, axes, strict=True):
+        parts = [p.Panel(title, rows[rows["method"].isin(names)]) for title, rows in found]
+        parts = [part for part in parts if len(part.rows)]
+        group = pd.concat(part.rows for part in parts)
+        for at, (ax, part) in enumerate(zip(block, parts, strict=False)):
+            for name, rows in part.rows.groupby("method", observed=True):
+                draw(ax, rows, looks[name])
+            finish(ax, part.rows, group, at % columns == 0)
+            ax.set_title(part.title)
+        for ax in block[len(parts) :]:
+            ax.set_axis_off()
+        legend(block[columns - 1], [looks[name] for name in names], markers=markers, **BESIDE)
+    return figure
+
+
+def _local_linear(x: Array, y: Array, log: bool) -> tuple[Array, Array]:
+    x = np.log(x) if log else x
+    grid = np.linspace(x.min(), x.max(), 40)
+    distance = (x - grid[:, None]) / (BANDWIDTH * np.ptp(x))
+    weights = np.exp(-(distance**2) / 2)
+    weights /= weights.sum(axis=1, keepdims=True)
+    centre = (weights * distance).sum(axis=1)
+    centred = distance - centre[:, None]
+    slope = (weights * centred) @ y / np.maximum((weights * centred**2).sum(axis=1), 1e-9)
+    return np.exp(grid) if log else grid, np.clip(weights @ y - slope * centre, y.min(), y.max())
