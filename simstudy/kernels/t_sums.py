@@ -10,6 +10,7 @@ about 1e-10, except in the lower tail of thousands of squares (1e-8 at the proba
 from __future__ import annotations
 
 import functools
+import math
 
 import numpy as np
 
@@ -20,6 +21,13 @@ _ANGLE = np.pi / 8  # the integrand is bounded between the angles 0 and pi / 4
 _STEP = 0.08
 _RAY = np.exp(np.arange(-34, 18, _STEP) - 1j * _ANGLE)
 
+# Degrees of freedom need not be whole, and may all differ. So the characteristic functions are
+# interpolated in log(df - pole), where the variance is infinite at the pole, panel by panel.
+_POLE = {False: 2, True: 4}
+_PANEL = 0.3
+_ORDERS = np.arange(20)
+_NODES = np.pi * (_ORDERS + 0.5) / len(_ORDERS)
+
 
 def inverse_variance(df: Array, squared: bool) -> Array:
     """One over the variance of t (df > 2), or of its square (df > 4)."""
@@ -27,8 +35,7 @@ def inverse_variance(df: Array, squared: bool) -> Array:
     return ratio**2 * (df - 4) / (2 * (df - 1)) if squared else ratio
 
 
-@functools.lru_cache(maxsize=4096)
-def _log_characteristic(df: float, squared: bool) -> Array:
+def _characteristic(df: float, squared: bool) -> Array:
     """Of one term, on the ray. A t variable is a normal one over the root of chi-squared / df."""
     shape = df / 2
     step, reach = min(0.12, 0.5 / np.sqrt(shape)), np.sqrt(80 / shape)
@@ -37,7 +44,27 @@ def _log_characteristic(df: float, squared: bool) -> Array:
     variance, mass = np.exp(-log_ratio[mass > 1e-17]), mass[mass > 1e-17]
     s = _RAY[:, None] * inverse_variance(np.asarray(df), squared)
     given = 1 / np.sqrt(1 - 2j * s * variance) if squared else np.exp(-(s * s / 2) * variance)
-    return freeze(np.log((given * mass).sum(axis=-1) / mass.sum() + 1e-300))
+    return (given * mass).sum(axis=-1) / mass.sum()
+
+
+@functools.lru_cache(maxsize=128)
+def _chebyshev_series(panel: int, squared: bool) -> Array:
+    dfs = _POLE[squared] + np.exp(_PANEL * (panel + (1 + np.cos(_NODES)) / 2))
+    values = np.array([_characteristic(df, squared) for df in dfs])
+    # Taking out a constant first keeps the values near 1 exact: thousands are multiplied.
+    changes = (values - values[0]) * (2 / len(_NODES))
+    series = np.array([(np.cos(n * _NODES)[:, None] * changes).sum(axis=0) for n in _ORDERS])
+    series[0] = series[0] / 2 + values[0]
+    return freeze(series)
+
+
+@functools.lru_cache(maxsize=2048)
+def _log_characteristic(df: float, squared: bool) -> Array:
+    panel, place = divmod(math.log(df - _POLE[squared]) / _PANEL, 1)
+    polynomials = np.cos(_ORDERS * math.acos(2 * place - 1))
+    series = _chebyshev_series(int(panel), squared).view(float)
+    value = np.einsum("n,ns->s", polynomials, series).view(complex)
+    return freeze(np.log(np.abs(value) + 1e-300) + 1j * np.angle(value))
 
 
 def _log_characteristic_of_sum(df: Array, squared: bool) -> Array:

@@ -2,7 +2,7 @@
 
 Knapp (2008, chapter 2) has one sample of size n in each trial. Here his S² / n is `v` and his
 n - 1 is `df`, so the formulas hold for any normal estimate with an independent, scaled
-chi-squared estimate of its variance.
+chi-squared estimate of its variance. With Satterthwaite's degrees of freedom they are approximate.
 """
 
 from __future__ import annotations

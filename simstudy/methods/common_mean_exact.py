@@ -58,6 +58,15 @@ def _f_sum_quantiles(df: Array, levels: Array) -> Array:
     return sum_quantiles(df, levels, squared=True)
 
 
+def _with_finite_variance(df: Array, least: int, squared: bool) -> tuple[Array, Array]:
+    """Usable degrees of freedom, and one over the variance of t or t², or NaN to fail a replicate.
+
+    Satterthwaite's degrees of freedom are random, and can fall short in single replicates.
+    """
+    usable = np.maximum(df, least)
+    return usable, np.where(df < least, np.nan, inverse_variance(usable, squared))
+
+
 def _intersection(data: Data, levels: Array, critical: Callable[[int], Array]) -> Estimates:
     """Of the trials' own intervals, given their critical values for each level in turn."""
     se = np.sqrt(data.v)
@@ -101,10 +110,11 @@ def fairweather(data: Data, levels: Array) -> Estimates:
     approximation by moments. The estimate is the interval's centre.
     """
     trials = standardised(data)
-    weights = inverse_variance(trials.df, squared=False) / trials.se
+    df, weights = _with_finite_variance(trials.df, 3, squared=False)
+    weights = weights / trials.se
     total = weights.sum(axis=-1, keepdims=True)
     centre = (weights * trials.y).sum(axis=-1, keepdims=True) / total
-    half = _critical(_t_sum_quantiles, trials.df, levels) / total
+    half = _critical(_t_sum_quantiles, df, levels) / total
     value, lower, upper = map(trials.restore, (centre, centre - half, centre + half))
     return {"beta0": Estimate(value=value[:, 0], lower=lower, upper=upper)}
 
@@ -118,11 +128,12 @@ def jordan_krishnamoorthy(data: Data, levels: Array) -> Estimates:
     interval can be empty. The estimate is its centre, where the sum is least.
     """
     trials = standardised(data)
-    weights = inverse_variance(trials.df, squared=True) / trials.se**2
+    df, weights = _with_finite_variance(trials.df, 5, squared=True)
+    weights = weights / trials.se**2
     total = weights.sum(axis=-1, keepdims=True)
     centre = (weights * trials.y).sum(axis=-1, keepdims=True) / total
     least = (weights * (trials.y - centre) ** 2).sum(axis=-1, keepdims=True)
-    room = _critical(_f_sum_quantiles, trials.df, levels) - least
+    room = _critical(_f_sum_quantiles, df, levels) - least
     half = np.sqrt(np.where(room < 0, np.nan, room) / total)
     value, lower, upper = map(trials.restore, (centre, centre - half, centre + half))
     return {"beta0": Estimate(value=value[:, 0], lower=lower, upper=upper, empty=room < 0)}

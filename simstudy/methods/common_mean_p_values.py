@@ -124,8 +124,8 @@ def _inverted(
 
     low, high = in_chunks(bracket, k, target, rows).T
     bounds = bracketed_roots(excess, low, high, target, rows, width=k).reshape(n, -1)
-    lower, upper = np.split(trials.restore(bounds), 2, axis=-1)
-    return {"beta0": Estimate(lower=lower, upper=upper)}
+    ends = np.split(trials.restore(bounds), 2, axis=-1)  # which rounding can swap, if all but equal
+    return {"beta0": Estimate(lower=np.minimum(*ends), upper=np.maximum(*ends))}
 
 
 def _inverse_normal(data: Data, levels: Array, gamma: Array) -> Estimates:

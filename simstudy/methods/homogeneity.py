@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 from scipy import special
 
 from simstudy.core.data import Array, Data, Fit, shared
@@ -19,8 +20,8 @@ def _test(p_value: Array) -> Estimates:
 
 def _unbiased_fit(data: Data) -> Fit:
     """The fit whose weights are unbiased for the inverses of the true variances."""
-    df = data.df
-    assert df is not None
+    assert data.df is not None
+    df = np.where(data.df < 3, np.nan, data.df)  # Satterthwaite's can fall short by chance
     return shared(data, "unbiased weights", lambda: fit_with_weights(data, (df - 2) / df / data.v))
 
 
@@ -37,12 +38,18 @@ def anova_f(data: Data) -> Estimates:
 
     It is exact if single responses have the same variance in all trials, and not robust otherwise.
     A trial estimates that variance by n v, and the estimates are pooled by their degrees of
-    freedom. Where the two arms are known, n is size_t size_c / (size_t + size_c).
+    freedom. Where the two arms are known, n is size_t size_c / (size_t + size_c). For mean
+    differences the arms' own variances are pooled, which gives the F test for interaction.
     """
     assert data.size is not None and data.df is not None
-    n = data.size if data.arms is None else 1 / (1 / data.arms.size_t + 1 / data.arms.size_c)
-    within_df = data.df.sum(axis=-1)
-    within = (data.df * n * data.v).sum(axis=-1) / within_df
+    arms, df = data.arms, data.df
+    n = data.size if arms is None else 1 / (1 / arms.size_t + 1 / arms.size_c)
+    squares = df * n * data.v
+    if data.measure == "md" and arms and arms.sd_t is not None and arms.sd_c is not None:
+        df = arms.size_t + arms.size_c - 2
+        squares = (arms.size_t - 1) * arms.sd_t**2 + (arms.size_c - 1) * arms.sd_c**2
+    within_df = df.sum(axis=-1)
+    within = squares.sum(axis=-1) / within_df
     between = fit_with_weights(data, n).q / (data.k - 1)
     return _test(special.fdtrc(data.k - 1, within_df, between / within))
 

@@ -14,13 +14,13 @@ def t_density(df, t):
     return (1 + t * t / df) ** (-(df + 1) / 2) / (np.sqrt(df) * special.beta(0.5, df / 2))
 
 
-@pytest.mark.parametrize("df", [3, 4, 5.5, 40, 1e5])
+@pytest.mark.parametrize("df", [3, 3.21, 4, 5.5, 40, 1e5])
 def test_one_t_variable_has_students_quantiles(df):
     found = sum_quantiles(np.array([[df]], float), UPPER, squared=False)[0]
     np.testing.assert_allclose(stats.t.cdf(found * stats.t.var(df), df), UPPER, rtol=0, atol=1e-11)
 
 
-@pytest.mark.parametrize("df", [5, 6, 40.5, 1e5])
+@pytest.mark.parametrize("df", [5, 5.21, 6, 40.5, 1e5])
 def test_one_squared_t_variable_has_the_quantiles_of_f(df):
     found, f = sum_quantiles(np.array([[df]], float), ANY[1:], squared=True)[0], stats.f(1, df)
     assert inverse_variance(df, squared=True) == pytest.approx(1 / f.var())

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
-from support import batch, estimates, sample
+from support import batch, estimates, outcome, sample
 
 INVERSE = ["inverse-normal", "inverse-normal-n", "inverse-chisq", "inverse-chisq-n"]
 INTERVALS = ["cohen-sackrowitz", "tippett", "fairweather", "jordan-krishnamoorthy", *INVERSE]
@@ -74,6 +74,12 @@ def test_inverse_methods_end_at_their_quantiles(method):
     else:
         found = stats.chi2.cdf(stats.chi2.ppf(u, gamma).sum(axis=1), gamma.sum())
     np.testing.assert_allclose(found, [0.95, 0.05], rtol=1e-9)
+
+
+@pytest.mark.parametrize("method", ["fairweather", "jordan-krishnamoorthy"])
+def test_a_replicate_with_too_few_degrees_of_freedom_fails_alone(method):
+    found = outcome(method, batch([[0, 1, 2]] * 2, 1, df=[[9, 9, 9], [9, 1.9, 9]]))
+    assert list(found.errors) == [1] and not found.warnings
 
 
 def test_inverse_normal_weighs_p_values_that_underflow():

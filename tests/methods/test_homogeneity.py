@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from scipy import stats
-from support import FIXTURES, batch, estimates, sample
+from support import FIXTURES, batch, estimates, outcome, sample
 
 from simstudy.core.data import Arms
 
@@ -62,6 +62,19 @@ def test_anova_of_two_arm_trials_is_the_test_for_interaction():
 def test_anova_is_exact_under_equal_variances():
     data = sample("mean-response", 20_000, k=3, beta=[1], tau2=0, size=[2, 3, 5], sigma2=4).data
     assert stats.kstest(p_value("anova-f", data), "uniform").pvalue > 0.001
+
+
+def test_anova_of_mean_differences_is_exact_though_their_variances_are_not_pooled():
+    arms = {"size_t": [2, 9, 3], "size_c": [8, 2, 3], "measure": "md"}
+    data = sample("two-arm-normal", 20_000, k=3, beta=[1], tau2=0, **arms).data
+    assert (data.df % 1).any()
+    assert stats.kstest(p_value("anova-f", data), "uniform").pvalue > 0.001
+
+
+@pytest.mark.parametrize("method", ["cochran-adj", "welch-adj"])
+def test_a_replicate_with_too_few_degrees_of_freedom_fails_alone(method):
+    found = outcome(method, batch([[0, 1, 2]] * 2, 1, df=[[9, 9, 9], [9, 1.9, 9]]))
+    assert list(found.errors) == [1] and not found.warnings
 
 
 @pytest.mark.parametrize("method", TESTS)
