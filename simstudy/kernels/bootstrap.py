@@ -1,0 +1,149 @@
+"""The parametric bootstrap of estimates and variances (Domínguez Islas 2015, §2.3.3)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from simstudy.core.data import Array
+from simstudy.kernels.compiler import helper, kernel, plain
+from simstudy.kernels.lanes import WIDTH, aligned, load, padded, spread, sqrt, store
+from simstudy.kernels.quantiles import sorted_quantiles
+from simstudy.kernels.variates import fill_chisquare, fill_normal, new_state, seed
+
+RUN = 8 * WIDTH  # samples whose random numbers are made together, and stay in the cache
+CHUNK_NUMBERS = 60_000  # numbers held at once, likewise
+
+
+@helper
+def _resample_trial(state: Array, y: float, v: float, df: float, ys: Array, ws: Array) -> None:
+    """Fill whole vectors with one trial's estimates and precisions. Infinite df keeps v."""
+    fill_normal(state, ys)
+    sd = math.sqrt(v)
+    for at in range(0, len(ys), WIDTH):
+        store(ys, at, load(ys, at) * sd + y)
+    if df == math.inf:
+        for at in range(0, len(ws), WIDTH):
+            store(ws, at, spread(1 / v))
+    else:
+        fill_chisquare(state, df, ws)
+        for at in range(0, len(ws), WIDTH):
+            store(ws, at, (df / v) / load(ws, at))
+
+
+@kernel
+def _resample(
+    y: Array, v: Array, df: Array, key: Array, fresh: bool, state: Array, ys: Array, ws: Array
+) -> None:
+    if fresh:
+        seed(state, key)
+    for first in range(0, ys.shape[1], RUN):
+        run = slice(first, first + RUN)
+        for i in range(len(y)):
+            _resample_trial(state, y[i], v[i], df[i], ys[i][run], ws[i][run])
+
+
+def resamples(
+    y: Array, v: Array, df: Array, key: Array, draws: int
+) -> Iterator[tuple[Array, Array]]:
+    """One replicate's samples, some at a time: estimates and precisions, each (samples, k)."""
+    k, state = len(y), new_state()
+    given = plain(y), plain(v), plain(df), plain(key, np.uint64)
+    step = RUN * max(1, CHUNK_NUMBERS // (RUN * k))
+    for first in range(0, draws, step):
+        count = min(step, draws - first)
+        ys, ws = aligned(2, k, padded(count))
+        _resample(*given, first == 0, state, ys, ws)
+        yield ys[:, :count].T, ws[:, :count].T
+
+
+@kernel
+def _statistics(
+    residuals: Array,
+    v: Array,
+    df: Array,
+    noise: Array,
+    seeds: Array,
+    state: Array,
+    scratch: Array,
+    out: Array,
+) -> None:
+    k = v.shape[1]
+    sums, ys, ws = scratch[:6], scratch[6], scratch[7]
+    for r in range(len(v)):
+        seed(state, seeds[r])
+        for first in range(0, out.shape[2], RUN):
+            count = min(RUN, out.shape[2] - first)
+            for row in range(6):
+                for at in range(0, count, WIDTH):
+                    store(sums, (row, at), spread(0.0))
+            # One pass is accurate, for the residuals are centred where the samples are.
+            for i in range(k):
+                _resample_trial(state, residuals[r, i], v[r, i], df[r, i], ys[:count], ws[:count])
+                for at in range(0, count, WIDTH):
+                    y, term = load(ys, at), load(ws, at)
+                    square = term * term * noise[r, i]
+                    for power in range(3):
+                        store(sums, (power, at), load(sums, (power, at)) + term)
+                        store(sums, (3 + power, at), load(sums, (3 + power, at)) + square)
+                        term, square = term * y, square * y
+            for at in range(0, count, WIDTH):
+                variance = 1.0 / load(sums, (0, at))
+                shift = load(sums, (1, at)) * variance
+                q = load(sums, (2, at)) - shift * load(sums, (1, at))
+                excess = load(sums, (5, at)) + shift * (
+                    shift * load(sums, (3, at)) - load(sums, (4, at)) * 2.0
+                )
+                store(out, (r, 0, first + at), shift)
+                store(out, (r, 1, first + at), shift / sqrt(variance))
+                store(out, (r, 2, first + at), shift / sqrt(variance * (excess * variance + 1.0)))
+                store(out, (r, 3, first + at), (q - (k - 1.0)) * variance)
+
+
+class Statistic(NamedTuple):
+    """A statistic's standard deviation (n,) and quantiles (n, m) over the bootstrap samples."""
+
+    sd: Array
+    quantiles: Array
+
+
+class Bootstrap(NamedTuple):
+    """The statistics of eqs. 2.25 to 2.28. The first three are centred at the observed average."""
+
+    shift: Statistic
+    t: Statistic
+    t_lssa: Statistic
+    zeta2: Statistic
+
+
+def bootstrap(
+    residuals: Array,
+    v: Array,
+    df: Array,
+    noise: Array,
+    seeds: Array,
+    draws: int,
+    probabilities: Array,
+) -> Bootstrap:
+    """Summarise the samples that `resamples` would give, without ever holding them.
+
+    `residuals` (n, k) are the estimates less their weighted average, and `noise` is the squared
+    coefficient of variation of each precision, as the large-sample variance takes it.
+    """
+    n = len(v)
+    given = *map(plain, (residuals, v, df, noise)), plain(seeds, np.uint64)
+    step = min(n, max(1, CHUNK_NUMBERS // (4 * padded(draws))))
+    state, scratch, buffer = new_state(), aligned(8, RUN), aligned(step, 4, padded(draws))
+    sd, quantiles = np.empty((n, 4)), np.empty((n, 4, len(probabilities)))
+    for first in range(0, n, step):
+        rows = slice(first, min(first + step, n))
+        out = buffer[: rows.stop - first]
+        _statistics(*(array[rows] for array in given), state, scratch, out)
+        statistics = out[..., :draws]
+        sd[rows] = statistics.std(axis=-1, ddof=1)
+        statistics.sort()
+        quantiles[rows] = sorted_quantiles(statistics, probabilities)
+    return Bootstrap(*(Statistic(sd[:, j], quantiles[:, j]) for j in range(4)))
