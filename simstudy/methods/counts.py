@@ -97,7 +97,8 @@ def binomial_normal(data: Data, levels: Array, *, coding: float = 0.5) -> Estima
     Trial i has log odds mu_i + x_i'beta + `coding` u_i among the treated and
     mu_i + (`coding` - 1) u_i among the controls, with mu_i fixed and u_i normal with variance tau2.
     The default, 0.5, is that of metafor's rma.glmm. Knapp's equation has `coding` = 1, under
-    which the estimate of tau2 is biased further downwards.
+    which the estimate of tau2 is far too low where events are few. With one mu_i for each trial,
+    more trials do not remove the bias of either.
 
     Each u_i is integrated out by adaptive quadrature. The intervals are normal, from the observed
     information on all parameters. Trials with no events, or nothing else, say nothing of the odds
