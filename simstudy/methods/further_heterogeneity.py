@@ -103,8 +103,9 @@ def iterated_dersimonian_laird(data: Data) -> Array:
         excess = fit.q / data.residual_df - 1
         settled = (np.abs(excess) <= TOLERANCE) | ((tau2 == 0) & (excess < 0))
         limit[rows[settled]] = after[settled]
-        # A swing that shrinks this slowly cannot die out in the steps allowed.
-        cycling = np.abs(after - before) <= 1e-6 * np.abs(after - tau2)
+        # Back at the weights of two steps ago, with a swing that has hardly shrunk.
+        scale = np.minimum(np.abs(after - tau2), after + rest.v.min(axis=-1))
+        cycling = np.abs(after - before) <= 1e-6 * scale
         going = ~settled & ~cycling & np.isfinite(after)
         if not going.any():
             break
