@@ -13,7 +13,7 @@ from simstudy.core.errors import IncompleteError, InputError, SimstudyError
 from simstudy.core.version import __version__
 
 if TYPE_CHECKING:
-    from simstudy.api.own_data import fit
+    from simstudy.api.own_data import calibrate, fit
     from simstudy.api.plugins import (
         Arms,
         Data,
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     )
     from simstudy.api.results import Results, load
     from simstudy.api.running import estimates, run
+    from simstudy.methods.fusion_path import fused_path
 
 __all__ = [
     "Arms",
@@ -40,8 +41,10 @@ __all__ = [
     "Results",
     "SimstudyError",
     "__version__",
+    "calibrate",
     "estimates",
     "fit",
+    "fused_path",
     "heterogeneity",
     "interval",
     "load",
@@ -52,19 +55,18 @@ __all__ = [
 ]
 
 _HOMES = {
-    "fit": "own_data",
-    "Results": "results",
-    "load": "results",
-    "run": "running",
-    "estimates": "running",
+    "api.own_data": ("fit", "calibrate"),
+    "api.results": ("Results", "load"),
+    "api.running": ("run", "estimates"),
+    "methods.fusion_path": ("fused_path",),
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'simstudy' has no attribute {name!r}")
-    home = importlib.import_module(f"simstudy.api.{_HOMES.get(name, 'plugins')}")
-    globals()[name] = getattr(home, name)
+    home = next((home for home, names in _HOMES.items() if name in names), "api.plugins")
+    globals()[name] = getattr(importlib.import_module(f"simstudy.{home}"), name)
     return globals()[name]
 
 

@@ -32,7 +32,7 @@ class Answers:
 def applicable(catalogue: Catalogue, patterns: Iterable[str] | None, data: Data) -> list[Method]:
     """A glob passes over the methods that do not apply. Naming one is a mistake."""
     chosen: dict[str, Method] = {}
-    for pattern in [patterns] if isinstance(patterns, str) else patterns or ["*"]:
+    for pattern in patterns or ["*"]:
         matches = catalogue.select([pattern])
         usable = [method for method in matches if unmet(method.needs, data) is None]
         if not usable:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import typer
 
-from simstudy.cli import catalogue, results, studies
+from simstudy.cli import catalogue, own_data, results, studies
 from simstudy.cli.exits import exiting
 from simstudy.core.version import __version__
 
@@ -35,7 +35,7 @@ def _root(
     """
 
 
-for _module in (studies, results, catalogue):
+for _module in (studies, results, catalogue, own_data):
     for _name, _command in _module.COMMANDS.items():
         app.command(_name)(exiting(_command))
 

@@ -28,7 +28,7 @@ def duration(seconds: float) -> str:
 
 
 def as_list(given: str | Iterable[str] | None) -> list[str]:
-    return [given] if isinstance(given, str) else list(given or ())
+    return [given] if isinstance(given, str) else [] if given is None else list(given)
 
 
 def chosen_names(

@@ -27,7 +27,12 @@ from simstudy.core.catalogue import Part
 from simstudy.core.errors import is_library_file
 from simstudy.jobs.shipping import is_users_module
 
-_FOLLOWED = ("simstudy.methods.", "simstudy.models.", "simstudy.kernels.")
+_FOLLOWED = (
+    "simstudy.methods.",
+    "simstudy.models.",
+    "simstudy.kernels.",
+    "simstudy.core.effect_sizes",
+)
 # The compiler's own objects change as it works, though what they compute does not.
 _MACHINERY = ("simstudy.kernels.lanes", "simstudy.kernels.compiler")
 # Upgrading these does not outdate stored work; upgrading a package that a plugin calls does.

@@ -6,15 +6,15 @@ import re
 from pathlib import Path
 from typing import Any
 
-from simstudy.core.errors import IncompleteError, InputError
+from simstudy.core.errors import IncompleteError
 from simstudy.core.files import write_atomically, write_json, writing
 from simstudy.report import account, gallery
 from simstudy.report.answer import answers
 from simstudy.report.comparison import comparison
-from simstudy.report.figures import draw
+from simstudy.report.drawing import draw_all
 from simstudy.report.formats import as_csv, as_latex
 from simstudy.report.layout import Layout, lay_out
-from simstudy.report.page import page, rendered
+from simstudy.report.page import page
 from simstudy.report.verdicts import RULE
 from simstudy.report.view import View
 from simstudy.results.folder import REPORT_FILES, read_manifest, remove_report
@@ -38,15 +38,12 @@ class _Files(dict[str, bytes]):
 def write_report(stored: Stored) -> Path:
     view, files = View(stored), _Files()
     figures: dict[str, list[dict[str, Any]]] = {}
-    for picture in gallery.pictures(view):
-        try:
-            figure = draw(view, picture.kind, **picture.options)
-        except InputError:  # nothing finite to draw: the tables say so
-            continue
-        title, image = figure.get_suptitle().replace(r"\$", "$"), rendered(figure)
-        stem = files.add("figures", picture.name, png=image.png, pdf=image.pdf)
-        shown = {"title": title, "caption": picture.caption, "image": image, "file": stem}
-        figures.setdefault(picture.section, []).append(shown)
+    pictures = list(gallery.pictures(view))
+    for picture, drawn in zip(pictures, draw_all(view, pictures), strict=True):
+        if drawn is not None:
+            stem = files.add("figures", picture.name, png=drawn.image.png, pdf=drawn.image.pdf)
+            shown = drawn._asdict() | {"caption": picture.caption, "file": stem}
+            figures.setdefault(picture.section, []).append(shown)
     tables: dict[str, list[Layout]] = {}
     for estimand, name, table in gallery.tables(view):
         layout = lay_out(table)

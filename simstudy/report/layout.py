@@ -37,9 +37,10 @@ def with_error(value: float, mcse: float) -> Cell:
     """ "0.951 (0.007)": the error has one digit, or two if it starts with 1 or 2."""
     if math.isnan(value):
         return Cell("-", math.nan)
+    if mcse < 1e-8 * abs(value) < math.inf:  # a constant, but for rounding in its sums
+        mcse = 0.0
     if not (0 < mcse < math.inf and math.isfinite(value)):
         return Cell(f"{value + 0.0:.4g} ({'0' if mcse == 0 else '-'})", value)
-    mcse = max(mcse, abs(value) * 1e-12)
     decimals = -math.floor(math.log10(mcse / 2.95))
     shown, error = round(value, decimals) + 0.0, round(mcse, decimals)
     largest = max(abs(shown), error)

@@ -145,7 +145,7 @@ def apply_scale(ax: Any, axis: str, scale: Scale, ticks: int = 4, labelled: bool
         own.set_major_locator(LogLocator(subs=steps, numticks=ticks + 2))
         own.set_minor_locator(NullLocator())
     else:
-        own.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
+        own.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10], min_n_ticks=3))
     own.set_major_formatter(FuncFormatter(_tick_label))
     own.set_tick_params(label1On=labelled)
     ax.set(**{f"{axis}lim": scale[:2]})

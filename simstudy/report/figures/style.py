@@ -24,7 +24,7 @@ SETTINGS: Any = {
     "font.size": 7.5,
     "axes.titlesize": 7.5,
     "axes.labelsize": 7.5,
-    "figure.titlesize": 9,
+    "figure.titlesize": 9.5,
     "figure.labelsize": 7.5,
     "legend.fontsize": 7,
     "legend.frameon": False,
@@ -51,7 +51,7 @@ class Figure(matplotlib.figure.Figure):
 def new_figure(height: float, title: str = "") -> Figure:
     figure = Figure(figsize=(WIDTH, height), layout="constrained")
     if title:
-        figure.suptitle(literal(textwrap.fill(title, 95)), fontweight="bold")
+        figure.suptitle(literal(textwrap.fill(title, 95)))
     return figure
 
 
