@@ -141,7 +141,7 @@ class _Numbers:
             "no value for "
             + listing(f'"{name}"' for name, mask in missing.items() if mask[row])
             + "."
-            for row in np.flatnonzero(gone)
+            for row in np.flatnonzero(gone).tolist()
         ]
 
     def _merge_spreads(self) -> None:

@@ -6,6 +6,7 @@ import typer
 
 from simstudy.cli import catalogue, own_data, results, studies
 from simstudy.cli.exits import exiting
+from simstudy.core.processes import collect_garbage_seldom
 from simstudy.core.version import __version__
 
 app = typer.Typer(
@@ -41,4 +42,5 @@ for _module in (studies, results, catalogue, own_data):
 
 
 def main() -> None:
+    collect_garbage_seldom()
     app(prog_name="simstudy")

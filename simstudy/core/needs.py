@@ -14,6 +14,12 @@ _NAMED: dict[str, tuple[str, Callable[[Data], bool]]] = {
     "arms": ("two-arm trials", lambda d: d.arms is not None),
     "counts": ("event counts", lambda d: d.arms is not None and d.arms.events_t is not None),
     "means": ("the arms' means and SDs", lambda d: d.arms is not None and d.arms.sd_t is not None),
+    "no-majority": (
+        "study sizes, of which none is more than half their total",
+        lambda d: (
+            d.size is not None and bool((2 * d.size.max(axis=-1) <= d.size.sum(axis=-1)).all())
+        ),
+    ),
     "intercept-only": ("a model without moderators", lambda d: d.p == 1),
     "moderators": ("a moderator", lambda d: d.p > 1),
 }

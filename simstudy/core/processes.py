@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -26,13 +28,20 @@ ONE_THREAD = dict.fromkeys(
 def python_command(module: str, python: str | None = None) -> list[str]:
     """Run a module's `main` with this simstudy, and without the current folder on the path."""
     code = (
-        f"import sys; sys.path.append({str(PACKAGE_DIR.parent)!r}); import {module} as m; m.main()"
+        f"import sys; sys.path.append({str(PACKAGE_DIR.parent)!r}); "
+        f"import {__name__} as p; p.collect_garbage_seldom(); import {module} as m; m.main()"
     )
     return [python or sys.executable, "-P", "-c", code]
 
 
 def single_threaded_environment() -> dict[str, str]:
     return os.environ | ONE_THREAD
+
+
+def collect_garbage_seldom() -> None:
+    """For our own processes. At Python's default, a fifth of the time to import goes on it."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)  # nor need it search the heap as the process ends
 
 
 def available_cores() -> int:

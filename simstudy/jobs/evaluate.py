@@ -85,7 +85,7 @@ class Evaluator:
     def run(self, method: Method) -> Outcome:
         first = method.parts[0]
         if first.kind == "method":
-            return _screened(_Call(self, first, None).outcome())
+            return _screened(_Call(self, first, None).outcome(), first)
         step, fit = self._first_step(first)
         if len(method.parts) == 1:
             estimates = {f"beta{j}": Estimate(value=fit.beta[:, j]) for j in range(self.data.p)}
@@ -95,12 +95,12 @@ class Evaluator:
         outcome.errors |= step.errors
         for row, issues in step.warnings.items():
             outcome.warnings[row] = issues + outcome.warnings.get(row, [])
-        return _screened(outcome)
+        return _screened(outcome, method.parts[-1])
 
     def _first_step(self, part: Part) -> tuple[Outcome, Fit]:
         key = (part.name, repr(part.options))
         if key not in self._first_steps:
-            step = _screened(_Call(self, part, None).outcome())
+            step = _screened(_Call(self, part, None).outcome(), part)
             tau2: Any = step.estimates["tau2"].value if step.estimates else np.zeros(self.n)
             step.fail(tau2 < 0, Issue("error", "returned a negative tau2; truncate it at zero"))
             fit = weighted_fit(self.data, np.where(step.ok(self.n), tau2, 0.0))
@@ -108,8 +108,10 @@ class Evaluator:
         return self._first_steps[key]
 
 
-def _screened(outcome: Outcome) -> Outcome:
+def _screened(outcome: Outcome, part: Part) -> Outcome:
     for mask, reason in defects(outcome.estimates):
+        if part.builtin and reason == "returned NaN":
+            reason = "did not converge, or has no answer for these data"
         outcome.fail(mask, Issue("error", reason))
     return outcome
 

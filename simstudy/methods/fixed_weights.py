@@ -9,7 +9,7 @@ from simstudy.core.decorators import heterogeneity, method
 from simstudy.core.estimate import Estimate, Estimates
 from simstudy.methods.heterogeneity import dersimonian_laird
 
-SIZE_NEEDS = ("intercept-only", "size", "k>=3")
+SIZE_NEEDS = ("intercept-only", "size", "k>=3", "no-majority")
 
 
 def _shares(weights: Array) -> Array:

@@ -8,6 +8,7 @@ from simstudy.core.data import Array, Data, shared
 from simstudy.core.decorators import heterogeneity
 from simstudy.kernels.likelihood import maximise_likelihood
 from simstudy.methods.fitting import fixed_effect_fit, ordinary_fit, tau2_at, weighted_fit
+from simstudy.methods.projection import residual_shares
 
 
 @heterogeneity("he", batched=True)
@@ -22,7 +23,7 @@ def hedges(data: Data) -> Array:
 def dersimonian_laird(data: Data) -> Array:
     """DerSimonian and Laird's moment estimator (Möbius 2014, eq. 4.9)."""
     fit = fixed_effect_fit(data)
-    trace = (fit.weights * (1 - fit.leverage)).sum(axis=-1)
+    trace = (fit.weights * residual_shares(data, fit)).sum(axis=-1)
     return np.maximum(0, (fit.q - data.residual_df) / trace)
 
 
