@@ -15,6 +15,7 @@ from simstudy.jobs.simulate import simulate
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
+BCG = ROOT / "designs" / "bcg.csv"
 
 
 def batch(y, v, moderators=None, *, seed=0, **others):

@@ -1,0 +1,43 @@
+# Each target sets up what it needs in .venv. Only Python 3.11+ and make are required.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run install test test-slurm test-slow lint bench docs
+
+run: install  ## The study of Möbius (2014), and its report
+	@$(BIN)/simstudy run moebius-2014 --report
+
+install: .venv/.installed  ## Only the command, .venv/bin/simstudy
+
+test: .venv/.installed-test  ## Tests that need R or Chromium are skipped where those are missing
+	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal -q $(ARGS)
+
+test-slurm: .venv/.installed-test  ## The live tests, on a throwaway Slurm; as root
+	.ci/with-slurm $(BIN)/pytest -n 4 --dist worksteal -q -m slurm $(ARGS)
+
+test-slow: .venv/.installed-test  ## The bundled studies at full size
+	$(BIN)/pytest -q --slow -m slow $(ARGS)
+
+lint: .venv/.installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/.installed-bench  ## Name some with ARGS="kernels thesis"
+	$(BIN)/python -m benchmarks $(ARGS)
+
+docs: install  ## Rewrite the catalogue of methods from their docstrings
+	$(BIN)/python docs/make_catalogue.py > docs/methods.md
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "simstudy needs Python 3.11 or later. Name one: make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+.venv/.installed-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	@touch $@ .venv/.installed

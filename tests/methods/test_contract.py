@@ -1,0 +1,75 @@
+"""What every registered method must do, on every kind of data to which it applies."""
+
+import functools
+
+import numpy as np
+import pytest
+from support import sample
+
+from simstudy.core.data import take
+from simstudy.core.needs import unmet
+from simstudy.design.plugins import load_catalogue
+from simstudy.jobs.contract import FIELDS
+from simstudy.jobs.evaluate import Evaluator
+
+METHODS = load_catalogue()[0].methods()
+REPLICATES, LEVELS = 6, (0.8, 0.95)
+ARMS = {"k": 6, "size_t": [20, 30, 40, 50, 60, 70], "size_c": 45, "tau2": 0.05}
+KINDS = {
+    "two trials": ("canonical", {"k": 2, "beta": [0.3], "tau2": 0.1, "delta": [0.1, 0.4]}),
+    "means": ("mean-response", {"k": 5, "beta": [1], "tau2": 0.02, "sigma2": 4, "size": 15}),
+    "regression": (
+        "mean-response",
+        {"k": 9, "moderators": "index", "beta": [0, 1], "tau2": 0.3, "delta": 0.5, "size": 30},
+    ),
+    "counts": ("binomial", ARMS | {"beta": [0.2], "control_risk": 0.3, "measure": "or"}),
+    "standardised": ("two-arm-normal", ARMS | {"beta": [0.5], "measure": "smd"}),
+    "fixed effects": ("fixed-effects", {"k": 6, "size": 20, "zeta2": 0.4}),
+}
+
+
+@functools.cache
+def simulated(kind):
+    model, parameters = KINDS[kind]
+    return sample(model, REPLICATES, **parameters)
+
+
+@functools.cache
+def evaluator(kind, row=None):
+    data = simulated(kind).data
+    return Evaluator(data if row is None else take(data, slice(row, row + 1)), LEVELS, 200)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_method_keeps_the_contract(name):
+    method = METHODS[name]
+    kinds = [k for k in KINDS if not unmet(method.needs, simulated(k).data, simulated(k).truth)]
+    assert kinds, "no kind of data here suits the method"
+    assert all(part.batched and part.summary for part in method.parts)
+    for kind in kinds:
+        whole, last = evaluator(kind).run(method), evaluator(kind, REPLICATES - 1).run(method)
+        assert not whole.warnings
+        # An iteration may fail to converge, and say so. Nothing may raise.
+        assert all("did not converge" in issue.message for issue in whole.errors.values())
+        assert len(whole.errors) <= (REPLICATES // 2 if name.startswith("dl-iter") else 0), kind
+        assert (REPLICATES - 1 in whole.errors) == bool(last.errors)
+        ok = whole.ok(REPLICATES)
+        for estimand, estimate in whole.estimates.items():
+            check_nested(estimate, ok)
+            if estimand == "tau2" and estimate.value is not None:
+                assert (estimate.value[ok] >= 0).all()
+            for field in FIELDS if ok[-1] else ():
+                if (among_others := getattr(estimate, field)) is not None:
+                    alone = getattr(last.estimates[estimand], field)[0]
+                    np.testing.assert_allclose(alone, among_others[-1], 1e-6, 1e-9, err_msg=field)
+
+
+def check_nested(estimate, ok):
+    """A higher level never gives a smaller set."""
+    if estimate.lower is not None:
+        assert not (np.diff(estimate.lower[ok]) > 1e-12).any()
+        assert not (np.diff(estimate.upper[ok]) < -1e-12).any()
+    if estimate.volume is not None:
+        assert not (np.diff(estimate.volume[ok]) < 0).any()
+    if estimate.empty is not None:
+        assert not (estimate.empty[ok, 1] & ~estimate.empty[ok, 0]).any()
