@@ -1,5 +1,7 @@
 import pytest
 
+from simstudy.core.catalogue import REGISTERED
+
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests that take minutes")
@@ -10,3 +12,21 @@ def pytest_collection_modifyitems(config, items):
         for item in items:
             if "slow" in item.keywords:
                 item.add_marker(pytest.mark.skip(reason="takes minutes: `make test-slow`"))
+
+
+@pytest.fixture(scope="session")
+def client():
+    """One real worker process, which spares most runs the start of a cluster."""
+    from simstudy.cluster.local import local_backend
+
+    with local_backend(1) as backend:
+        backend.client.wait_for_workers(1)
+        yield backend.client
+
+
+@pytest.fixture(autouse=True)
+def forget_what_a_test_registers():
+    yield
+    for part in REGISTERED.parts:
+        if not part.builtin:
+            del REGISTERED._parts[part.identifier]

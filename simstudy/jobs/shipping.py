@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import io
+import marshal
 import pickle
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from types import ModuleType
+from types import CodeType, ModuleType
+from typing import Any
 
 import cloudpickle
 
@@ -42,6 +45,15 @@ def _by_value(homes: set[str]) -> Iterator[None]:
             cloudpickle.unregister_pickle_by_value(module)
 
 
+class _Pickler(cloudpickle.Pickler):
+    """cloudpickle drops the name of the file from code, and errors could then not be placed."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, CodeType):
+            return marshal.loads, (marshal.dumps(value),)
+        return super().reducer_override(value)
+
+
 def pack(toolkit: Toolkit) -> bytes:
     parts = [*toolkit.models.values(), *(p for method in toolkit.methods for p in method.parts)]
     plugins = [part for part in parts if not part.builtin]
@@ -56,7 +68,8 @@ def pack(toolkit: Toolkit) -> bytes:
                     f"{part.location}: {part.identifier} cannot be sent to workers: {error}. "
                     "Open files, locks and connections belong inside the function."
                 ) from None
-        return pickle.dumps((folders, cloudpickle.dumps(toolkit)))
+        _Pickler(packed := io.BytesIO()).dump(toolkit)
+    return pickle.dumps((folders, packed.getvalue()))
 
 
 def unpack(shipment: bytes) -> Toolkit:
