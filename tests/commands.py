@@ -110,10 +110,13 @@ class Running:
                 found += [c.laddr for c in process.net_connections() if c.status == "LISTEN"]
         return found
 
-    def finish(self, status=0, seconds=240):
-        """Wait for the command, and for all that it started."""
-        self.stdout, self.stderr = self.process.communicate(timeout=seconds)
+    def wait(self, status=0):
+        self.stdout, self.stderr = self.process.communicate(timeout=240)
         assert self.process.returncode == status, self.stderr
+
+    def finish(self, status=0):
+        """Wait for the command, and for all that it started."""
+        self.wait(status)
         wait_until(lambda: not self.family(), 30)
         return self
 

@@ -88,6 +88,7 @@ class Queue:
 
     def _job(self, job: Any, profile: Profile, name: str, own: list[str], **options: Any) -> Any:
         return job(
+            name=name,  # without it, LSF's header leaves out the job's name
             cores=profile.cores,
             memory=memory_bytes(profile.memory),
             job_name=name,

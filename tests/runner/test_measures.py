@@ -15,7 +15,7 @@ def test_measures_equal_their_definitions_on_the_regenerated_estimates(client, t
     rows = simstudy.run(file, tmp_path, client=client).performance.query("config == 1")
     estimates = simstudy.estimates(file, tmp_path, config=1)
     for (method, estimand), ours in rows.groupby(["method", "estimand"]):
-        e = estimates.query("method == @method and estimand == @estimand")
+        e = estimates[(estimates["method"] == method) & (estimates["estimand"] == estimand)]
         error, model_se = e["value"] - e["truth"], np.sqrt((e["se"] ** 2).mean())
         each = {
             "bias": error,

@@ -1,0 +1,132 @@
+"""The five queues' scripts, and what is made of their commands' output. Only Slurm runs live."""
+
+import getpass
+import json
+import os
+import re
+import subprocess
+
+import pytest
+from commands import invoke, study
+from support import ROOT, write
+
+from simstudy.cluster.profile import read_profile
+from simstudy.cluster.queues import QUEUES, RUNNING, WAITING
+from simstudy.cluster.station import Station
+
+PROFILE = (
+    'cores = 4\nmemory = "8GiB"\nwalltime = "1-01:30:00"\naccount = "acc"\nsetup = ["umask 22"]\n'
+)
+HEADERS = {
+    "slurm": ["-J job", "-p short", "-A acc", "--cpus-per-task=4", "--mem=8G", "-t 25:30:00"],
+    "pbs": [
+        "-N job",
+        "-q short",
+        "-A acc",
+        "-l select=1:ncpus=4:mem=8192MB",
+        "-l walltime=25:30:00",
+    ],
+    "sge": ["-N job", "-q short", "-P acc", "-pe smp 4", "-l mem_free=2048M", "-l h_rt=25:30:00"],
+    "lsf": ["-J job", "-q short", '-P "acc"', "-n 4", '-R "span[hosts=1]"', "-W 25:30"],
+    "htcondor": ["batch_name = job", "accounting_group = acc", "allowed_execute_duration = 91800"],
+}
+PREFIXES = {"slurm": "#SBATCH ", "pbs": "#PBS ", "sge": "#$ ", "lsf": "#BSUB ", "htcondor": ""}
+USER = getpass.getuser()
+LISTINGS = {
+    "slurm": ("squeue", "1|ours-a|R|None\n2|ours-b|PD|Priority\n3|theirs|R|None"),
+    "pbs": (
+        "qstat",
+        "".join(
+            f"Job Id: {n}\n    Job_Name = {name}\n"
+            f"    Job_Owner = {user}@login\n    job_state = {s}\n\n"
+            for n, name, user, s in [
+                (1, "ours-a", USER, "R"),
+                (2, "our\n\ts-b", USER, "Q"),
+                (3, "ours-c", "else", "R"),
+            ]
+        ),
+    ),
+    "sge": (
+        "qstat",
+        "<job_info>"
+        + "".join(
+            f"<job_list><JB_job_number>{n}</JB_job_number><JB_name>{name}</JB_name>"
+            f"<state>{state}</state></job_list>"
+            for n, name, state in [(1, "ours-a", "r"), (2, "ours-b", "qw"), (3, "theirs", "r")]
+        )
+        + "</job_info>",
+    ),
+    "lsf": ("bjobs", "1 ours-a RUN\n2 ours-b PEND\n3 theirs RUN"),
+    "htcondor": ("condor_q", "1 ours-a 2\n2 ours-b 1\n3 undefined 2"),
+}
+
+
+def executable(path, body):
+    write(path, f"#!/bin/sh\n{body}\n").chmod(0o755)
+    return path
+
+
+@pytest.mark.parametrize("kind", QUEUES)
+def test_a_script_asks_for_the_profile_and_keeps_paths_as_text(kind, tmp_path, monkeypatch):
+    folder = tmp_path / 'it\'s "here" $(touch spoilt) `touch spoilt`'
+    python = executable(folder / "python", 'printf "%s\\n" "$PWD" "$OMP_NUM_THREADS" "$@"')
+    queue = 'queue = "short"' * (kind != "htcondor")
+    text = f'kind = "{kind}"\npython = {json.dumps(str(python))}\n{PROFILE}{queue}'
+    monkeypatch.chdir(folder)
+    station = Station(kind, folder)
+    files = station.worker_files(read_profile(write(folder / "p.toml", text)), "job")
+    lines = list(files.values())[-1].splitlines()
+    assert {PREFIXES[kind] + line for line in HEADERS[kind]} <= set(lines)
+    assert "\numask 22\n" in files["job.sh"]
+    said = subprocess.check_output(["bash", "-c", files["job.sh"]], cwd=tmp_path, text=True)
+    assert said.splitlines()[:2] == [str(folder), "1"]
+    assert said.splitlines()[-3:] == [str(station.invitation), "job", "4"]
+    assert not list(tmp_path.rglob("spoilt"))
+
+
+@pytest.mark.parametrize("kind", QUEUES)
+def test_only_our_own_jobs_are_listed(kind, tmp_path, monkeypatch):
+    name, output = LISTINGS[kind]
+    (tmp_path / "output").write_text(output)
+    executable(tmp_path / name, f"cat {tmp_path}/output")
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    found = [job[:3] for job in QUEUES[kind].jobs("ours-")]
+    assert found == [("1", "ours-a", RUNNING), ("2", "ours-b", WAITING)]
+
+
+@pytest.mark.parametrize("kind", QUEUES)
+def test_a_dry_run_of_each_bundled_profile_prints_scripts_and_writes_nothing(kind, tmp_path):
+    profile = ROOT / "cluster" / f"{kind}.toml"
+    said = invoke(
+        "submit", study(tmp_path), "--cluster", profile, "--dry-run", "--workspace", tmp_path
+    )
+    assert re.findall(r"import simstudy\.(\S+) as m", said.stdout) == [
+        "cli.coordinator",
+        "cluster.foreman",
+    ]
+    assert os.listdir(tmp_path) == ["s.toml"]
+
+
+@pytest.mark.parametrize("verb", ["run", "submit"])
+def test_a_missing_sbatch_is_named(verb, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    said = invoke(verb, study(tmp_path), "--cluster", "slurm", "--workspace", tmp_path, status=2)
+    assert "sbatch: command not found" in said.stderr
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('kind = "torque"', "'slurm', 'pbs'"),
+        ('kind = "slurm"\ncore = 2', 'Did you mean "cores"?'),
+        ('kind = "slurm"\nmemory = "8"', "with its unit"),
+        ('kind = "slurm"\nwalltime = "30:00"', "a walltime is written as"),
+        ('kind = "slurm"\nqueue = "a; b"', "must be one word"),
+        ('kind = "slurm"\ndirectives = ["--job-name=x"]', "sets the name or the log"),
+        ('kind = "existing"\naddress = "tcp://127.0.0.1:1"', "without TLS"),
+    ],
+)
+def test_a_bad_profile_is_refused(text, message, tmp_path):
+    profile = write(tmp_path / "p.toml", text)
+    said = invoke("submit", study(tmp_path), "--cluster", profile, "--dry-run", status=2)
+    assert said.stderr.startswith(f"{profile}: ") and message in said.stderr
