@@ -148,8 +148,11 @@ class Slurm(Queue):
         return str(job.job_header)
 
     def submit(self, script: Path) -> None:
+        # Slurm expands % in the log's whole path, unless a backslash is in it.
+        log = str(script.with_suffix(".log"))
+        log = log.replace("\\", "\\\\") if "\\" in log else log.replace("%", "%%")
         # Flags come before the SBATCH_* variables of the user's environment, and a header after.
-        flags = f"--job-name={script.stem}", f"--output={script.stem}.log"
+        flags = f"--job-name={script.stem}", f"--output={log}"
         _call(self.submit_command, *flags, script.name, cwd=script.parent)
 
     def _listed(self) -> Iterable[tuple[str, ...]]:

@@ -33,7 +33,8 @@ def test_fit_agrees_with_metafor(name):
 
 def test_coefficients_carry_the_names_of_their_columns():
     frame = pd.read_csv(FIXTURES / "real_data" / "bcg.csv")
-    found = simstudy.fit(frame, measure="rr", moderators=["ablat", "alloc"], methods="dl+kh")
+    with pytest.warns(UserWarning, match='compared with "alternate"'):
+        found = simstudy.fit(frame, measure="rr", moderators=["ablat", "alloc"], methods="dl+kh")
     assert list(found["term"]) == ["intercept", "ablat", "alloc[random]", "alloc[systematic]"]
 
 
