@@ -9,13 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.core.data import Array
+from simstudy.kernels.chunks import CHUNK_NUMBERS, RUN, chunks
 from simstudy.kernels.compiler import helper, kernel, plain
 from simstudy.kernels.lanes import WIDTH, aligned, load, padded, spread, sqrt, store
-from simstudy.kernels.quantiles import sorted_quantiles
+from simstudy.kernels.quantiles import quantiles
 from simstudy.kernels.variates import fill_chisquare, fill_normal, new_state, seed
-
-RUN = 8 * WIDTH  # samples whose random numbers are made together, and stay in the cache
-CHUNK_NUMBERS = 60_000  # numbers held at once, likewise
 
 
 @helper
@@ -135,15 +133,10 @@ def bootstrap(
     """
     n = len(v)
     given = *map(plain, (residuals, v, df, noise)), plain(seeds, np.uint64)
-    step = min(n, max(1, CHUNK_NUMBERS // (4 * padded(draws))))
-    state, scratch, buffer = new_state(), aligned(8, RUN), aligned(step, 4, padded(draws))
-    sd, quantiles = np.empty((n, 4)), np.empty((n, 4, len(probabilities)))
-    for first in range(0, n, step):
-        rows = slice(first, min(first + step, n))
-        out = buffer[: rows.stop - first]
-        _statistics(*(array[rows] for array in given), state, scratch, out)
-        statistics = out[..., :draws]
-        sd[rows] = statistics.std(axis=-1, ddof=1)
-        statistics.sort()
-        quantiles[rows] = sorted_quantiles(statistics, probabilities)
-    return Bootstrap(*(Statistic(sd[:, j], quantiles[:, j]) for j in range(4)))
+    scratch = new_state(), aligned(8, RUN)
+    sd, bounds = np.empty((n, 4)), np.empty((n, 4, len(probabilities)))
+    for rows, drawn in chunks(n, 4, draws):
+        _statistics(*(array[rows] for array in given), *scratch, drawn)
+        sd[rows] = drawn[..., :draws].std(axis=-1, ddof=1)
+        bounds[rows] = quantiles(drawn, probabilities, draws)
+    return Bootstrap(*(Statistic(sd[:, j], bounds[:, j]) for j in range(4)))

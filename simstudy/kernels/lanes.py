@@ -1,12 +1,14 @@
-"""Vectors of 32 numbers for kernels, with the operators of a single number.
+"""Vectors of 16 numbers for kernels, with the operators of a single number.
 
 The compiler's own vectoriser gives up on masked iterations and leaves short loops scalar. With
 this type every operation is an LLVM vector instruction, which is split into whatever registers
 the processor has. A vector fills several registers, which hides the latency of each operation.
+The width is the same on every processor, for the random streams depend on it.
 """
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -19,12 +21,12 @@ from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from simstudy.core.data import Array
 
-WIDTH = 32
+WIDTH = 16
 
 
 def aligned(*shape: int, dtype: type = np.float64) -> Array:
     """An uninitialised array that starts on a cache line, so that no load straddles two."""
-    size = 8 * int(np.prod(shape))
+    size = 8 * math.prod(shape)
     buffer = np.empty(size + 64, np.uint8)
     start = -buffer.ctypes.data % 64
     return buffer[start : start + size].view(dtype).reshape(shape)
@@ -127,7 +129,7 @@ def _address(context: Any, builder: Any, arguments: Any, given: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """The 32 numbers of a C-ordered array from an index on. Indices left out are zero."""
+    """The 16 numbers of a C-ordered array from an index on. Indices left out are zero."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, arguments, signature.args), align=8)

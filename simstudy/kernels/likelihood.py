@@ -18,7 +18,7 @@ from simstudy.kernels.lanes import WIDTH, load, store
 from simstudy.kernels.profile import Workspace, evaluate, inverse_form, prepare, workspace
 
 GRID_RATIO = 1.25  # at most, between neighbouring values of tau2 + min(v)
-ZOOMS = 3  # each narrows a crossing 31-fold; interpolation then leaves an error near 1e-11
+ZOOMS = 4  # each narrows a crossing 15-fold; interpolation then leaves an error near 1e-11
 _FRACTIONS = np.linspace(0.0, 1.0, WIDTH)
 
 

@@ -7,13 +7,11 @@ import math
 import numpy as np
 
 from simstudy.core.data import Array
+from simstudy.kernels.chunks import RUN, chunks
 from simstudy.kernels.compiler import kernel, plain
-from simstudy.kernels.lanes import WIDTH, aligned, padded
-from simstudy.kernels.quantiles import sorted_quantiles
+from simstudy.kernels.lanes import aligned
+from simstudy.kernels.quantiles import quantiles
 from simstudy.kernels.variates import fill_chisquare, fill_normal, new_state, seed
-
-RUN = 8 * WIDTH  # draws whose random numbers are made together, and stay in the cache
-CHUNK_NUMBERS = 60_000  # pivots held at once, likewise
 
 
 @kernel
@@ -60,13 +58,8 @@ def mean_pivot_quantiles(
     Sums of squares are taken about zero, so y must be centred at its most precise trial.
     """
     y, v, df, seeds = plain(y), plain(v), plain(df), plain(seeds, np.uint64)
-    n, step = len(y), max(1, CHUNK_NUMBERS // (3 * padded(draws)))
-    scratch, buffer = (new_state(), aligned(8, RUN)), aligned(step, 3, padded(draws))
-    quantiles = np.empty((n, 3, len(probabilities)))
-    for first in range(0, n, step):
-        rows, out = slice(first, first + step), buffer[: n - first]
-        _draw(y[rows], v[rows], df[rows], seeds[rows], *scratch, out)
-        pivots = out[..., :draws]
-        pivots.sort()
-        quantiles[rows] = sorted_quantiles(pivots, probabilities)
-    return quantiles.swapaxes(0, 1)
+    scratch, out = (new_state(), aligned(8, RUN)), np.empty((len(y), 3, len(probabilities)))
+    for rows, drawn in chunks(len(y), 3, draws):
+        _draw(y[rows], v[rows], df[rows], seeds[rows], *scratch, drawn)
+        out[rows] = quantiles(drawn, probabilities, draws)
+    return out.swapaxes(0, 1)

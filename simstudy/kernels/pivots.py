@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from simstudy.core.data import Array
+from simstudy.kernels.chunks import RUN, chunks
 from simstudy.kernels.compiler import helper, kernel, plain
-from simstudy.kernels.lanes import WIDTH, aligned, load, padded, spread, sqrt, store, where
+from simstudy.kernels.lanes import WIDTH, aligned, load, spread, sqrt, store, where
 from simstudy.kernels.profile import Workspace, inverse_form, prepare, solve, workspace
-from simstudy.kernels.quantiles import sorted_quantiles
+from simstudy.kernels.quantiles import quantiles
 from simstudy.kernels.variates import fill_chisquare, fill_normal, new_state, seed
 
-RUN = 8 * WIDTH  # draws whose random numbers are made together, and stay in the cache
-CHUNK_NUMBERS = 60_000  # pivots held at once, likewise
+TERMS = 2 * WIDTH
 
-_ANGLES = np.pi * (np.arange(WIDTH) + 0.5) / WIDTH
+_ANGLES = np.pi * (np.arange(TERMS) + 0.5) / TERMS
 _NODES = (1 + np.cos(_ANGLES)) / 2
-_CHEBYSHEV = np.cos(np.outer(_ANGLES, np.arange(WIDTH))) * (2 / WIDTH)
+_CHEBYSHEV = np.cos(np.outer(_ANGLES, np.arange(TERMS))) * (2 / TERMS)
 
 
 @helper
@@ -29,12 +29,14 @@ def _tabulate(work: Workspace, q0: float, series: Array) -> None:
 
     The series is only a start for Newton's method, but mostly one that needs no step.
     """
-    s = load(_NODES, 0)
-    store(work.numbers, 0, s * solve(work, s * q0, spread(0.0)))
-    total = spread(0.0)
-    for node in range(WIDTH):
-        total += load(_CHEBYSHEV, node) * work.numbers[0, node]
-    store(series, 0, total)
+    for first in range(0, TERMS, WIDTH):
+        s = load(_NODES, first)
+        store(work.numbers, first // WIDTH, s * solve(work, s * q0, spread(0.0)))
+    for first in range(0, TERMS, WIDTH):
+        total = spread(0.0)
+        for node in range(TERMS):
+            total += load(_CHEBYSHEV, (node, first)) * work.numbers[node // WIDTH, node % WIDTH]
+        store(series, first, total)
 
 
 @helper
@@ -87,8 +89,8 @@ def _draw(
     k, p = x.shape[1:]
     adjusted = df.shape[1]  # k, or 0 if the variances are taken as known
     normal, chisquare = variates[: p + 1], variates[p + 1 :]
-    series = np.empty(WIDTH)
-    terms = 8 if adjusted else WIDTH  # other variances move the root more than the terms left out
+    series = np.empty(TERMS)
+    terms = 8 if adjusted else TERMS  # other variances move the root more than the terms left out
     for r in range(len(y)):
         if not prepare(y[r], v[r], x[r], work):
             for j in range(out.shape[1]):
@@ -113,6 +115,18 @@ def _draw(
                 _store_coefficients(work, normal, source, out[r], first + source)
 
 
+def _padded_chunks(
+    y: Array, v: Array, x: Array, df: Array | None, seeds: Array, draws: int
+) -> Iterator[tuple[slice, Array]]:
+    n, k, p = x.shape
+    y, v, x, seeds = plain(y), plain(v), plain(x), plain(seeds, np.uint64)
+    df = plain(np.empty((n, 0)) if df is None else df)
+    scratch = workspace(k, p), new_state(), aligned(p + 2 + df.shape[1], RUN)
+    for rows, drawn in chunks(n, 1 + 2 * p, draws):
+        _draw(y[rows], v[rows], x[rows], df[rows], seeds[rows], *scratch, drawn)
+        yield rows, drawn
+
+
 def pivot_chunks(
     y: Array, v: Array, x: Array, df: Array | None, seeds: Array, draws: int
 ) -> Iterator[tuple[slice, Array]]:
@@ -121,25 +135,13 @@ def pivot_chunks(
     The middle axis holds T, then L and then R for each coefficient. With `df`, every draw has
     its own pivots for the within-study variances. Each chunk overwrites the one before.
     """
-    n, k, p = x.shape
-    y, v, x, seeds = plain(y), plain(v), plain(x), plain(seeds, np.uint64)
-    df = plain(np.empty((n, 0)) if df is None else df)
-    step = min(n, max(1, CHUNK_NUMBERS // ((1 + 2 * p) * padded(draws))))
-    scratch = workspace(k, p), new_state(), aligned(p + 2 + df.shape[1], RUN)
-    buffer = aligned(step, 1 + 2 * p, padded(draws))
-    for first in range(0, n, step):
-        rows = slice(first, min(first + step, n))
-        out = buffer[: rows.stop - first]
-        _draw(y[rows], v[rows], x[rows], df[rows], seeds[rows], *scratch, out)
-        yield rows, out[..., :draws]
+    for rows, drawn in _padded_chunks(y, v, x, df, seeds, draws):
+        yield rows, drawn[..., :draws]
 
 
 def pivot_quantiles(
     y: Array, v: Array, x: Array, df: Array | None, seeds: Array, draws: int, probabilities: Array
 ) -> Array:
     """The empirical quantiles of the pivots, (n, 1 + 2p, probabilities)."""
-    out = np.empty((len(y), 1 + 2 * x.shape[2], len(probabilities)))
-    for rows, pivots in pivot_chunks(y, v, x, df, seeds, draws):
-        pivots.sort()
-        out[rows] = sorted_quantiles(pivots, probabilities)
-    return out
+    found = _padded_chunks(y, v, x, df, seeds, draws)
+    return np.concatenate([quantiles(drawn, probabilities, draws) for _, drawn in found])

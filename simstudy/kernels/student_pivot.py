@@ -7,24 +7,21 @@ import math
 import numpy as np
 
 from simstudy.core.data import Array
+from simstudy.kernels.chunks import RUN, chunks
 from simstudy.kernels.compiler import kernel, plain
 from simstudy.kernels.lanes import (
     WIDTH,
     aligned,
     any_lane,
     load,
-    padded,
     spread,
     sqrt,
     store,
     where,
 )
 from simstudy.kernels.profile import Workspace, evaluate, inverse_form, prepare, solve, workspace
-from simstudy.kernels.quantiles import sorted_quantiles
+from simstudy.kernels.quantiles import quantiles
 from simstudy.kernels.variates import fill_chisquare, fill_normal, new_state, seed
-
-RUN = 8 * WIDTH  # draws whose random numbers are made together
-CHUNK_NUMBERS = 60_000  # pivots held at once
 
 
 @kernel
@@ -74,12 +71,9 @@ def student_quantiles(
     """The empirical quantiles of each coefficient's pivot, (n, p, probabilities)."""
     n, k, p = x.shape
     inputs = plain(y), plain(v), plain(x), plain(df), plain(seeds, np.uint64)
-    step = min(n, max(1, CHUNK_NUMBERS // (p * padded(draws))))
     scratch = workspace(k, p), new_state(), aligned(k + 3, RUN)
-    buffer, out = aligned(step, p, padded(draws)), np.empty((n, p, len(probabilities)))
-    for first in range(0, n, step):
-        rows = slice(first, min(first + step, n))
-        drawn = buffer[: rows.stop - first]
+    out = np.empty((n, p, len(probabilities)))
+    for rows, drawn in chunks(n, p, draws):
         _draw(*(array[rows] for array in inputs), *scratch, drawn)
-        out[rows] = sorted_quantiles(np.sort(drawn[..., :draws]), probabilities)
+        out[rows] = quantiles(drawn, probabilities, draws)
     return out

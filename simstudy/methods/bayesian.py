@@ -13,7 +13,7 @@ from simstudy.core.decorators import method
 from simstudy.core.estimate import Estimate, Estimates
 from simstudy.core.parameters import Parameter
 from simstudy.kernels.posterior import posterior_draws
-from simstudy.kernels.quantiles import sorted_quantiles
+from simstudy.kernels.quantiles import quantiles
 from simstudy.methods.conjugate import Conjugate
 from simstudy.methods.fitting import fixed_effect_fit
 from simstudy.methods.fixed_effects import number_option, tails
@@ -39,8 +39,7 @@ def _bounds(data: Data, model: Conjugate, levels: Array, tau2: Callable[[int], A
     for row, key in enumerate(seeds(data, "posterior")):
         y, v, nu = model.y[row], model.v[row], model.nu[row]
         drawn = posterior_draws(y, v, nu, model.psi2, tau2(row), key)
-        drawn.sort()
-        found.append(sorted_quantiles(drawn, probabilities))
+        found.append(quantiles(drawn, probabilities))
     return np.stack(found, axis=1)
 
 

@@ -9,7 +9,7 @@ from simstudy.core.data import Array, Data, Fit
 from simstudy.core.decorators import interval, method
 from simstudy.core.errors import ContractError
 from simstudy.core.estimate import Estimate, Estimates
-from simstudy.kernels.quantiles import sorted_quantiles
+from simstudy.kernels.quantiles import quantiles
 from simstudy.methods.generalised import pivots
 from simstudy.methods.projection import orthogonal_columns
 
@@ -86,7 +86,7 @@ def generalised_ellipsoid(data: Data, levels: Array, draws: int) -> Estimates:
         centre[rows] = r.mean(axis=-1)
         white, matrix[rows] = _whiten(r - centre[rows, :, None])
         distances = np.einsum("npm,npm->nm", white, white)
-        radius2[rows] = sorted_quantiles(np.sort(distances), levels)
+        radius2[rows] = quantiles(distances, levels)
 
     def contains(beta: Array) -> Array:
         white = np.einsum("nab,nb->na", matrix, beta - centre)
@@ -103,7 +103,7 @@ def generalised_box(data: Data, levels: Array, draws: int) -> Estimates:
     probabilities = np.concatenate([tail, 1 - tail])
     bounds = np.empty((len(data.y), data.p, len(probabilities)))
     for rows, drawn in pivots(data, draws):
-        bounds[rows] = sorted_quantiles(np.sort(drawn[:, 1 + data.p :]), probabilities)
+        bounds[rows] = quantiles(drawn[:, 1 + data.p :], probabilities)
     lower, upper = np.split(bounds, 2, axis=-1)
 
     def contains(beta: Array) -> Array:
