@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 # Replicates are simulated in blocks of this many. It is part of the streams' identity.
-BLOCK = 250
+BLOCK = 500
 
 
 def digest(*identity: object) -> bytes:

@@ -55,14 +55,14 @@ def _store_coefficients(
     work: Workspace, normal: Array, source: int, out: Array, column: int
 ) -> None:
     """L and R from the fit in the workspace. R uses a triangular root of the covariance, which
-    has the same distribution as the principal root."""
+    has the same distribution as the principal root. L takes the first of R's normal variates."""
     u, gamma, factor, p = work.u, work.gamma, work.factor, len(work.gamma)
     for a in range(p):
         centre = spread(-u[a, p])
         for b in range(a, p):
             centre += load(gamma, b) * u[a, b]
         sd = sqrt(inverse_form(work, u[a]))
-        store(out, (1 + a, column), centre - load(normal, (p, source)) * sd)
+        store(out, (1 + a, column), centre - load(normal, (0, source)) * sd)
     for a in range(p - 1, -1, -1):
         noise = load(normal, (a, source)) * sqrt(load(factor, (a, a)))
         for b in range(a + 1, p):
@@ -88,7 +88,7 @@ def _draw(
 ) -> None:
     k, p = x.shape[1:]
     adjusted = df.shape[1]  # k, or 0 if the variances are taken as known
-    normal, chisquare = variates[: p + 1], variates[p + 1 :]
+    normal, chisquare = variates[:p], variates[p:]
     series = np.empty(TERMS)
     terms = 8 if adjusted else TERMS  # other variances move the root more than the terms left out
     for r in range(len(y)):
@@ -102,7 +102,7 @@ def _draw(
         seed(state, seeds[r])
         for first in range(0, out.shape[2], RUN):
             count = min(RUN, out.shape[2] - first)
-            for a in range(p + 1):
+            for a in range(p):
                 fill_normal(state, normal[a][:count])
             for i in range(adjusted + 1):
                 fill_chisquare(state, df[r, i] if i < adjusted else k - p, chisquare[i][:count])
@@ -121,7 +121,7 @@ def _padded_chunks(
     n, k, p = x.shape
     y, v, x, seeds = plain(y), plain(v), plain(x), plain(seeds, np.uint64)
     df = plain(np.empty((n, 0)) if df is None else df)
-    scratch = workspace(k, p), new_state(), aligned(p + 2 + df.shape[1], RUN)
+    scratch = workspace(k, p), new_state(), aligned(p + 1 + df.shape[1], RUN)
     for rows, drawn in chunks(n, 1 + 2 * p, draws):
         _draw(y[rows], v[rows], x[rows], df[rows], seeds[rows], *scratch, drawn)
         yield rows, drawn

@@ -21,7 +21,7 @@ class Holdings:
 
     def __init__(self, plan: Plan, store: Store) -> None:
         self.plan, self.store, self.index = plan, store, store.index()
-        self.have = np.zeros((*plan.applies.shape, len(plan.wanted)), dtype=np.uint8)
+        self.have = np.zeros((*plan.applies.shape, len(plan.wanted)), dtype=np.uint16)
         self.cells, self.rows = _match(plan, self.index)
         self.have.flat[self.cells] = self.index.replicates[self.rows]
 

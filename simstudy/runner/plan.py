@@ -41,7 +41,7 @@ class Plan:
     def wanted(self) -> Array:
         """The replicates in each block."""
         starts = np.arange(0, self.study.replicates, streams.BLOCK)
-        return np.minimum(streams.BLOCK, self.study.replicates - starts).astype(np.uint8)
+        return np.minimum(streams.BLOCK, self.study.replicates - starts).astype(np.uint16)
 
     @property
     def runs(self) -> Array:

@@ -78,7 +78,7 @@ def test_a_second_run_computes_nothing_and_starts_no_cluster(finished, monkeypat
         ({"scenario": SCENARIO.replace("small", "renamed").replace("0.2", "2e-1")}, {}),
         ({"scenario": LARGER}, dict.fromkeys(METHODS, 1200)),
         # A block that was cut short is done again whole, unless it went a replicate at a time.
-        ({"replicates": 500}, dict.fromkeys(METHODS, 500) | {"mine": 400, "mine+kh": 400}),
+        ({"replicates": 700}, dict.fromkeys(METHODS, 1400) | {"mine": 800, "mine+kh": 800}),
         ({"plugin": "# a comment\n" + PLUGIN}, {}),
         ({"plugin": PLUGIN.replace("0.5", "0.6")}, {"mine": 600, "mine+kh": 600}),
         ({"plugin": PLUGIN.replace("y.var()", "y.std()")}, {"mine": 600, "mine+kh": 600}),
@@ -88,6 +88,12 @@ def test_a_second_run_computes_nothing_and_starts_no_cluster(finished, monkeypat
 def test_only_what_is_new_is_missing(finished, change, wanted):
     study(finished, **KEYS | change)
     assert missing(finished) == wanted
+
+
+def test_whole_blocks_are_kept_when_the_replicates_rise(finished, client):
+    simstudy.run("s.toml", finished, client=client, replicates=1000)
+    study(finished, **KEYS, replicates=1200)
+    assert missing(finished) == dict.fromkeys(METHODS, 400)
 
 
 def test_a_grown_study_equals_a_fresh_run_with_one_worker_or_two(finished, client, tmp_path):

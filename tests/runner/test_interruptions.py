@@ -9,6 +9,7 @@ import pytest
 from commands import Running, assert_identical, command, invoke, performance, study, wait_until
 
 import simstudy
+from simstudy.core.streams import BLOCK
 from simstudy.jobs.store import Store
 
 # The run cannot finish while the gate is shut, and its numbers do not depend on that.
@@ -24,7 +25,7 @@ KEYS = {"plugin": GATED, "methods": ["dl+kh", "gated"], "replicates": 2000}
 @pytest.fixture(scope="module")
 def whole(client, tmp_path_factory):
     folder = tmp_path_factory.mktemp("whole")
-    for replicates in (250, None):  # two parts
+    for replicates in (BLOCK, None):  # two parts
         simstudy.run(study(folder, **KEYS), folder, client=client, replicates=replicates)
     return folder
 
@@ -98,13 +99,13 @@ def test_only_the_work_of_a_damaged_part_is_done_again(whole, client, tmp_path, 
     assert f"{part.name} is {damage}. Its work will be done again" in capsys.readouterr().err
     assert all(path.exists() for path in others)
     blocks = Store(folder / "jobs/s").index()
-    assert (blocks.replicates == 250).sum() == 2 * 2 * 8  # each whole block once
+    assert (blocks.replicates == BLOCK).sum() == 2 * 2 * 2000 // BLOCK  # each whole block once
 
 
 def test_a_full_disk_keeps_the_finished_work_and_the_earlier_results(whole, client, tmp_path):
     folder = shutil.copytree(whole, tmp_path / "copy")
     before, file = stored(folder), study(folder, **KEYS | {"methods": ["*+kh", "gated"]})
-    no_room = ["sh", "-c", 'ulimit -f 16; exec "$@"', "sh"]  # writes then fail, as on a full disk
+    no_room = ["sh", "-c", 'ulimit -f 8; exec "$@"', "sh"]  # writes then fail, as on a full disk
     message = command(folder, "run", file, "--workers", 1, prefix=no_room, status=1).stderr
     assert "cannot write to" in message and "Finished work is kept" in message
     assert "Traceback" not in message and stored(folder) >= before
