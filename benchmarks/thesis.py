@@ -1,0 +1,50 @@
+"""The study moebius-2014, from start-up to exit."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import pandas as pd
+
+import simstudy
+from benchmarks.meters import run_time, timed
+
+STUDY = "moebius-2014"
+ESTIMATOR = """
+import simstudy
+
+@simstudy.heterogeneity("range")
+def scaled_range(data):
+    return (data.y.max() - data.y.min()) ** 2 / 16
+"""
+
+
+def measure(folder):
+    timed(folder, "run", STUDY, "--replicates", 2, "--workspace", "warm")  # compiles
+    two, one = (timed(folder, "run", STUDY, "--workers", n, "--workspace", f"w{n}") for n in (2, 1))
+    results = [simstudy.load(folder / f"w{n}/results/{STUDY}") for n in (1, 2)]
+    pd.testing.assert_frame_equal(*(found.performance for found in results), check_exact=True)
+    assert not results[0].performance["failed"].any()
+    yield "two workers", two
+    yield "one worker", one
+    busy = [run_time(folder / f"w{n}", STUDY)["worker_seconds"] for n in (2, 1)]
+    yield "speed-up", f"{one.seconds / two.seconds:.2f}, with identical results and no failed fit"
+    yield "the workers were busy for", "{:.0f} s in all, and the one for {:.0f} s".format(*busy)
+    yield "two cores against one, at best", f"{_best_speed_up(folder):.2f}"
+
+    workspace = folder / "w2"
+    yield "nothing to do", f"{timed(workspace, 'run', STUDY).seconds:.1f} s"
+    seconds = timed(workspace, "report", STUDY).seconds
+    size = (workspace / "results" / STUDY / "report.html").stat().st_size
+    yield "the report", f"{seconds:.1f} s, {size / 1e6:.1f} MB"
+    (workspace / "mine.py").write_text(ESTIMATOR)
+    yield "an added estimator", timed(workspace, "run", STUDY, "--plugin", "mine.py")
+
+
+def _best_speed_up(folder):
+    """From two runs at once that share nothing but the machine."""
+
+    def busy(name):
+        timed(folder, "run", STUDY, "--replicates", 100, "--workers", 1, "--workspace", name)
+        return run_time(folder / name, STUDY)["worker_seconds"]
+
+    with ThreadPoolExecutor(2) as pool:
+        return 4 * busy("alone") / sum(pool.map(busy, ["left", "right"]))
