@@ -1,0 +1,65 @@
+"""Prints methods.md from the methods' own docstrings. `make docs` runs it."""
+
+import inspect
+import re
+from collections.abc import Iterator
+
+from simstudy.design import listings
+from simstudy.design.plugins import load_catalogue
+
+FAMILIES = {
+    "Estimators of tau2": ["heterogeneity", "further_heterogeneity"],
+    "Interval rules": ["rules", "further_rules"],
+    "Intervals for tau2": ["q_profile", "tau2_intervals"],
+    "Generalised inference": ["generalised", "further_generalised"],
+    "Regions": ["regions"],
+    "A common mean": [
+        "common_mean",
+        "common_mean_exact",
+        "common_mean_p_values",
+        "common_mean_generalised",
+    ],
+    "Tests of homogeneity": ["homogeneity"],
+    "Fixed weights": ["fixed_weights"],
+    "Standardised differences": ["stabilised"],
+    "Counts": ["counts"],
+    "Fixed effects": ["weighted_average", "weighted_spread", "bayesian"],
+    "Shrinkage": ["shrinkage"],
+}
+OPENING = """\
+# Methods
+
+<!-- Written by `make docs` from the docstrings. Edit those. -->
+
+`simstudy list methods` shows the same names. An estimator of `tau2` also gives each coefficient by
+weighted least squares, and any rule may follow it: `reml+kh`. [Needs](plugins.md#needs) say where a
+method applies, and a [variant](study-files.md#variants) sets its options.
+
+There are k trials with estimates y and variances v, and p coefficients. q is the residual sum of
+squares under the weights w = 1 / (v + tau2), and q(0) is Cochran's Q. Methods called exact are so
+where v is a scaled chi-squared variable that is independent of y, and otherwise approximate.
+Empirical quantiles interpolate linearly, so that on average an interval from m draws holds
+(m - 1) / (m + 1) of its level: 94.8% for 95% with 1,000 draws. Options show their defaults.
+"""
+
+
+def entries() -> Iterator[str]:
+    listed = {entry["name"]: entry for entry in listings.methods([])}
+    parts = [part for part in load_catalogue()[0].parts if part.builtin and part.kind != "model"]
+    modules = [module for family in FAMILIES.values() for module in family]
+    headings = {family[0]: heading for heading, family in FAMILIES.items()}
+    for part in sorted(parts, key=lambda part: modules.index(part.module.rpartition(".")[2])):
+        if heading := headings.pop(part.module.rpartition(".")[2], None):
+            yield f"## {heading}\n"
+        text = re.sub(r"^(?=[+-] )", r"\\", inspect.getdoc(part.function) or "", flags=re.M)
+        yield f"### `{part.label}`\n\n{text}\n"
+        details = [
+            f"{key.capitalize()}: {', '.join(f'`{item}`' for item in items)}."
+            for key in ("needs", "options")
+            if (items := listed[part.label][key])
+        ]
+        yield from [" ".join(details) + "\n"] * bool(details)
+
+
+if __name__ == "__main__":
+    print("\n".join([OPENING, *entries()]), end="")
