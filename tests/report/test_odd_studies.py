@@ -1,0 +1,28 @@
+import re
+
+from commands import invoke, study
+
+import simstudy
+
+NULL = '[[scenario]]\nmodel = "mean-response"\nk = 9\nsize = 5\nsigma2 = 4\ntau2 = 0\n'
+
+
+def words(page):
+    return " ".join(re.sub(r"<[^>]*>", "", page.read_text("utf-8")).split())
+
+
+def test_tests_alone_in_one_configuration(client, tmp_path):
+    file = study(tmp_path, scenario=NULL, methods=["cochran", "anova-f"], replicates=1000)
+    text = words(simstudy.run(file, tmp_path, client=client).report())
+    assert "1 of 2 tests holds the size 5% in the one configuration" in text
+    assert "null hypothesis: anova-f." in text and "not finished" not in text
+
+
+def test_an_unfinished_run_says_so(client, tmp_path):
+    folder = simstudy.run(
+        study(tmp_path, None, NULL, methods="cochran"), tmp_path, client=client
+    ).folder
+    (folder / "manifest.json").unlink()  # as if the run had been stopped half way
+    file = study(tmp_path, None, NULL.replace("= 9", "= { grid = [9, 3] }"), methods="cochran")
+    invoke("report", file, "--workspace", tmp_path)
+    assert "The run is not finished: 1 of 2 jobs are done." in words(folder / "report.html")
