@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simstudy.core.data import Array, Data
+from simstudy.core.data import Array, Data, as_floats
 from simstudy.core.errors import InputError
 from simstudy.core.limits import MAX_K, MAX_MAGNITUDE
 from simstudy.core.linear import check_design_matrix
@@ -43,12 +43,7 @@ def data_from_arrays(
 
 
 def _numbers(name: str, given: ArrayLike) -> Array:
-    try:
-        if np.iscomplexobj(given):
-            raise TypeError("they are complex")
-        array: Array = np.ma.filled(np.ma.array(given, dtype=float), np.nan)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must hold numbers: {error}") from None
+    array = as_floats(name, given)
     _require(name, array, ~np.isnan(array), "leave out the trials with missing values (NaN)")
     within = np.abs(array) <= MAX_MAGNITUDE
     _require(name, array, within, f"it must be a finite number below {MAX_MAGNITUDE:g}")

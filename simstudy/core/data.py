@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.core import streams
+from simstudy.core.errors import InputError
 
 Array: TypeAlias = NDArray[Any]
 T = TypeVar("T")
@@ -67,6 +68,16 @@ class Data:
     def residual_df(self) -> int:
         """k - p."""
         return self.k - self.p
+
+
+def as_floats(name: str, given: Any) -> Array:
+    """A user's argument as an array, with NaN where it is masked."""
+    try:
+        if np.iscomplexobj(given):
+            raise TypeError("they are complex")
+        return np.asarray(np.ma.filled(np.ma.array(given, dtype=float), np.nan))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold numbers: {error}") from None
 
 
 def arrays_of(data: Data) -> Iterator[tuple[str, Array]]:

@@ -9,7 +9,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simstudy.core.data import Array, freeze
+from simstudy.core.data import Array, as_floats, freeze
 from simstudy.core.errors import InputError, suggest
 from simstudy.core.limits import MAX_K, MAX_MAGNITUDE
 from simstudy.kernels.fusion import PENALTIES, Paths, paths
@@ -85,12 +85,7 @@ def fused_path(y: ArrayLike, v: ArrayLike, penalty: str = "vw") -> FusedPath:
 
 
 def _numbers(name: str, given: ArrayLike, least: float) -> Array:
-    try:
-        if np.iscomplexobj(given):
-            raise TypeError("they are complex")
-        array: Array = np.ma.filled(np.ma.array(given, dtype=float), np.nan)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must hold numbers: {error}") from None
+    array = as_floats(name, given)
     for at in np.flatnonzero(~((array >= least) & (array <= MAX_MAGNITUDE))):
         raise InputError(
             f"{name}{f'[{at}]' if array.ndim else ''} is {array.flat[at]:g}: "

@@ -86,7 +86,8 @@ def claims_on(verdicts: Verdicts) -> list[Claim]:
         claims.append(Claim(f"The {word} of them is ", best[:1], f", with mean {measure} {merit}."))
         claims += [Claim("Within Monte Carlo error of it: ", best[1:])] * (len(best) > 1)
     if undecided := list(table.index[table["verdict"] == UNDECIDED]):
-        claims.append(Claim("Undecided, for want of figures or because of failures: ", undecided))
+        reason = "skipped somewhere, unfinished or failing"
+        claims.append(Claim(f"Undecided ({reason}): ", undecided))
     if holding and verdicts.replicates < FEWEST_REPLICATES:
         few = f"With {counted(verdicts.replicates, 'replicate')}, only a gross shortfall would show"
         claims.append(Claim(few, []))
@@ -127,9 +128,10 @@ def _worst_cases(view: View, whole: Verdicts, parts: dict[str, Verdicts]) -> Lay
     limit = (
         f"above {1 - whole.detectable:.3f}" if whole.is_test else f"below {whole.detectable:.3f}"
     )
-    note = f"Monte Carlo standard errors are in brackets. One configuration alone counts {limit}."
+    notes = ["Monte Carlo standard errors are in brackets."]
+    notes += [f"A {share} {limit} in one configuration is enough to fall short."]
     title = f"Each method's worst configuration for {whole.estimand}"
-    return Layout(title, [(heading,) for heading in headings], rows, len(columns) + 2, [note])
+    return Layout(title, [(heading,) for heading in headings], rows, len(columns) + 2, notes)
 
 
 def _by_level(view: View, whole: Verdicts) -> Layout:

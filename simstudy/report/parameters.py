@@ -53,7 +53,7 @@ class Parameters:
                 found[name] = present.map(summary).reindex(column.index)
                 self._averaged |= set() if is_constant else {name}
             else:
-                found[name] = present.map(lambda v: " ".join(map(as_text, v))).reindex(column.index)
+                found[name] = present.map(_list_text).reindex(column.index)
             if name == "beta":
                 entries = pd.DataFrame(list(present), index=present.index).reindex(column.index)
                 for j, entry in entries.items():
@@ -181,6 +181,14 @@ def as_text(value: Any, digits: int = 10) -> str:
         )
         return f"{value:.0f}" if whole else f"{value:.{digits}g}"
     return "-" if value is None else str(value)
+
+
+def _list_text(values: Array) -> str:
+    """A pattern that repeats is written once: "(2, 6, 10) x 3"."""
+    for period in range(1, len(values) // 3 + 1):
+        if len(values) % period == 0 and (values[period:] == values[:-period]).all():
+            return f"{_list_text(values[:period])} \u00d7 {len(values) // period}"
+    return f"({', '.join(map(as_text, values))})"
 
 
 def _rounded(edges: Array) -> Array:

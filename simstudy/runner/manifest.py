@@ -45,10 +45,11 @@ def make_manifest(
 
 def _resolved(plan: Plan) -> dict[str, Any]:
     study = plan.study
+    is_bundled = study.place.file.resolve().parent == bundled("designs")
     return {
         "name": study.place.name,
         "file": study.place.file.name,
-        "bundled": study.place.file.resolve().parent == bundled("designs"),
+        "bundled": is_bundled,
         "description": study.description,
         "seed": study.seed,
         "replicates": study.replicates,
@@ -69,7 +70,7 @@ def _resolved(plan: Plan) -> dict[str, Any]:
             {
                 "name": method.name,
                 "summary": method.summary,
-                "own": not method.builtin or method.name in study.variants,
+                "own": not method.builtin or (method.name in study.variants and not is_bundled),
                 "options": {k: _plain(v) for part in method.parts for k, v in part.options.items()},
                 "runs": bool(runs),
                 "skipped": plan.skipped.get(method.name, {}),
