@@ -17,7 +17,7 @@ from simstudy.core.effect_sizes import COUNT_MEASURES, effect_sizes
 from simstudy.core.errors import InputError, about, listing
 from simstudy.core.limits import MAX_K, MAX_MAGNITUDE
 from simstudy.core.linear import check_design_matrix
-from simstudy.core.sheet import Sheet, clean_cell, read_sheet
+from simstudy.core.sheet import Sheet, clean_cell, is_missing, read_sheet
 from simstudy.core.words import counted
 
 MEASURE_WORDS = {
@@ -63,7 +63,7 @@ def read_dataset(source: pd.DataFrame | str | os.PathLike[str], request: Request
         raise InputError(f"{sheet.source}: {len(sheet.rows):,} rows, but the limit is {MAX_K:,}")
     sheet.decimal, sheet.decimal_advice = request.decimal, _ADVICE
     columns, notes = assign_columns(sheet, request), list(sheet.notes)
-    if "size" in columns and "size" not in request.named and not _has_sizes(sheet, columns["size"]):
+    if "size" in columns and "size" not in request.named and not _has_sizes(sheet, columns):
         notes.append(f'The column "{columns.pop("size")}" lacks some sizes, and is not used.')
     table = _Numbers(sheet, {role: name for role, name in columns.items() if role != "label"})
     factors = {*map(sheet.require, request.factors), *orders}
@@ -106,13 +106,14 @@ def _name(value: object) -> str:
     return f"{cell:.15g}" if isinstance(cell, float) else str(cell)
 
 
-def _has_sizes(sheet: Sheet, column: str) -> bool:
+def _has_sizes(sheet: Sheet, columns: dict[str, str]) -> bool:
     """A column that nobody asked for must not cost a row, or stop the fit."""
     try:
-        sizes = sheet.numbers(column, counts=True)
+        sizes = sheet.numbers(columns["size"], counts=True)
     except InputError:
         return False
-    return bool(((sizes >= 2) & (sizes % 1 == 0)).all())
+    lost = np.array([is_missing(cell) for cell in sheet.cells(columns["effect"])])
+    return bool((((sizes >= 2) & (sizes % 1 == 0)) | lost).all())
 
 
 class _Numbers:

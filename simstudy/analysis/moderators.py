@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,8 +33,8 @@ class Moderator:
             return {self.name: values}, []
         spellings: dict[str, str] = {}
         for value in values:
-            spellings.setdefault(value.casefold(), value)
-        ranks = {name.casefold(): rank for rank, name in enumerate(self.order)}
+            spellings.setdefault(_key(value), value)
+        ranks = {_key(name): rank for rank, name in enumerate(self.order)}
         first, *others = sorted(spellings, key=lambda key: (ranks.get(key, 0), _natural(key)))
         if not 0 < len(others) < min(MAX_P, len(values) - 1):
             raise InputError(
@@ -42,9 +43,14 @@ class Moderator:
             )
         notes = [f'The categories of "{self.name}" are compared with "{spellings[first]}".']
         if len(spellings) < len(set(values)):
-            notes.append(f'Values of "{self.name}" that differ only in letter case count as one.')
-        keys = np.array([value.casefold() for value in values])
+            notes.append(f'Values of "{self.name}" that differ only in case or form count as one.')
+        keys = np.array([_key(value) for value in values])
         return {f"{self.name}[{spellings[key]}]": 1.0 * (keys == key) for key in others}, notes
+
+
+def _key(text: str) -> str:
+    """A category without regard to case, the width of letters or a closing full stop."""
+    return unicodedata.normalize("NFKC", text).casefold().removesuffix(".")
 
 
 def _natural(text: str) -> tuple[float, str]:

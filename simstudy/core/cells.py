@@ -91,6 +91,9 @@ def _decode(raw: bytes, encoding: str | None) -> tuple[str, str]:
     except UnicodeDecodeError as error:
         if encoding or chosen != "utf-8":
             raise InputError(f"not valid {chosen}: {error.reason}") from None
+    patched = raw.decode("utf-8", errors="replace")
+    if sum(not mark.isascii() for mark in patched) > 3 * patched.count("\ufffd"):
+        return patched, "is UTF-8 with some stray bytes, which were read as \ufffd"
     from charset_normalizer import from_bytes
 
     matches = from_bytes(raw, cp_isolation=_CODE_PAGES, threshold=1.0)
