@@ -102,16 +102,19 @@ def take(data: Data, rows: int | slice) -> Data:
     arms = data.arms and Arms(
         **{name: value[rows] for name, value in vars(data.arms).items() if value is not None}
     )
-    return Data(
-        data.y[rows],
-        data.v[rows],
-        data.x[rows],
-        None if data.size is None else data.size[rows],
-        None if data.df is None else data.df[rows],
-        arms,
-        data.measure,
-        None if data._keys is None else data._keys[rows],
+    part = object.__new__(Data)  # a frozen class's own __init__ costs more than all the slices
+    vars(part).update(
+        y=data.y[rows],
+        v=data.v[rows],
+        x=data.x[rows],
+        size=None if data.size is None else data.size[rows],
+        df=None if data.df is None else data.df[rows],
+        arms=arms,
+        measure=data.measure,
+        _keys=None if data._keys is None else data._keys[rows],
+        _memo={},
     )
+    return part
 
 
 def with_keys(data: Data, keys: Array) -> Data:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -15,6 +16,8 @@ from simstudy.core.estimate import Estimate, Estimates
 _PER_REPLICATE = ("value", "se", "p_value", "df")
 _PER_LEVEL = ("lower", "upper", "volume", "empty")
 FIELDS = _PER_REPLICATE + _PER_LEVEL
+_NUMBERS, _MAPPINGS = (float, int), (dict, Mapping)  # a union would be built anew at each call
+_all_fields = operator.attrgetter(*FIELDS)
 _SCALAR_ESTIMANDS = re.compile(r"tau2|beta\d+|beta_f|zeta2")
 
 
@@ -29,7 +32,7 @@ def as_estimates(result: Any, estimates_tau2: bool) -> Mapping[str, Estimate]:
         return {"tau2": Estimate(value=result)}
     if isinstance(result, float) and result != result:
         raise NoAnswerError("returned NaN")
-    if not isinstance(result, dict | Mapping):
+    if not isinstance(result, _MAPPINGS):
         raise ContractError(
             f"returned {type(result).__name__}, but must return a dict such as "
             '{"beta0": simstudy.Estimate(...)}'
@@ -96,11 +99,14 @@ class Assembly:
     def __init__(self, n: int, levels: int) -> None:
         self._n, self._levels = n, levels
         self._arrays: dict[str, dict[str, Array]] = {}
+        self._in_order: dict[str, list[Any]] = {}  # the arrays of `FIELDS`, or None
         self._regions: dict[str, list[tuple[int | slice, Callable[[Array], Any]]]] = {}
 
     def put(self, rows: int | slice, result: Mapping[str, Estimate]) -> None:
         leading = () if isinstance(rows, int) else (rows.stop - rows.start,)
         for estimand, estimate in result.items():
+            if not leading and self._put_as_usual(rows, estimand, estimate):
+                continue
             parts = list(_fields(estimand, estimate, leading, self._levels))
             arrays = self._arrays.setdefault(estimand, {})
             for name, given in parts:
@@ -110,8 +116,27 @@ class Assembly:
                 if name == "value" and np.ndim(given) != arrays[name].ndim - 1 + len(leading):
                     self._mend_rank(estimand, given, len(leading))
                 arrays[name][rows] = given
+            self._in_order[estimand] = [arrays.get(name) for name in FIELDS]
             if estimate.contains is not None:
                 self._regions.setdefault(estimand, []).append((rows, estimate.contains))
+
+    def _put_as_usual(self, row: Any, estimand: str, estimate: Any) -> bool:
+        """The quick way, for a replicate with just the parts and shapes of the earlier ones."""
+        arrays = self._in_order.get(estimand)
+        if arrays is None or type(estimate) is not Estimate or estimand in self._regions:
+            return False
+        for given, array in zip(_all_fields(estimate), arrays, strict=False):
+            if given is array:  # both are None
+                continue
+            if array is None:
+                return False
+            if type(given) is np.ndarray:
+                if given.shape != array.shape[1:] or given.dtype != array.dtype:
+                    return False
+            elif array.ndim > 1 or not isinstance(given, _NUMBERS):
+                return False
+            array[row] = given
+        return estimate.contains is None
 
     def _mend_rank(self, estimand: str, given: Any, leading: int) -> None:
         """A bare NaN may stand for a whole vector, before or after the first real one."""

@@ -20,7 +20,7 @@ from simstudy.runner.agenda import Agenda
 from simstudy.runner.plan import Plan
 
 TASK_SECONDS = 0.5
-TASKS_PER_SECOND = 100  # tasks grow longer with many workers, so that the coordinator keeps up
+TASKS_PER_SECOND = 50  # tasks grow longer with many workers, so that the coordinator keeps up
 FLUSH_SECONDS = 2.0
 FLUSH_RECORDS = 50_000
 ATTEMPTS = 5  # at a task whose process dies with no plugin to blame
