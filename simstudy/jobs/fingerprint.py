@@ -7,14 +7,11 @@ it is true to what a notebook has in memory, and comments and unrelated function
 
 from __future__ import annotations
 
-import dis
 import functools
 import hashlib
-import importlib.util
+import io
 import os
-import re
 import sys
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -24,7 +21,7 @@ import cloudpickle
 import numpy as np
 
 from simstudy.core.catalogue import Part
-from simstudy.core.errors import is_library_file
+from simstudy.jobs.inputs import module_sources, named_files, references
 from simstudy.jobs.shipping import is_users_module
 
 _FOLLOWED = (
@@ -39,7 +36,6 @@ _MACHINERY = ("simstudy.kernels.lanes", "simstudy.kernels.compiler")
 _UNVERSIONED = {"simstudy", "numpy", "scipy", "numba", "llvmlite", *sys.stdlib_module_names}
 _CLASS_NOISE = {"__dict__", "__weakref__", "__doc__", "__module__", "__firstlineno__", "_abc_impl"}
 _CLASS_NOISE |= {"__annotations__", "__dataclass_fields__", "__orig_bases__", "__slotnames__"}
-_INPUT_FILE = re.compile(r"\.(r|jl|stan|sh|csv|tsv|json|toml|npy|npz|parquet|rds)\Z", re.I)
 _PLAIN = (type(None), bool, int, float, complex, bytes, range, slice, type(...), np.generic)
 
 
@@ -47,38 +43,23 @@ def fingerprint(part: Part) -> str:
     walker = _Walker(part)
     walker.add((part.kind, part.batched, part.stream, part.function, dict(part.options)))
     walker.add([(name, parameter.per_study) for name, parameter in part.parameters.items()])
+    if not part.builtin:
+        walker.add(tuple(named_files(list(walker.texts), Path(part.file).parent)))
     return walker.hash.hexdigest()
-
-
-def _nested(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _nested(constant)
-
-
-@functools.cache
-def _references(code: CodeType) -> tuple[list[str], list[str], list[str]]:
-    """The globals that code loads, all the names that it mentions, and the modules it imports."""
-    steps = [step for inner in _nested(code) for step in dis.get_instructions(inner)]
-    return (
-        sorted({s.argval for s in steps if s.opname in ("LOAD_GLOBAL", "LOAD_NAME")}),
-        sorted({name for inner in _nested(code) for name in inner.co_names}),
-        sorted({s.argval for s in steps if s.opname == "IMPORT_NAME"}),
-    )
 
 
 class _Walker:
     def __init__(self, part: Part) -> None:
         self.hash = hashlib.sha256()
+        self.texts: dict[str, None] = {}  # some may name files
         self._folder = Path(part.file).parent
         self._home = "" if part.builtin else part.module.partition(".")[0]
-        self._seen: dict[int, tuple[int, Any]] = {}
+        self._seen: dict[tuple[int, str], tuple[int, Any]] = {}
 
     def _write(self, *words: object) -> None:
         self.hash.update(repr(words).encode())
 
-    def _follows(self, module: str | None) -> bool:
+    def follows(self, module: str | None) -> bool:
         module = module or "__main__"
         return (
             module == "__main__"
@@ -93,16 +74,24 @@ class _Walker:
         version = None if top in _UNVERSIONED else getattr(sys.modules.get(top), "__version__", "")
         self._write(top, name, version)
 
-    def _first_visit(self, value: Any) -> bool:
-        if id(value) in self._seen:
-            self._write("again", self._seen[id(value)][0])
+    def _first_visit(self, value: Any, role: str = "content") -> bool:
+        if (key := (id(value), role)) in self._seen:
+            self._write("again", self._seen[key][0])
             return False
-        self._seen[id(value)] = len(self._seen), value
+        self._seen[key] = len(self._seen), value
         return True
 
     def add(self, value: Any) -> None:
+        self._content(value)
+        # An instance of a user's class counts with the class, whatever else it is.
+        if self.follows(type(value).__module__) and self._first_visit(value, "instance"):
+            slots = [getattr(value, name, None) for name in getattr(value, "__slots__", ())]
+            self.add((type(value), dict(getattr(value, "__dict__", {})), slots))
+
+    def _content(self, value: Any) -> None:
         if isinstance(value, str | os.PathLike):
-            self._text(os.fsdecode(value))
+            self.texts[os.fsdecode(value)] = None
+            self._write(os.fsdecode(value))
         elif isinstance(value, _PLAIN):
             self._write(value)
         elif isinstance(value, np.ndarray):
@@ -117,15 +106,6 @@ class _Walker:
         elif self._first_visit(value):
             self._object(value)
 
-    def _text(self, text: str) -> None:
-        """Text that names a script or a table beside the plugin counts with that file's bytes."""
-        self._write(text)
-        if self._home and _INPUT_FILE.search(text):
-            for path in (self._folder / text, Path(text)):
-                with suppress(OSError, ValueError):
-                    self.hash.update(path.read_bytes())
-                    return
-
     def _items(self, items: Any) -> None:
         self._write(len(items))
         for item in items:
@@ -135,7 +115,7 @@ class _Walker:
         if isinstance(value, list):
             self._items(value)
         elif isinstance(value, dict):
-            self._items(list(value.items()))
+            self._items([*value.items(), getattr(value, "default_factory", None)])
         elif isinstance(value, ModuleType):
             self._module(value)
         elif isinstance(value, FunctionType):
@@ -150,10 +130,7 @@ class _Walker:
             self.add(value.fget if isinstance(value, property) else value.func)
         elif callable(value) and (inner := _wrapped(value)) is not None:
             self.add(inner)
-        elif self._follows(type(value).__module__):
-            slots = [getattr(value, name, None) for name in getattr(value, "__slots__", ())]
-            self.add((type(value), getattr(value, "__dict__", None), slots))
-        else:
+        elif not self.follows(type(value).__module__):
             self._foreign(value)
 
     def _foreign(self, value: Any) -> None:
@@ -161,9 +138,12 @@ class _Walker:
         name = getattr(value, "__name__", None)
         if callable(value) and isinstance(name, str):
             self._name_only(getattr(value, "__module__", None) or "builtins", name)
+            if not isinstance(owner := getattr(value, "__self__", None), ModuleType):
+                self.add(owner)  # as of `table.get`
             return
         try:
-            self.add(hashlib.sha256(cloudpickle.dumps(value)).digest())
+            (pickler := _Pickler(self)).dump(value)
+            self.add(hashlib.sha256(pickler.packed.getvalue()).digest())
         except Exception:  # then it cannot be shipped either, which has its own message
             self._write(type(value).__qualname__)
 
@@ -176,10 +156,10 @@ class _Walker:
 
     def _function(self, function: FunctionType) -> None:
         module = function.__globals__.get("__name__")
-        if self._follows(module):
+        if self.follows(module):
             self._code(function.__code__, function.__doc__)
-            self.add((function.__defaults__, function.__kwdefaults__))
-            loaded, mentioned, imported = _references(function.__code__)
+            self.add((function.__defaults__, function.__kwdefaults__, vars(function)))
+            loaded, mentioned, imported = references(function.__code__)
             for name in loaded:
                 self._reference(function.__globals__.get(name), mentioned)
             for name in imported:
@@ -203,30 +183,35 @@ class _Walker:
             self.add(value)
 
     def _module(self, module: ModuleType) -> None:
-        if self._follows(module.__name__):
+        if self.follows(module.__name__):
             self.add({k: v for k, v in vars(module).items() if not k.startswith("__")})
         else:
             self._name_only(module.__name__, module.__name__)
 
     def _class(self, cls: type) -> None:
-        if self._follows(cls.__module__):
+        if self.follows(cls.__module__):
             self.add((cls.__bases__, {k: v for k, v in vars(cls).items() if k not in _CLASS_NOISE}))
         else:
             self._name_only(cls.__module__, cls.__qualname__)
 
     def _import(self, name: str, package: str | None) -> None:
-        """A module that a function imports only when it runs counts by its files."""
-        top = name.partition(".")[0]
-        candidates = [self._folder / f"{top}.py", self._folder / top / "__init__.py"]
-        with suppress(ImportError, ValueError, AttributeError):
-            origin = importlib.util.find_spec(top or package or "").origin  # type: ignore[union-attr]
-            if origin and (top == self._home or not is_library_file(origin)):
-                candidates.append(Path(origin))
-        for path in candidates if top != "simstudy" else ():
-            if path.is_file():
-                files = sorted(path.parent.rglob("*.py")) if path.stem == "__init__" else [path]
-                self.add(tuple(file.read_bytes() for file in files))
-                return
+        self.add(tuple(module_sources(name, package, self._folder, self._home)))
+
+
+class _Pickler(cloudpickle.Pickler):
+    """Hands the functions, classes and modules inside an object back to the walker."""
+
+    def __init__(self, walker: _Walker) -> None:
+        self.packed, self._walker = io.BytesIO(), walker
+        super().__init__(self.packed)
+
+    def persistent_id(self, value: Any) -> str | None:
+        if not isinstance(value, FunctionType | type | ModuleType):
+            return None
+        if not self._walker.follows(getattr(value, "__module__", value.__name__)):
+            return None
+        self._walker.add(value)
+        return "walked"
 
 
 def _bytes_of(array: np.ndarray) -> bytes:
