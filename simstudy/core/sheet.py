@@ -23,6 +23,7 @@ from simstudy.core.numerals import Reading, read_numeral
 _MISSING_TEXT = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", ".", "-", "\u2013", "\u2014", "?"}
 _MISSING_NUMBER = _MISSING_TEXT | {"none", "nr", "n.a.", "--", "missing", "\\n"}
 _TOTAL = re.compile(r"((grand |sub-?)?totals?|sum|overall|pooled)( \(.*\))?:?", re.I)
+_WORD = re.compile(r"[^\W\d]{3}")
 _INVISIBLE = re.compile("[\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
 _HEADER_WITHIN = 50  # rows
 
@@ -239,6 +240,8 @@ def _table(grid: Grid, names: set[str]) -> Sheet | None:
         else:
             table.rows.append([*row, *[""] * len(header)][: len(header)])
             table.labels.append(number)
+            for word in [c for c in row[:2] if isinstance(c, str) and _TOTAL.fullmatch(c)][:1]:
+                notes.append(f'has "{word}" in row {number}, which was read like any other')
     return table if table.rows else None
 
 
@@ -247,7 +250,8 @@ def _not_data(row: list[Any], header: list[Any]) -> str | None:
     first = filled[0] if isinstance(filled[0], str) else ""
     if row == header:
         return "its header again"
-    if _TOTAL.fullmatch(first) and all(is_number(c) or is_missing(c) for c in filled[1:]):
+    words = [c for c in filled[1:] if not (is_number(c) or is_missing(c)) and _WORD.search(str(c))]
+    if _TOTAL.fullmatch(first) and not words:
         return f'the summary "{first}"'
     remark = len(filled) == 1 and re.search(r"^#|[^\W\d]{3}.* ", first) and len(header) > 1
     return f'the remark "{first[:40]}"' if remark else None

@@ -42,6 +42,7 @@ FORMS = {
     "a stray byte": CLEAN.encode() + b"# caf\xe9 au lait\n",
     "categories as typed": CLEAN.replace("25000,Süd", "25000,\uff33üd.").encode(),
     "a row without numbers": f"{CLEAN}Lee,,,,Nord\n".encode(),
+    "totals": f"{CLEAN}Total,0.1,0.02,26344,100%\n".encode(),
     "decimal commas": GERMAN.encode(),
     "title": f"Trials, as of 2020\n\n{CLEAN}".encode(),
     "empty rows": CLEAN.replace("\n", "\n,,,,\n\n").encode(),
@@ -73,6 +74,11 @@ def test_a_row_with_a_missing_value_is_left_out_and_named(tmp_path):
     said = fit(tmp_path, CLEAN.replace("0.04", "NA"))
     assert 'Left out row 3 (Peña): no value for "vi".' in said.stderr
     assert said.stdout == fit(tmp_path, CLEAN.replace("Peña,0.125,0.04,80,Nord\n", "")).stdout
+
+
+def test_a_row_that_may_be_totals_or_a_trial_is_named(tmp_path):
+    said = fit(tmp_path, f"{CLEAN}TOTAL,0.1,0.02,90,Nord\n")
+    assert "5 trials" in said.stdout and '"TOTAL" in row 6, which was read' in said.stderr
 
 
 def test_an_ambiguous_number_is_settled_by_the_flag_that_the_message_names(tmp_path):
