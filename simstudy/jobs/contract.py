@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 import re
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from simstudy.core.estimate import Estimate, Estimates
 
 _PER_REPLICATE = ("value", "se", "p_value", "df")
 _PER_LEVEL = ("lower", "upper", "volume", "empty")
+_TRUTH_VALUES = ("empty", "contains")
 FIELDS = _PER_REPLICATE + _PER_LEVEL
 _NUMBERS, _MAPPINGS = (float, int), (dict, Mapping)  # a union would be built anew at each call
 _all_fields = operator.attrgetter(*FIELDS)
@@ -38,6 +40,13 @@ def as_estimates(result: Any, estimates_tau2: bool) -> Mapping[str, Estimate]:
             '{"beta0": simstudy.Estimate(...)}'
         )
     return result
+
+
+def asked(estimand: str, region: Any, truth: Array, levels: int) -> Estimate:
+    """A region that remembers whether it holds the truth. It is asked at once, so that its
+    failures and its random numbers belong to its own replicate."""
+    inside = _shaped(estimand, "contains", region.contains(truth), (*truth.shape[:-1], levels))
+    return replace(region, contains=lambda _: inside)  # type: ignore[no-any-return]
 
 
 def _fields(
@@ -70,16 +79,21 @@ def _shaped(estimand: str, name: str, given: Any, wanted: tuple[int, ...]) -> Ar
             raise TypeError
     except (TypeError, ValueError):
         raise ContractError(f'the {name} of "{estimand}" is not numeric: {given!r:.60}') from None
-    array = array.astype(bool if name == "empty" else float, copy=False)
+    if np.ma.is_masked(given):
+        array = np.where(np.ma.getmask(given), np.nan, array)
+    if name in _TRUTH_VALUES and np.isnan(array).any():
+        raise NoAnswerError("returned NaN")
+    array = array.astype(bool if name in _TRUTH_VALUES else float, copy=False)
     if array.shape == wanted:
         return array
-    if array.ndim == 0 and (name in ("df", "empty") or np.isnan(array)):
+    if array.ndim == 0 and (name in ("df", *_TRUTH_VALUES) or np.isnan(array)):
         return np.full(wanted, array)
-    if name in _PER_LEVEL and (*array.shape, 1) == wanted:
+    by_level = name in (*_PER_LEVEL, "contains")
+    if by_level and (*array.shape, 1) == wanted:
         return array[..., None]
     if name == "value" and array.shape[:-1] == wanted and not _SCALAR_ESTIMANDS.fullmatch(estimand):
         return array
-    axes = ["replicates"] * (len(wanted) - (name in _PER_LEVEL)) + ["levels"] * (name in _PER_LEVEL)
+    axes = ["replicates"] * (len(wanted) - by_level) + ["levels"] * by_level
     expected = f"{wanted}, that is ({', '.join(axes)})" if wanted else "a single number"
     raise ContractError(
         f'the {name} of "{estimand}" has shape {array.shape}, but must be {expected}'
@@ -156,7 +170,7 @@ class Assembly:
         def contains(truth: Array) -> Array:
             inside = np.zeros((self._n, self._levels), dtype=bool)
             for rows, region in self._regions[estimand]:
-                inside[rows] = _shaped(estimand, "empty", region(truth[rows]), inside[rows].shape)
+                inside[rows] = region(truth[rows])
             return inside
 
         return contains if estimand in self._regions else None
@@ -176,6 +190,8 @@ def defects(estimates: Estimates) -> Iterator[tuple[Array, str]]:
         if e.p_value is not None and not ((e.p_value >= 0) & (e.p_value <= 1)).all():
             yield np.isnan(e.p_value), "returned NaN"
             yield (e.p_value < 0) | (e.p_value > 1), "returned a p-value outside [0, 1]"
+        if e.df is not None and e.lower is None and e.p_value is None and not (e.df > 0).all():
+            yield ~(e.df > 0), "returned NaN, or degrees of freedom that are not positive"
         if e.volume is not None and not (e.volume >= 0).all():
             yield (~(e.volume >= 0) & _filled(e)).any(axis=1), "returned NaN or a negative volume"
         if e.lower is not None and not (e.lower < e.upper).all():

@@ -15,10 +15,21 @@ from simstudy.core.data import Array, Data, Fit, freeze, seeds, take, take_fit
 from simstudy.core.errors import ContractError, blamed_line
 from simstudy.core.estimate import Estimate, Estimates
 from simstudy.core.streams import Reseeder
-from simstudy.jobs.contract import Assembly, NoAnswerError, as_estimates, checked_batch, defects
+from simstudy.jobs.contract import (
+    Assembly,
+    NoAnswerError,
+    as_estimates,
+    asked,
+    checked_batch,
+    defects,
+)
 from simstudy.methods.fitting import weighted_fit
 
 MAX_MESSAGE = 300
+_REDRAWN = (
+    "the batch raised, and its parts were tried with other random numbers, so that failures "
+    "which depend on rng are undercounted. Return NaN for a replicate instead of raising"
+)
 
 
 @dataclass(frozen=True)
@@ -75,9 +86,14 @@ class Evaluator:
     """Evaluates methods on one batch. An estimate of tau2 and its fit serve all their rules."""
 
     def __init__(
-        self, data: Data, levels: Sequence[float], draws: int, watch: Watch | None = None
+        self,
+        data: Data,
+        levels: Sequence[float],
+        draws: int,
+        watch: Watch | None = None,
+        truth: Mapping[str, Array] | None = None,
     ) -> None:
-        self.data, self.n = data, len(data.y)
+        self.data, self.n, self.truth = data, len(data.y), truth or {}
         self.levels = freeze(np.array(levels, dtype=float)).view()
         self.draws, self.watch = draws, watch or Watch()
         self._first_steps: dict[tuple[str, str], tuple[Outcome, Fit]] = {}
@@ -120,7 +136,7 @@ class _Call:
     """One part applied to a batch."""
 
     def __init__(self, evaluator: Evaluator, part: Part, fit: Fit | None) -> None:
-        self.data, self.part, self.fit = evaluator.data, part, fit
+        self.data, self.truth, self.part, self.fit = evaluator.data, evaluator.truth, part, fit
         self.n, self.levels, self.watch = evaluator.n, len(evaluator.levels), evaluator.watch
         constant = {"levels": evaluator.levels, "draws": evaluator.draws}
         self.keywords = {name: constant.get(name) for name in part.arguments} | dict(part.options)
@@ -149,7 +165,12 @@ class _Call:
         result = self.part.function(
             self.data if rows is None else take(self.data, rows), **keywords
         )
-        return as_estimates(result, self.part.kind == "heterogeneity")
+        estimates = as_estimates(result, self.part.kind == "heterogeneity")
+        for name, estimate in estimates.items():
+            if getattr(estimate, "contains", None) and name in self.truth:
+                truth = self.truth[name] if rows is None else self.truth[name][rows]
+                estimates = {**estimates, name: asked(name, estimate, truth, self.levels)}
+        return estimates
 
     def _collect_warnings(self, row: int) -> None:
         issues = [
@@ -188,9 +209,10 @@ class _Call:
             assembly = Assembly(self.n, self.levels)
             self._bisect(0, self.n, assembly)
             self.result.estimates = assembly.estimates()
-            if not self.result.errors:
-                message = f"the batch raised, but no part of it did: {issue.message}"
-                self.result.warnings.setdefault(0, []).append(Issue("warning", message))
+            if self.generator is not None or not self.result.errors:
+                remark = _REDRAWN if self.generator else "the batch raised, but no part of it did"
+                warning = Issue("warning", f"{remark}: {issue.message}")
+                self.result.warnings.setdefault(0, []).append(warning)
         else:
             if self.log:
                 # The estimates stand. The batch is split only to count the warnings.

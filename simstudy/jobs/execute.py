@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from simstudy.core.streams import BLOCK
 from simstudy.jobs.evaluate import Evaluator, Issue, Outcome, Watch, describe
 from simstudy.jobs.records import Done, Piece, Record
 from simstudy.jobs.simulate import Sample, simulate
-from simstudy.jobs.summarise import summarise
+from simstudy.jobs.summarise import carries_on, summarise
 
 _UNUSABLE = Issue("error", "the model gave a variance that is not positive, or a non-finite number")
 
@@ -56,7 +56,7 @@ def sample_of(
 def outcomes(
     toolkit: Toolkit, sample: Sample, methods: Sequence[Method], watch: Watch
 ) -> Iterator[Outcome]:
-    evaluator = Evaluator(sample.data, toolkit.levels, toolkit.draws, watch)
+    evaluator = Evaluator(sample.data, toolkit.levels, toolkit.draws, watch, sample.truth)
     unusable = sample.unusable.nonzero()[0].tolist()
     for method in methods:
         outcome = evaluator.run(method)
@@ -72,7 +72,7 @@ def summary_of(
     rows: range,
     earlier: Record | None = None,
 ) -> tuple[str, bytes, str]:
-    """As `summarise`. If scoring itself raises, as a region may, all the rows have failed."""
+    """As `summarise`. If the answers do not fit the truth, all the rows have failed."""
     levels = np.array(toolkit.levels)
     try:
         return summarise(outcome, sample.truth, levels, rows, earlier)
@@ -95,6 +95,10 @@ def _execute_piece(toolkit: Toolkit, piece: Piece, watch: Watch) -> Done:
     records = []
     for i, outcome in enumerate(outcomes(toolkit, sample, methods, watch)):
         earlier = piece.earlier[i] if piece.earlier else None
+        if earlier and not carries_on(outcome, sample.truth, earlier):
+            afresh = replace(piece, start=0, methods=(piece.methods[i],), earlier=())
+            records += _execute_piece(toolkit, afresh, watch).records
+            continue
         summary = summary_of(toolkit, methods[i], outcome, sample, replicates, earlier)
         key = toolkit.keys[piece.methods[i]]
         records.append(Record(piece.key, key, piece.block, piece.stop, methods[i].name, *summary))

@@ -35,6 +35,14 @@ def obstacles(
     return found
 
 
+def zero_truths(
+    toolkit: Toolkit, configurations: Sequence[Configuration], watch: Watch
+) -> list[dict[str, bool]]:
+    """For each configuration, whether each true value is zero, judged by two replicates."""
+    samples = (sample_of(toolkit, one, 0, slice(0, 2), watch, 2) for one in configurations)
+    return [{name: not t.any() for name, t in sample.truth.items()} for sample in samples]
+
+
 def _at_smallest(configuration: Configuration) -> Configuration:
     """A method that needs a least study size must be able to count on it in every replicate."""
     least = {

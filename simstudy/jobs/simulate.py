@@ -51,8 +51,11 @@ def simulate(
         data, truth = _one_by_one(model, arguments, inputs["x"], keys, rows, tick)
     implied = {name: inputs[name][rows] for name in ("tau2", "beta") if name in inputs}
     data, unusable = _without_unusable(data)
+    truth = _truths(implied | truth)
+    for values in truth.values():
+        unusable |= ~np.isfinite(values).all(axis=1)
     frozen = map_arrays(data, lambda _, array: _read_only(array))
-    return Sample(with_keys(frozen, keys[rows]), _truths(implied | truth), unusable)
+    return Sample(with_keys(frozen, keys[rows]), truth, unusable)
 
 
 def _read_only(array: Array) -> Array:

@@ -41,6 +41,17 @@ def _layout_text(layout: tuple[tuple[str, int], ...]) -> str:
     return json.dumps(layout)
 
 
+def _layout(outcome: Outcome, truth: dict[str, Array]) -> tuple[tuple[str, int], ...]:
+    estimates = sorted(outcome.estimates.items())
+    return tuple((name, flags_of(estimate, name in truth)) for name, estimate in estimates)
+
+
+def carries_on(outcome: Outcome, truth: dict[str, Array], earlier: Record) -> bool:
+    """False if the answers have other parts than the earlier ones, so that sums cannot be added."""
+    layouts = {_layout_text(_layout(outcome, truth)), earlier.layout}
+    return len(layouts - {_layout_text(())}) < 2
+
+
 def summarise(
     outcome: Outcome,
     truth: dict[str, Array],
@@ -49,8 +60,7 @@ def summarise(
     earlier: Record | None = None,
 ) -> tuple[str, bytes, str]:
     """The layout, sums and issues of replicates `rows`, carried on from an earlier record."""
-    estimates = sorted(outcome.estimates.items())
-    layout = tuple((name, flags_of(estimate, name in truth)) for name, estimate in estimates)
+    layout = _layout(outcome, truth)
     text = _layout_text(layout)
     totals = np.zeros(sum(sums.length(flags, len(levels)) for _, flags in layout))
     if earlier is not None and sums.richness(earlier.layout) > sums.richness(text):
@@ -59,9 +69,9 @@ def summarise(
     if earlier is not None and earlier.layout == text:
         totals[:] = np.frombuffer(earlier.sums)
     ok, at = freeze(outcome.ok(len(rows))), 0
-    for (name, estimate), (_, flags) in zip(estimates, layout, strict=True):
+    for name, flags in layout:
         own = totals[at : at + sums.length(flags, len(levels))]
-        _add(name, estimate, flags, truth.get(name), ok, levels, own)
+        _add(name, outcome.estimates[name], flags, truth.get(name), ok, levels, own)
         at += len(own)
     return text, totals.tobytes(), _issues(outcome, rows, earlier)
 
@@ -91,18 +101,9 @@ def _add(
         volume = np.where(filled, e.volume, 0.0)
         columns |= {sums.WIDTH: volume, sums.WIDTH2: volume**2, sums.EMPTY: ~filled}
         if flags & sums.TRUTH:
-            columns[sums.COVER] = _inside(name, e, truth) & filled
+            columns[sums.COVER] = e.contains(truth) & filled
     for slot, values in columns.items():
         add_columns(ok, plain(values), slot, out)
-
-
-def _inside(name: str, estimate: Any, truth: Array) -> Array:
-    inside = np.asarray(estimate.contains(truth), dtype=bool)
-    if inside.shape != estimate.volume.shape:
-        raise ContractError(
-            f'contains of "{name}" gave shape {inside.shape}, not {estimate.volume.shape}'
-        )
-    return inside
 
 
 def _issues(outcome: Outcome, rows: range, earlier: Record | None) -> str:

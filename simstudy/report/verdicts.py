@@ -92,6 +92,8 @@ def null_rows(view: View, estimand: str) -> Array:
     """The configurations in which the hypothesis of a test of the estimand is true."""
     names = ("tau2", "zeta2") if estimand == "homogeneity" else (estimand,)
     table = view.parameters.table
+    if marks := view.study.get("zero_truths"):
+        table = pd.DataFrame({name: list(text) for name, text in marks.items()}).replace("-", None)
     given = table[[name for name in names if name in table]]
     zero = given.apply(pd.to_numeric, errors="coerce") == 0
     return np.flatnonzero((zero | given.isna()).all(axis=1) & given.notna().any(axis=1))

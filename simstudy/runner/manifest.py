@@ -56,6 +56,7 @@ def _resolved(plan: Plan) -> dict[str, Any]:
         "levels": study.levels,
         "draws": study.draws,
         "extra_plugins": study.extra_plugins,
+        "zero_truths": _zero_truths(plan),
         "scenarios": [
             {
                 "name": scenario.name,
@@ -78,6 +79,14 @@ def _resolved(plan: Plan) -> dict[str, Any]:
             for method, runs in zip(study.methods, plan.runs, strict=True)
         ],
     }
+
+
+def _zero_truths(plan: Plan) -> dict[str, str]:
+    """A user's model need not take its truths from parameters of the same name. So for each
+    estimand, a mark a configuration: 0 where it is zero, 1 where not, and - without a truth."""
+    names = dict.fromkeys(name for zeros in plan.zeros for name in zeros)
+    marks = {True: "0", False: "1", None: "-"}
+    return {n: "".join(marks[plan.zeros[job].get(n)] for job in plan.job_of) for n in names}
 
 
 def _plain(value: Any) -> Any:

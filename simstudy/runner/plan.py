@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections import defaultdict
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from simstudy.design.study import Study
 from simstudy.jobs.evaluate import Watch
 from simstudy.jobs.execute import Toolkit
 from simstudy.jobs.fingerprint import fingerprint
-from simstudy.jobs.probe import obstacles
+from simstudy.jobs.probe import obstacles, zero_truths
 from simstudy.jobs.records import Breakdown
 from simstudy.jobs.sandbox import Sandbox
 from simstudy.jobs.shipping import pack
@@ -36,6 +37,7 @@ class Plan:
     plugin_hashes: dict[str, str]
     applies: Array = field(init=False)  # (jobs, methods)
     skipped: dict[str, dict[str, str]] = field(init=False)  # method, scenario: reason
+    zeros: list[dict[str, bool]] = field(default_factory=list)  # by job, if a model is a user's
 
     @functools.cached_property
     def wanted(self) -> Array:
@@ -97,15 +99,19 @@ def _method_key(method: Method, study: Study, prints: dict[int, str]) -> int:
     )
 
 
+def _probe(sandbox: Sandbox, function: Any, plan: Plan) -> Any:
+    if isinstance(reply := sandbox.call(function, plan.jobs), Breakdown):
+        raise IncompleteError(f"{reply.culprit or 'a model'} {reply.reason}")
+    return reply
+
+
 def _find_what_applies(plan: Plan) -> None:
     toolkit = plan.toolkit
     if all(model.builtin for model in toolkit.models.values()):
         reasons = obstacles(toolkit, plan.jobs, Watch())
     else:
         with plan.sandbox() as sandbox:
-            reasons = sandbox.call(obstacles, plan.jobs)
-        if isinstance(reasons, Breakdown):
-            raise IncompleteError(f"{reasons.culprit or 'a model'} {reasons.reason}")
+            reasons, plan.zeros = (_probe(sandbox, how, plan) for how in (obstacles, zero_truths))
     patterns = {row: [reason is None for reason in row] for row in set(reasons)}
     plan.applies = np.array([patterns[row] for row in reasons])
     plan.skipped = defaultdict(dict)
