@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 from simstudy.core.effect_sizes import COUNT_MEASURES, MEAN_MEASURES
-from simstudy.core.errors import InputError, listing, suggest
+from simstudy.core.errors import InputError, listing
 from simstudy.core.sheet import Sheet
 
 # Each part, with the names under which it is found unasked: metafor's, then others.
@@ -50,9 +50,6 @@ class Request:
     sheet: str | None = None
 
     def __post_init__(self) -> None:
-        for role in self.named:
-            if role not in ROLES:
-                raise InputError(f'unknown argument "{role}". {suggest(role, ROLES)}')
         if self.measure not in (None, *COUNT_MEASURES, *MEAN_MEASURES):
             known = listing(COUNT_MEASURES + MEAN_MEASURES)
             raise InputError(f'unknown measure "{self.measure}". There are: {known}.')

@@ -73,6 +73,7 @@ def read_dataset(source: pd.DataFrame | str | os.PathLike[str], request: Request
     ]
     names = sheet.texts(columns["label"]) if "label" in columns else [None] * len(sheet.rows)
     notes += table.leave_out({m.name: m.missing for m in moderators}, names)
+    notes += table.leave_out_totals()
     data = table.from_arms(request.measure, notes) if request.measure else table.from_effects()
     terms = [("intercept", np.ones(data.k))]
     with about(sheet.source):
@@ -125,6 +126,7 @@ class _Numbers:
             role: sheet.numbers(name, counts=role.startswith(_WHOLE))
             for role, name in columns.items()
         }
+        self._read = dict(self._values)  # of all rows
         self.kept: Array = np.arange(len(sheet.rows))
 
     def leave_out(self, others: dict[str, Array], labels: Sequence[str | None]) -> list[str]:
@@ -144,6 +146,21 @@ class _Numbers:
             + "."
             for row in np.flatnonzero(gone).tolist()
         ]
+
+    def leave_out_totals(self) -> list[str]:
+        """A last row whose counts are the sums of the others. Sizes alone may be so by chance."""
+        whole = {role: values for role, values in self._read.items() if role.startswith(_WHOLE)}
+        last = self.kept[-1]
+        if last < 3 or not whole or any(v[last] != np.nansum(v[:last]) for v in whole.values()):
+            return []
+        row = self._sheet.labels[last]
+        if "events_t" not in whole:
+            return [
+                f"The size in row {row} is the sum of those above it. Delete it if it is totals."
+            ]
+        self.kept = self.kept[:-1]
+        self._values = {role: values[:-1] for role, values in self._values.items()}
+        return [f"Left out row {row}: its counts are the sums of those above it."]
 
     def _merge_spreads(self) -> None:
         """Where both vi and sei were found, they must tell one story."""

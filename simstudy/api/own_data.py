@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 import warnings
 from collections.abc import Iterable
@@ -14,16 +15,18 @@ from numpy.typing import ArrayLike
 
 from simstudy.analysis.answers import answers, applicable
 from simstudy.analysis.arrays import data_from_arrays
-from simstudy.analysis.columns import Request
+from simstudy.analysis.columns import ROLES, Request
 from simstudy.analysis.dataset import DataSet, read_dataset
 from simstudy.analysis.fitted import chosen_methods, fit_dataset
-from simstudy.core.errors import InputError
+from simstudy.core.errors import InputError, suggest
 from simstudy.core.limits import checked_levels
 from simstudy.core.words import as_list
 from simstudy.design.plugins import load_catalogue
 
 Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 Names: TypeAlias = str | Iterable[str] | None
+
+_READING = ("decimal", "encoding", "sheet")
 
 
 def fit(
@@ -59,6 +62,7 @@ def fit(
         method, estimand, level, value, se, lower, upper and p_value. With a table also `term`,
         the name of a coefficient's column. A method that fails has no rows, and gives a warning.
     """
+    _check_keywords(fit, columns)
     if not isinstance(y, pd.DataFrame | str | os.PathLike) or v is not None:
         if v is None or columns or report:
             raise InputError("give the arrays y and v, or else a table and the names of columns")
@@ -102,6 +106,7 @@ def calibrate(
     """
     from simstudy.analysis import calibration  # brings the runner with it
 
+    _check_keywords(calibrate, columns)
     if not isinstance(data, pd.DataFrame | str | os.PathLike):
         raise InputError("calibrate takes a DataFrame, or the path of a file")
     dataset = _dataset(data, moderators, size, columns)
@@ -126,6 +131,12 @@ def calibrate(
     return _with_warnings(found.table, found.fitted.notes)
 
 
+def _check_keywords(function: Any, columns: dict[str, Any]) -> None:
+    known = [*list(inspect.signature(function).parameters)[:-1], *ROLES, "measure", "factors"]
+    for name in columns.keys() - {*known, *_READING}:
+        raise InputError(f'unknown argument "{name}". {suggest(name, [*known, *_READING])}')
+
+
 def _levels(levels: Any) -> tuple[float, ...]:
     return checked_levels([levels] if isinstance(levels, Real | str) else levels)
 
@@ -136,7 +147,7 @@ def _dataset(table: Table, moderators: Any, size: Any, keywords: dict[str, Any])
     if not all(isinstance(name, str) for name in (*named.values(), *lists[0], *lists[1])):
         raise InputError("with a table, give the names of its columns, not their values")
     measure = named.pop("measure", "").lower() or None
-    reading = [named.pop(key, None) for key in ("decimal", "encoding", "sheet")]
+    reading = [named.pop(key, None) for key in _READING]
     return read_dataset(table, Request(named, measure, tuple(lists[0]), tuple(lists[1]), *reading))
 
 

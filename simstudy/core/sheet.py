@@ -22,7 +22,13 @@ from simstudy.core.numerals import Reading, read_numeral
 
 _MISSING_TEXT = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", ".", "-", "\u2013", "\u2014", "?"}
 _MISSING_NUMBER = _MISSING_TEXT | {"none", "nr", "n.a.", "--", "missing", "\\n"}
-_TOTAL = re.compile(r"((grand |sub-?)?totals?|sum|overall|pooled)( \(.*\))?:?", re.I)
+_TOTAL = re.compile(
+    r"((grand |sub-?)?totals?|sum|summary|overall|pooled|combined|all (studies|trials)"
+    r"|[rfe]e model|(random|fixed|common|equal)[ -]effects?( model)?)"
+    r"( (effect|estimate))?( \(.*\))?:?",
+    re.I,
+)
+_FOOTNOTE = re.compile(r"#|(notes?|sources?|abbreviations?):|[*\u2020]", re.I)
 _WORD = re.compile(r"[^\W\d]{3}")
 _INVISIBLE = re.compile("[\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
 _HEADER_WITHIN = 50  # rows
@@ -230,12 +236,13 @@ def _table(grid: Grid, names: set[str]) -> Sheet | None:
         grid.name, [_as_text(cell) for cell in header], [], [], grid.delimiter, None, notes
     )
     for number, row in body:
-        if grid.delimiter and any(cell != "" for cell in row[len(header) :]):
+        reason = _not_data(row, header)
+        if not reason and grid.delimiter and any(cell != "" for cell in row[len(header) :]):
             raise InputError(
                 f"row {number} has {len(row)} cells, but the header has {len(header)}. "
                 f'Put quotation marks around a cell that contains "{grid.delimiter}".'
             )
-        if reason := _not_data(row, header):
+        if reason:
             notes.append(f"has {reason} in row {number}, which was left out")
         else:
             table.rows.append([*row, *[""] * len(header)][: len(header)])
@@ -254,4 +261,5 @@ def _not_data(row: list[Any], header: list[Any]) -> str | None:
     if _TOTAL.fullmatch(first) and not words:
         return f'the summary "{first}"'
     remark = len(filled) == 1 and re.search(r"^#|[^\W\d]{3}.* ", first) and len(header) > 1
+    remark = remark or (_FOOTNOTE.match(first) and not any(map(is_number, filled)))
     return f'the remark "{first[:40]}"' if remark else None

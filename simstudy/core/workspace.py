@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -41,11 +42,21 @@ def locate(study: str | os.PathLike[str], workspace: str | os.PathLike[str] = ".
         raise InputError(f"the workspace {root} is not a folder")
     if not os.path.isfile(file):
         known = study_files(root)
-        file = root / file if os.path.isfile(root / file) else known.get(str(study), file)
+        nearby = filter(os.path.isfile, (root / file, root / "designs" / file))
+        file = next(nearby, None) or known.get(str(study)) or _by_key(known, str(study)) or file
         if not os.path.isfile(file):
             hint = suggest(Path(study).stem, known)
             raise InputError(f'"{study}" is neither a study file nor the name of a study. {hint}')
     return Place(file, checked_name(read_toml(file).get("name", file.stem), file), root)
+
+
+def _by_key(files: dict[str, Path], name: str) -> Path | None:
+    """The one file whose key `name` is that."""
+    found = []
+    for file in files.values():
+        with suppress(InputError):
+            found += [file] * (read_toml(file).get("name") == name)
+    return found[0] if len(found) == 1 else None
 
 
 def checked_name(name: object, file: Path) -> str:

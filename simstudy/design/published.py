@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from simstudy.core.errors import InputError, about, suggest
 from simstudy.core.limits import checked_levels
-from simstudy.core.measures import LEVEL_MEASURES, MEASURES
+from simstudy.core.measures import LEVEL_MEASURES, MEASURES, SHARES
 from simstudy.core.sheet import Sheet, is_missing
 from simstudy.design.listed import cell_value
 from simstudy.design.scenario import Scenario, full_values
@@ -51,6 +51,8 @@ def published_figures(
                 if name not in known:
                     raise InputError(f'unknown {word} "{name}". {suggest(name, known)}')
             level = checked_levels([levels[row]])[0] if measure in LEVEL_MEASURES else None
+            if measure in SHARES and not 0 <= values[row] <= 1:
+                raise InputError(f"{measure} is a fraction, such as 0.95, not {values[row]:g}")
             if counts[row] < 1:
                 raise InputError("replicates must be at least 1")
         count = replicates if math.isnan(counts[row]) else int(counts[row])

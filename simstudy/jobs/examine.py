@@ -16,6 +16,7 @@ from simstudy.core.errors import ContractError
 from simstudy.jobs.contract import FIELDS, REVERSED
 from simstudy.jobs.evaluate import Outcome, Watch
 from simstudy.jobs.execute import Toolkit, outcomes, sample_of, summary_of
+from simstudy.jobs.probe import unscored
 
 REPLICATES = 40
 SINGLES = 5  # replicates that are also tried alone
@@ -66,6 +67,8 @@ def examine_method(
     found.seconds = seconds / REPLICATES
     if found.faults or not found.answered:
         return found
+    if remark := unscored(first, sample_of(toolkit, configuration, 0, slice(0, 1), watch)):
+        found.remarks.append(remark)
     if not all(_agree(_numbers(first, r), _numbers(second, r), 0) for r in range(REPLICATES)):
         found.faults.append(_UNREPEATABLE)
     elif _draws_for_whole_batch(method):
@@ -115,8 +118,13 @@ def _numbers(outcome: Outcome, row: int) -> dict[str, Array]:
         f"{estimand} {name}": np.asarray(getattr(estimate, name)[row], dtype=float)
         for estimand, estimate in outcome.estimates.items()
         for name in FIELDS
-        if getattr(estimate, name) is not None
+        if getattr(estimate, name) is not None and _is_given(name, getattr(estimate, name)[row])
     }
+
+
+def _is_given(name: str, entry: Array) -> bool:
+    """A part that only other replicates have is filled with NaN, or with False."""
+    return bool(entry.any() if name == "empty" else not np.isnan(entry).all())
 
 
 def _agree(one: dict[str, Array], other: dict[str, Array], tolerance: float) -> bool:

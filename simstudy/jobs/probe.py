@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from simstudy.core.configuration import Configuration
-from simstudy.core.errors import ContractError, InputError
+from simstudy.core.errors import ContractError, InputError, listing
 from simstudy.core.needs import unmet
 from simstudy.core.parameters import Draw
 from simstudy.core.streams import BLOCK
-from simstudy.jobs.evaluate import Issue, Watch
+from simstudy.jobs.evaluate import Issue, Outcome, Watch
 from simstudy.jobs.execute import Toolkit, execute, outcomes, sample_of, summary_of
 from simstudy.jobs.records import Piece
+from simstudy.jobs.simulate import Sample
 
 TRIAL_REPLICATES = 3
 MOST_TRIAL_REPLICATES = 24
@@ -55,8 +56,9 @@ def _at_smallest(configuration: Configuration) -> Configuration:
 
 def try_method(
     toolkit: Toolkit, place: int, configurations: Sequence[Configuration], watch: Watch
-) -> None:
-    """Refuse a plugin that breaks the contract, or that raises wherever it is tried."""
+) -> str | None:
+    """Refuse a plugin that breaks the contract, or that raises wherever it is tried. Gives a
+    remark if it has an estimand that cannot be scored."""
     method = toolkit.methods[place]
     raised: list[Issue] = []
     for rows in (range(TRIAL_REPLICATES), range(TRIAL_REPLICATES, MOST_TRIAL_REPLICATES)):
@@ -66,11 +68,10 @@ def try_method(
             summary_of(toolkit, method, outcome, sample, rows)
             for issue in outcome.errors.values():
                 if isinstance(issue.exception, ContractError):
-                    raise ContractError(
-                        f'{issue.location}: method "{method.name}": {issue.message}'
-                    )
+                    source = f"{issue.location}: " if issue.location else ""
+                    raise ContractError(f'{source}method "{method.name}": {issue.message}')
             if len(outcome.errors) < len(rows):
-                return
+                return None if method.builtin else unscored(outcome, sample)
             raised += [issue for issue in outcome.errors.values() if _is_slip(issue)]
     if len(raised) == MOST_TRIAL_REPLICATES * len(configurations):
         first = configurations[0]
@@ -80,6 +81,22 @@ def try_method(
             f'STUDY --scenario "{first.scenario}" --config {first.index} --replicate 0 '
             f'--method "{method.name}"'
         )
+    return None
+
+
+def unscored(outcome: Outcome, sample: Sample) -> str | None:
+    """A remark on estimates that have no true value, most often because of their name."""
+    names = [
+        f'"{name}"'
+        for name, e in outcome.estimates.items()
+        if name not in sample.truth and any(x is not None for x in (e.value, e.lower, e.volume))
+    ]
+    if not names:
+        return None
+    return (
+        f"estimates {listing(names)}, for which the model has no true value, and so no bias or "
+        f'coverage. It has: {listing(sample.truth)}. The mean effect is "beta0".'
+    )
 
 
 def seconds_per_replicate(

@@ -23,6 +23,8 @@ def recalled_plan(
         plugins = [file for file in note.get("plugins", ()) if os.path.isfile(file)]
         for file in set(note.get("plugins", ())) - set(plugins):
             say(f"{file}, a plugin of the last run, is gone and is left out.")
+        for name in note.get("functions", ()):
+            say(f"{name}, which a script gave to the last run, is left out. Pass it as a plugin.")
     count = note.get("replicates") if replicates is None else replicates
     return make_plan(load_study(place, plugins, count))
 

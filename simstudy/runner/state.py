@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import socket
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -63,10 +63,11 @@ def stop_file(place: Place) -> Path:
     return place.jobs / "stop"
 
 
-def options_note(plugins: Iterable[Any], replicates: int | None) -> dict[str, Any]:
+def options_note(plugins: Sequence[Any], replicates: int | None) -> dict[str, Any]:
     """A run's options, which `status`, `replay` and `clean` must assume."""
     files = [os.path.abspath(os.path.expanduser(p)) for p in plugins if not callable(p)]
-    return {"plugins": files, "replicates": replicates}
+    functions = [getattr(p, "__name__", "a function") for p in plugins if callable(p)]
+    return {"plugins": files, "functions": functions, "replicates": replicates}
 
 
 def read_note(place: Place) -> dict[str, Any]:

@@ -43,6 +43,8 @@ FORMS = {
     "categories as typed": CLEAN.replace("25000,Süd", "25000,\uff33üd.").encode(),
     "a row without numbers": f"{CLEAN}Lee,,,,Nord\n".encode(),
     "totals": f"{CLEAN}Total,0.1,0.02,26344,100%\n".encode(),
+    "a pooled estimate": f"{CLEAN}RE Model,0.39,0.04,,\n".encode(),
+    "footnote": f"{CLEAN}Note: yi, log OR, corrected, by hand, twice, or so\n".encode(),
     "decimal commas": GERMAN.encode(),
     "title": f"Trials, as of 2020\n\n{CLEAN}".encode(),
     "empty rows": CLEAN.replace("\n", "\n,,,,\n\n").encode(),
@@ -79,6 +81,13 @@ def test_a_row_with_a_missing_value_is_left_out_and_named(tmp_path):
 def test_a_row_that_may_be_totals_or_a_trial_is_named(tmp_path):
     said = fit(tmp_path, f"{CLEAN}TOTAL,0.1,0.02,90,Nord\n")
     assert "5 trials" in said.stdout and '"TOTAL" in row 6, which was read' in said.stderr
+
+
+def test_an_unlabelled_row_of_sums_is_left_out_and_named(tmp_path):
+    counts = "ai,n1i,ci,n2i\n1,10,2,10\n3,20,4,20\n5,30,9,30\n"
+    said = fit(tmp_path, f"{counts}9,60,15,60\n", "--measure", "or")
+    assert "Left out row 5: its counts are the sums" in said.stderr
+    assert said.stdout == fit(tmp_path, counts, "--measure", "or").stdout
 
 
 def test_an_ambiguous_number_is_settled_by_the_flag_that_the_message_names(tmp_path):
