@@ -1,11 +1,20 @@
 """The study moebius-2014, from start-up to exit."""
 
+import cProfile
+import pstats
 from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
 
 import simstudy
 from benchmarks.meters import run_time, timed
+from simstudy.core.streams import BLOCK
+from simstudy.core.workspace import locate
+from simstudy.design.study import load_study
+from simstudy.jobs.evaluate import Watch
+from simstudy.jobs.execute import execute
+from simstudy.jobs.records import Piece
+from simstudy.runner.plan import make_plan
 
 STUDY = "moebius-2014"
 ESTIMATOR = """
@@ -28,7 +37,8 @@ def measure(folder):
     busy = [run_time(folder / f"w{n}", STUDY)["worker_seconds"] for n in (2, 1)]
     yield "speed-up", f"{one.seconds / two.seconds:.2f}, with identical results and no failed fit"
     yield "the workers were busy for", "{:.0f} s in all, and the one for {:.0f} s".format(*busy)
-    yield "two cores against one, at best", f"{_best_speed_up(folder):.2f}"
+    yield "two separate runs at once, against one", f"{_machines_speed_up(folder):.2f}"
+    yield "a worker's time", _profile(folder)
 
     workspace = folder / "w2"
     yield "nothing to do", f"{timed(workspace, 'run', STUDY).seconds:.1f} s"
@@ -39,8 +49,23 @@ def measure(folder):
     yield "an added estimator", timed(workspace, "run", STUDY, "--plugin", "mine.py")
 
 
-def _best_speed_up(folder):
-    """From two runs at once that share nothing but the machine."""
+def _profile(folder):
+    """Of one block from every tenth job."""
+    plan = make_plan(load_study(locate(STUDY, folder)))
+    pieces = [
+        Piece(job, plan.jobs[job], 0, 0, 0, BLOCK, tuple(plan.applies[job].nonzero()[0]))
+        for job in range(0, len(plan.jobs), 10)
+    ]
+    execute(plan.toolkit, pieces[-1:], Watch())  # loads the kernels
+    with cProfile.Profile() as profile:
+        execute(plan.toolkit, pieces, Watch())
+    found = pstats.Stats(profile).get_stats_profile()
+    shares = (found.func_profiles[name].tottime / found.total_tt for name in ("_draw", "_select"))
+    return "{:.0%} drawing pivots, {:.0%} selecting their quantiles".format(*shares)
+
+
+def _machines_speed_up(folder):
+    """What the two cores give to runs that share nothing."""
 
     def busy(name):
         timed(folder, "run", STUDY, "--replicates", 100, "--workers", 1, "--workspace", name)
