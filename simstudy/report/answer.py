@@ -16,7 +16,7 @@ from simstudy.report.verdicts import UNDECIDED, Verdicts, judge
 from simstudy.report.view import View, percent
 
 MOST_SCENARIOS = 6  # that are judged one by one
-FEWEST_REPLICATES = 200  # below which "holds" says little
+FEWEST_REPLICATES, FEWEST_IN_ALL = 200, 5000  # below either, "holds" says little
 
 
 class Claim(NamedTuple):
@@ -88,9 +88,10 @@ def claims_on(verdicts: Verdicts) -> list[Claim]:
     if undecided := list(table.index[table["verdict"] == UNDECIDED]):
         reason = "skipped somewhere, unfinished or failing"
         claims.append(Claim(f"Undecided ({reason}): ", undecided))
-    if holding and verdicts.replicates < FEWEST_REPLICATES:
-        few = f"With {counted(verdicts.replicates, 'replicate')}, only a gross shortfall would show"
-        claims.append(Claim(few, []))
+    n, least = verdicts.replicates, verdicts.detectable
+    if holding and (n < FEWEST_REPLICATES or n * verdicts.configurations < FEWEST_IN_ALL):
+        limit = f"size of {1 - least:.3f}" if verdicts.is_test else f"coverage of {least:.3f}"
+        claims.append(Claim(f"With only {counted(n, 'replicate')}, a {limit} can pass", []))
     return claims
 
 
