@@ -8,10 +8,6 @@ DRAWS, REPLICATES = 1000, 100
 PROBABILITIES = np.concatenate([[0.5], (1 - LEVELS) / 2, (1 + LEVELS) / 2])
 
 
-def invert_any(matrices):
-    return np.linalg.inv(matrices)
-
-
 def invert_two_by_two(matrices):
     a, b, _, d = matrices.reshape(-1, 4).T
     return (np.stack([d, -b, -b, a]) / (a * d - b * b)).T.reshape(-1, 2, 2)
@@ -63,7 +59,7 @@ def measure(_):
         for k in (7, 13):
             data = thesis_like(REPLICATES, k)
             ours = method_runner(data, [f"gen{pivot}{suffix}" for pivot in ("", "-l", "-r")])
-            rivals = [numpy_runner(data, suffix, how) for how in (invert_any, invert_two_by_two)]
+            rivals = [numpy_runner(data, suffix, how) for how in (np.linalg.inv, invert_two_by_two)]
             assert max(largest_z(ours(), rival()) for rival in rivals) < 4.5
             own, general, tuned = side_by_side(ours, *rivals) / (DRAWS * REPLICATES) * 1e9
             yield (

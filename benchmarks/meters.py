@@ -62,7 +62,6 @@ class Timed:
     seconds: float
     coordinator: float
     worker: float  # a Dask worker and its sandbox together
-    stdout: str
 
     def __str__(self):
         return (
@@ -74,10 +73,10 @@ class Timed:
 def timed(folder, *arguments, python=sys.executable, **environment):
     """Run simstudy in a folder, from start-up to exit."""
     peaks = defaultdict(float)
-    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as err:
+    with tempfile.TemporaryFile("w+") as err:
         command, began = [python, "-m", "simstudy", *map(str, arguments)], time.perf_counter()
         process = subprocess.Popen(
-            command, cwd=folder, stdout=out, stderr=err, env=os.environ | environment
+            command, cwd=folder, stdout=subprocess.DEVNULL, stderr=err, env=os.environ | environment
         )
         while True:
             with contextlib.suppress(subprocess.TimeoutExpired):
@@ -86,9 +85,9 @@ def timed(folder, *arguments, python=sys.executable, **environment):
             with contextlib.suppress(psutil.Error):
                 _note_memory(psutil.Process(process.pid), peaks)
         seconds = time.perf_counter() - began
-        out.seek(0), err.seek(0)
+        err.seek(0)
         assert process.returncode == 0, err.read()
-        return Timed(seconds, peaks["coordinator"], peaks["worker"], out.read())
+        return Timed(seconds, peaks["coordinator"], peaks["worker"])
 
 
 def _note_memory(process, peaks):

@@ -16,6 +16,7 @@ from support import write
 from typer.testing import CliRunner
 
 from simstudy.cli import app
+from simstudy.jobs.store import Store
 
 COMMAND = [sys.executable, "-m", "simstudy"]
 MARK = "SIMSTUDY_TEST_MARK"
@@ -46,6 +47,27 @@ def study(folder, plugin=None, scenario=SCENARIO, **keys):
         keys["plugins"] = ["mine.py"]
     lines = [f"{key} = {json.dumps(value)}" for key, value in keys.items() if value is not None]
     return write(folder / "s.toml", "\n".join([*lines, scenario]))
+
+
+def gated_keys(seconds):
+    """For a study that is slow while a file "gate" exists. Its numbers do not depend on that."""
+    plugin = f"""
+    @simstudy.method("gated")
+    def gated(data, rng):
+        time.sleep({seconds} * os.path.exists("gate"))
+        return {{"beta0": simstudy.Estimate(value=data.y[0] + rng.normal())}}
+    """
+    return {"plugin": plugin, "methods": ["dl+kh", "gated"], "replicates": 2000}
+
+
+def stored(workspace):
+    return int(Store(workspace / "jobs/s").index().replicates.sum())
+
+
+def state(workspace):
+    return json.loads(invoke("status", "s.toml", "--json", "--workspace", workspace).stdout)[
+        "state"
+    ]
 
 
 def invoke(*arguments, status=0):

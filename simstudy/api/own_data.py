@@ -132,9 +132,10 @@ def calibrate(
 
 
 def _check_keywords(function: Any, columns: dict[str, Any]) -> None:
-    known = [*list(inspect.signature(function).parameters)[:-1], *ROLES, "measure", "factors"]
-    for name in columns.keys() - {*known, *_READING}:
-        raise InputError(f'unknown argument "{name}". {suggest(name, [*known, *_READING])}')
+    named = list(inspect.signature(function).parameters)[:-1]
+    known = [*named, *ROLES, "measure", "factors", *_READING]
+    for name in columns.keys() - set(known):
+        raise InputError(f'unknown argument "{name}". {suggest(name, known)}')
 
 
 def _levels(levels: Any) -> tuple[float, ...]:

@@ -162,8 +162,9 @@ class _Walker:
             loaded, mentioned, imported = references(function.__code__)
             for name in loaded:
                 self._reference(function.__globals__.get(name), mentioned)
+            package = function.__globals__.get("__package__")
             for name in imported:
-                self._import(name, function.__globals__.get("__package__"))
+                self.add(tuple(module_sources(name, package, self._folder, self._home)))
         else:
             self._name_only(module or "", function.__qualname__)
             mentioned = []
@@ -193,9 +194,6 @@ class _Walker:
             self.add((cls.__bases__, {k: v for k, v in vars(cls).items() if k not in _CLASS_NOISE}))
         else:
             self._name_only(cls.__module__, cls.__qualname__)
-
-    def _import(self, name: str, package: str | None) -> None:
-        self.add(tuple(module_sources(name, package, self._folder, self._home)))
 
 
 class _Pickler(cloudpickle.Pickler):

@@ -6,25 +6,29 @@ import socket
 import subprocess
 
 import pytest
-from commands import Running, assert_identical, command, invoke, performance, study, wait_until
+from commands import (
+    Running,
+    assert_identical,
+    command,
+    gated_keys,
+    invoke,
+    performance,
+    state,
+    stored,
+    study,
+    wait_until,
+)
 from support import write
 
 import simstudy
 from simstudy.cluster.queues import RUNNING
 from simstudy.cluster.station import COORDINATOR, WORKER, Station
-from simstudy.jobs.store import Store
 
 pytestmark = [
     pytest.mark.slurm,
     pytest.mark.skipif("SIMSTUDY_TEST_SLURM" not in os.environ, reason="needs `make test-slurm`"),
 ]
-GATED = """
-@simstudy.method("gated")
-def gated(data, rng):
-    time.sleep(0.4 * os.path.exists("gate"))
-    return {"beta0": simstudy.Estimate(value=data.y[0] + rng.normal())}
-"""
-KEYS = {"plugin": GATED, "methods": ["dl+kh", "gated"], "replicates": 2000}
+KEYS = gated_keys(0.4)
 PROFILE = {"kind": "slurm", "memory": "1GB", "walltime": "00:20:00", "host": "127.0.0.1"}
 
 
@@ -44,23 +48,17 @@ class Site:
     def submit(self, **keys):
         Running(*self.arguments("submit", **keys)).wait()
 
-    def status(self):
-        return json.loads(invoke("status", self.file, "--json", "--workspace", self.folder).stdout)
-
     def running(self, role):
         return {job.id for job in self.station.jobs(role) if job.state == RUNNING}
 
     def wait_for_progress(self):
-        def stored():
-            return Store(self.folder / "jobs/s").index().replicates.sum()
-
-        before = stored()
-        wait_until(lambda: stored() > before, 180)
+        before = stored(self.folder)
+        wait_until(lambda: stored(self.folder) > before, 180)
 
     def assert_finishes(self, local):
         self.gate.unlink(missing_ok=True)
         wait_until(lambda: not self.station.jobs(), 240)
-        assert self.status()["state"] == "done"
+        assert state(self.folder) == "done"
         assert_identical(performance(self.folder), local)
         assert not self.station.invitation.parent.exists()
 
@@ -122,11 +120,11 @@ def test_a_killed_coordinator_loses_its_workers_and_can_be_submitted_again(site,
     site.gate.touch()
     site.submit()
     site.wait_for_progress()
-    assert site.status()["state"] == "running"
+    assert state(site.folder) == "running"
     assert "already" in command(*site.arguments("submit"), status=1).stderr
     scancel(site.running(COORDINATOR), "--signal=KILL", "--full")
     wait_until(lambda: not site.station.jobs())
-    assert site.status()["state"] == "interrupted"
+    assert state(site.folder) == "interrupted"
     site.gate.unlink()
     site.submit(jobs=2)
     site.assert_finishes(local)
@@ -136,14 +134,14 @@ def test_waiting_is_no_fault_and_cancel_spares_other_jobs(site, tmp_path):
     other = Site(tmp_path / "other")
     for place in (site, other):
         place.submit(directives=["--begin=now+3600"])
-    assert site.status()["state"] == "queued"
+    assert state(site.folder) == "queued"
     assert (
         "1 coordinator job waiting" in invoke("status", "s.toml", "--workspace", site.folder).stdout
     )
     for place, remaining in ((other, 1), (site, 0)):
         assert "ended 1 batch job" in invoke("cancel", "s.toml", "--workspace", place.folder).stdout
         assert len(site.station.jobs()) == remaining and not other.station.jobs()
-    assert site.status()["state"] == "interrupted"
+    assert state(site.folder) == "interrupted"
 
 
 def test_a_rejected_partition_is_quoted(site):

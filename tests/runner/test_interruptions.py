@@ -6,20 +6,24 @@ import shutil
 import signal
 
 import pytest
-from commands import Running, assert_identical, command, invoke, performance, study, wait_until
+from commands import (
+    Running,
+    assert_identical,
+    command,
+    gated_keys,
+    invoke,
+    performance,
+    state,
+    stored,
+    study,
+    wait_until,
+)
 
 import simstudy
 from simstudy.core.streams import BLOCK
 from simstudy.jobs.store import Store
 
-# The run cannot finish while the gate is shut, and its numbers do not depend on that.
-GATED = """
-@simstudy.method("gated")
-def gated(data, rng):
-    time.sleep(0.03 * os.path.exists("gate"))
-    return {"beta0": simstudy.Estimate(value=data.y[0] + rng.normal())}
-"""
-KEYS = {"plugin": GATED, "methods": ["dl+kh", "gated"], "replicates": 2000}
+KEYS = gated_keys(0.03)
 
 
 @pytest.fixture(scope="module")
@@ -30,17 +34,9 @@ def whole(client, tmp_path_factory):
     return folder
 
 
-def stored(folder):
-    return int(Store(folder / "jobs/s").index().replicates.sum())
-
-
 def started(folder):
     (folder / "gate").touch()
     return Running(folder, "run", study(folder, **KEYS), "--workers", 1)
-
-
-def state(folder):
-    return json.loads(invoke("status", "s.toml", "--json", "--workspace", folder).stdout)["state"]
 
 
 def resume(folder, client, whole):
