@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from simstudy.core.processes import ONE_THREAD, available_cores
+from simstudy.io.processes import ONE_THREAD, available_cores
 
 NAMES = [
     "generalised",

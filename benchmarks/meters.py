@@ -16,8 +16,8 @@ import psutil
 
 from simstudy.core import streams
 from simstudy.core.data import Data, with_keys
-from simstudy.design.plugins import load_catalogue
-from simstudy.jobs.evaluate import Evaluator
+from simstudy.plugins.loading import load_catalogue
+from simstudy.simulation.evaluate import Evaluator
 
 ROOT = Path(__file__).parents[1]
 LEVELS = np.array([0.9, 0.95, 0.975, 0.99])

@@ -9,12 +9,12 @@ import pandas as pd
 import simstudy
 from benchmarks.meters import run_time, timed
 from simstudy.core.streams import BLOCK
-from simstudy.core.workspace import locate
 from simstudy.design.study import load_study
-from simstudy.jobs.evaluate import Watch
-from simstudy.jobs.execute import execute
-from simstudy.jobs.records import Piece
+from simstudy.execution.execute import execute
+from simstudy.execution.tasks import Piece
+from simstudy.io.workspace import locate
 from simstudy.runner.plan import make_plan
+from simstudy.simulation.evaluate import Watch
 
 STUDY = "moebius-2014"
 ESTIMATOR = """

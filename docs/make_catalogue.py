@@ -4,27 +4,32 @@ import inspect
 import re
 from collections.abc import Iterator
 
-from simstudy.design import listings
-from simstudy.design.plugins import load_catalogue
+from simstudy.api import listings
+from simstudy.core.catalogue import Part
+from simstudy.plugins.loading import load_catalogue
 
 FAMILIES = {
-    "Estimators of tau2": ["heterogeneity", "further_heterogeneity"],
-    "Interval rules": ["rules", "further_rules"],
-    "Intervals for tau2": ["q_profile", "tau2_intervals"],
-    "Generalised inference": ["generalised", "further_generalised"],
-    "Regions": ["regions"],
+    "Estimators of tau2": ["tau2.classical", "tau2.moments"],
+    "Interval rules": ["intervals.classical", "intervals.small_sample"],
+    "Intervals for tau2": ["tau2.q_profile", "tau2.intervals"],
+    "Generalised inference": ["generalised.pivots", "generalised.student_and_exact"],
+    "Regions": ["intervals.regions"],
     "A common mean": [
-        "common_mean",
-        "common_mean_exact",
-        "common_mean_p_values",
-        "common_mean_generalised",
+        "common_mean.estimators",
+        "common_mean.exact",
+        "common_mean.p_values",
+        "common_mean.generalised",
     ],
     "Tests of homogeneity": ["homogeneity"],
     "Fixed weights": ["fixed_weights"],
     "Standardised differences": ["stabilised"],
     "Counts": ["counts"],
-    "Fixed effects": ["weighted_average", "weighted_spread", "bayesian"],
-    "Shrinkage": ["shrinkage"],
+    "Fixed effects": [
+        "fixed_effects.weighted_average",
+        "fixed_effects.weighted_spread",
+        "fixed_effects.bayesian",
+    ],
+    "Shrinkage": ["fixed_effects.shrinkage"],
 }
 OPENING = """\
 # Methods
@@ -43,13 +48,17 @@ Empirical quantiles interpolate linearly, so that on average an interval from m 
 """
 
 
+def module_of(part: Part) -> str:
+    return part.module.removeprefix("simstudy.methods.")
+
+
 def entries() -> Iterator[str]:
     listed = {entry["name"]: entry for entry in listings.methods([])}
     parts = [part for part in load_catalogue()[0].parts if part.builtin and part.kind != "model"]
     modules = [module for family in FAMILIES.values() for module in family]
     headings = {family[0]: heading for heading, family in FAMILIES.items()}
-    for part in sorted(parts, key=lambda part: modules.index(part.module.rpartition(".")[2])):
-        if heading := headings.pop(part.module.rpartition(".")[2], None):
+    for part in sorted(parts, key=lambda part: modules.index(module_of(part))):
+        if heading := headings.pop(module_of(part), None):
             yield f"## {heading}\n"
         text = re.sub(r"^(?=[+-] )", r"\\", inspect.getdoc(part.function) or "", flags=re.M)
         yield f"### `{part.label}`\n\n{text}\n"

@@ -13,7 +13,7 @@ from simstudy.core.errors import IncompleteError, InputError, SimstudyError
 from simstudy.core.version import __version__
 
 if TYPE_CHECKING:
-    from simstudy.api.own_data import calibrate, fit
+    from simstudy.api.datasets import calibrate, fit
     from simstudy.api.plugins import (
         Arms,
         Data,
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     )
     from simstudy.api.results import Results, load
     from simstudy.api.running import estimates, run
-    from simstudy.methods.fusion_path import fused_path
+    from simstudy.methods.fixed_effects.fusion_path import fused_path
 
 __all__ = [
     "Arms",
@@ -55,10 +55,10 @@ __all__ = [
 ]
 
 _HOMES = {
-    "api.own_data": ("fit", "calibrate"),
+    "api.datasets": ("fit", "calibrate"),
     "api.results": ("Results", "load"),
     "api.running": ("run", "estimates"),
-    "methods.fusion_path": ("fused_path",),
+    "methods.fixed_effects.fusion_path": ("fused_path",),
 }
 
 

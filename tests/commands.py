@@ -16,7 +16,7 @@ from support import write
 from typer.testing import CliRunner
 
 from simstudy.cli import app
-from simstudy.jobs.store import Store
+from simstudy.store.parts import Store
 
 COMMAND = [sys.executable, "-m", "simstudy"]
 MARK = "SIMSTUDY_TEST_MARK"

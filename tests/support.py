@@ -9,9 +9,9 @@ from simstudy.core import streams
 from simstudy.core.configuration import Configuration
 from simstudy.core.data import Data, with_keys
 from simstudy.design.forms import parse_value
-from simstudy.design.plugins import load_catalogue
-from simstudy.jobs.evaluate import Evaluator
-from simstudy.jobs.simulate import simulate
+from simstudy.plugins.loading import load_catalogue
+from simstudy.simulation.evaluate import Evaluator
+from simstudy.simulation.simulate import simulate
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"

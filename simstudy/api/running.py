@@ -10,11 +10,11 @@ import pandas as pd
 
 from simstudy.api.results import Results
 from simstudy.core.errors import IncompleteError
-from simstudy.core.words import as_list
-from simstudy.core.workspace import locate
 from simstudy.design.study import Plugin
+from simstudy.io.messages import as_list
+from simstudy.io.workspace import locate
 from simstudy.runner.backends import opener
-from simstudy.runner.recall import recalled_plan
+from simstudy.runner.last_run import recalled_plan
 from simstudy.runner.replicates import estimates as regenerated
 from simstudy.runner.run import run_study
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import typer
 
-from simstudy.cli import catalogue, own_data, results, studies
+from simstudy.cli import catalogue, datasets, results, studies
 from simstudy.cli.exits import exiting
-from simstudy.core.processes import collect_garbage_seldom
 from simstudy.core.version import __version__
+from simstudy.io.processes import collect_garbage_seldom
 
 app = typer.Typer(
     add_completion=False,
@@ -36,7 +36,7 @@ def _root(
     """
 
 
-for _module in (studies, results, catalogue, own_data):
+for _module in (studies, results, catalogue, datasets):
     for _name, _command in _module.COMMANDS.items():
         app.command(_name)(exiting(_command))
 

@@ -12,8 +12,8 @@ from typer import Argument, Option
 
 from simstudy.cli import options as o
 from simstudy.core.errors import InputError
-from simstudy.core.words import say
-from simstudy.core.workspace import locate
+from simstudy.io.messages import say
+from simstudy.io.workspace import locate
 
 
 class Kind(StrEnum):
@@ -31,7 +31,7 @@ def list_(
     workspace: o.Workspace = o.HERE,
 ) -> None:
     """List the methods, the models or the studies."""
-    from simstudy.design import listings
+    from simstudy.api import listings
 
     if kind == Kind.studies:
         entries = listings.studies(workspace)
@@ -62,7 +62,7 @@ def init(
     """Make a workspace with a study, a plugin, a data set and cluster profiles."""
     import shlex
 
-    from simstudy.runner.scaffold import make_workspace
+    from simstudy.runner.new_workspace import make_workspace
 
     for path, written in make_workspace(folder.expanduser()).items():
         print(f"{'wrote' if written else 'kept '} {path}")

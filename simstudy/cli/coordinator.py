@@ -6,7 +6,7 @@ import json
 import sys
 
 from simstudy.cli.exits import exiting
-from simstudy.cli.summary import conclude
+from simstudy.cli.run_text import conclude
 from simstudy.runner.submission import Order, coordinate
 
 

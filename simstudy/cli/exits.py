@@ -10,8 +10,8 @@ from collections.abc import Callable
 from typing import Any
 
 from simstudy.core.errors import SimstudyError
-from simstudy.core.processes import ONE_THREAD
-from simstudy.core.words import say
+from simstudy.io.messages import say
+from simstudy.io.processes import ONE_THREAD
 
 
 def exiting(command: Callable[..., None]) -> Callable[..., None]:

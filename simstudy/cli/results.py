@@ -10,8 +10,8 @@ from typer import Option
 
 from simstudy.cli import options as o
 from simstudy.core.errors import InputError
-from simstudy.core.words import counted, say
-from simstudy.core.workspace import locate
+from simstudy.io.messages import counted, say
+from simstudy.io.workspace import locate
 
 if TYPE_CHECKING:
     from simstudy.results.stored import Stored
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 def _opened(study: str, workspace: Path) -> "Stored":
     from simstudy.results.stored import Stored, caveats
-    from simstudy.runner.provisional import results_folder
+    from simstudy.runner.partial_results import results_folder
 
     stored = Stored(results_folder(study, workspace.expanduser()))
     for caveat in caveats(stored):
@@ -76,13 +76,13 @@ def estimates(
     place, kind = locate(study, workspace), out.suffix.lower()
     if kind not in (".parquet", ".csv") or out.is_dir():
         raise InputError(f"{out}: --out must name a file that ends in .parquet or .csv")
-    from simstudy.core.files import write_atomically, writing
+    from simstudy.io.files import write_atomically, writing
     from simstudy.report.formats import as_csv
-    from simstudy.runner import recall
+    from simstudy.runner import last_run
     from simstudy.runner.replicates import estimates
 
     with redirect_stdout(sys.stderr):
-        plan = recall.recalled_plan(place, plugin or (), replicates)
+        plan = last_run.recalled_plan(place, plugin or (), replicates)
         frame = estimates(plan, plan.study.configuration(scenario, config), method or ())
     with writing(out):
         out.parent.mkdir(parents=True, exist_ok=True)
@@ -102,8 +102,8 @@ def replay(
 ) -> None:
     """Run one fit in this process, with its data and a full traceback."""
     place = locate(study, workspace)
-    from simstudy.cli.replaying import show_replay
-    from simstudy.runner.recall import recalled_plan
+    from simstudy.cli.replay_text import show_replay
+    from simstudy.runner.last_run import recalled_plan
 
     plan = recalled_plan(place, plugin or (), replicates)
     show_replay(plan, plan.study.configuration(scenario, config), replicate, method)

@@ -10,8 +10,8 @@ from typing import Annotated
 from typer import Option, confirm
 
 from simstudy.cli import options as o
-from simstudy.core.words import counted, say
-from simstudy.core.workspace import locate
+from simstudy.io.messages import counted, say
+from simstudy.io.workspace import locate
 
 _CLUSTER = Option(metavar="PROFILE", help="A cluster profile, or the name of one.")
 
@@ -27,7 +27,7 @@ def run(
 ) -> None:
     """Compute what is missing of a study, and write its results."""
     place = locate(study, workspace)
-    from simstudy.cli.summary import conclude
+    from simstudy.cli.run_text import conclude
     from simstudy.runner.backends import opener
     from simstudy.runner.run import run_study
 
@@ -44,7 +44,7 @@ def plan(
 ) -> None:
     """Show what a run would do, and measure what it would cost."""
     place = locate(study, workspace)
-    from simstudy.cli.summary import show_plan
+    from simstudy.cli.run_text import show_plan
     from simstudy.design.study import load_study
     from simstudy.runner.plan import make_plan
 
@@ -65,7 +65,7 @@ def submit(
 ) -> None:
     """Hand a whole run to a batch queue, and return."""
     place = locate(study, workspace)
-    from simstudy.cli.summary import command_for
+    from simstudy.cli.run_text import command_for
     from simstudy.cluster.profile import find_profile
     from simstudy.runner import submission
 
@@ -83,7 +83,7 @@ def submit(
 
 def status(study: o.Study, as_json: o.Json = False, workspace: o.Workspace = o.HERE) -> None:
     """Show a study's state and progress."""
-    from simstudy.cli.standing import describe_status
+    from simstudy.cli.status_text import describe_status
     from simstudy.runner.status import status
 
     found = status(locate(study, workspace))

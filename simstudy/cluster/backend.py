@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from simstudy.core.errors import IncompleteError, InputError
-from simstudy.core.processes import package_versions, version_differences
+from simstudy.io.processes import package_versions, version_differences
 
 
 class Backend:
@@ -69,7 +69,7 @@ def _remote_versions() -> Any:
     # A local function travels by value, so that it runs where simstudy is missing too.
     def versions() -> dict[str, str]:
         try:
-            from simstudy.core import processes
+            from simstudy.io import processes
         except ImportError:
             return {}
         return processes.package_versions()

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from simstudy.cluster.backend import Backend
+from simstudy.cluster.batch_queue import WORKER, Station
 from simstudy.cluster.profile import Profile
 from simstudy.cluster.queues import ENDING, STUCK, WAITING, QueueError
-from simstudy.cluster.station import WORKER, Station
 from simstudy.core.errors import IncompleteError, InputError
-from simstudy.core.files import write_atomically, writing
-from simstudy.core.words import say
+from simstudy.io.files import write_atomically, writing
+from simstudy.io.messages import say
 
 if TYPE_CHECKING:
     from simstudy.cluster.scheduler import Hub

@@ -7,9 +7,9 @@ from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
 from simstudy.cluster.backend import Backend
-from simstudy.cluster.crew import Crew
+from simstudy.cluster.worker_pool import Crew
 from simstudy.core.errors import IncompleteError
-from simstudy.core.processes import describe_exit
+from simstudy.io.processes import describe_exit
 
 if TYPE_CHECKING:
     from simstudy.cluster.scheduler import Hub

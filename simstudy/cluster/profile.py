@@ -12,8 +12,8 @@ from typing import Annotated, Literal
 from pydantic import BeforeValidator, Field
 
 from simstudy.core.errors import InputError, about, suggest
-from simstudy.core.files import bundled, read_toml
-from simstudy.core.schema import Strict, validated
+from simstudy.io.files import bundled, read_toml
+from simstudy.io.schema import Strict, validated
 
 _Lines = BeforeValidator(lambda value: value.splitlines() if isinstance(value, str) else value)
 _EXISTING_KEYS = {"kind", "address", "tls_ca_file", "tls_cert", "tls_key", "connect_timeout"}

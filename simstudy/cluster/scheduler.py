@@ -11,9 +11,9 @@ from typing import Any
 import dask
 from distributed import Client, Security, SpecCluster
 
-from simstudy.cluster.nodes import SETTINGS, ClosedScheduler
+from simstudy.cluster.dask_nodes import SETTINGS, ClosedScheduler
 from simstudy.core.errors import IncompleteError
-from simstudy.core.processes import package_versions
+from simstudy.io.processes import package_versions
 
 
 class Hub:

@@ -12,7 +12,7 @@ import tempfile
 import threading
 from typing import Any, NoReturn
 
-from simstudy.core.processes import package_versions, version_differences
+from simstudy.io.processes import package_versions, version_differences
 
 REFUSED, UNREACHABLE = 3, 4  # exit statuses
 
@@ -20,7 +20,7 @@ REFUSED, UNREACHABLE = 3, 4  # exit statuses
 def main() -> None:
     import dask
 
-    from simstudy.cluster.nodes import SETTINGS
+    from simstudy.cluster.dask_nodes import SETTINGS
 
     invitation = json.loads(sys.stdin.readline() or sys.exit(0))
     scratch = tempfile.mkdtemp(prefix="simstudy-worker-")
@@ -44,7 +44,7 @@ def main() -> None:
 
 
 async def _work(invitation: dict[str, Any], scratch: str, leave: Any) -> None:
-    from simstudy.cluster.nodes import ClosedWorker, security_from
+    from simstudy.cluster.dask_nodes import ClosedWorker, security_from
 
     address = invitation["address"]
     try:

@@ -11,8 +11,8 @@ import numpy as np
 from simstudy.core import streams
 from simstudy.core.data import Array
 from simstudy.core.errors import InputError
-from simstudy.core.files import write_atomically
 from simstudy.core.limits import MAX_CUBE_CELLS
+from simstudy.io.files import write_atomically
 from simstudy.kernels.maximin import spread_out
 
 MAX_POINTS_TO_COMPARE = 2000  # pyDOE3 holds all distances in memory

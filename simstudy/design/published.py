@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from simstudy.core.errors import InputError, about, suggest
 from simstudy.core.limits import checked_levels
-from simstudy.core.measures import LEVEL_MEASURES, MEASURES, SHARES
-from simstudy.core.sheet import Sheet, is_missing
-from simstudy.design.listed import cell_value
 from simstudy.design.scenario import Scenario, full_values
+from simstudy.design.table_rows import cell_value
+from simstudy.io.sheet import Sheet, is_missing
+from simstudy.performance.names import LEVEL_MEASURES, MEASURES, SHARES
 
 COLUMNS = ("method", "estimand", "measure", "value", "level", "replicates", "scenario", "config")
 

@@ -16,12 +16,12 @@ import numpy as np
 from simstudy.core import limits, streams
 from simstudy.core.catalogue import Part
 from simstudy.core.configuration import Configuration, coefficient_count
+from simstudy.core.design_matrix import check_design_matrix, check_dimensions
 from simstudy.core.errors import InputError, about, suggest
-from simstudy.core.linear import check_design_matrix, check_dimensions
-from simstudy.core.sheet import Sheet
 from simstudy.design.forms import Grid, Range, parse_form
 from simstudy.design.hypercube import Hypercubes
-from simstudy.design.listed import listed_rows
+from simstudy.design.table_rows import listed_rows
+from simstudy.io.sheet import Sheet
 
 _KEYS = ("name", "model", "points", "table")
 _REQUIRED = inspect.Parameter.empty

@@ -15,14 +15,14 @@ from simstudy.core.catalogue import Catalogue, Method
 from simstudy.core.configuration import Configuration
 from simstudy.core.decorators import check_name
 from simstudy.core.errors import InputError, about, listing, suggest
-from simstudy.core.files import file_hash, read_toml
-from simstudy.core.schema import Strict, validated
-from simstudy.core.sheet import Sheet, read_sheet
-from simstudy.core.workspace import Place
 from simstudy.design import published
 from simstudy.design.hypercube import Hypercubes
-from simstudy.design.plugins import load_catalogue
 from simstudy.design.scenario import Scenario, expand_scenario
+from simstudy.io.files import file_hash, read_toml
+from simstudy.io.schema import Strict, validated
+from simstudy.io.sheet import Sheet, read_sheet
+from simstudy.io.workspace import Place
+from simstudy.plugins.loading import load_catalogue
 
 Plugin: TypeAlias = str | os.PathLike[str] | Callable[..., object]
 

@@ -11,8 +11,8 @@ import numpy as np
 from simstudy.core.data import Array
 from simstudy.kernels.chunks import CHUNK_NUMBERS, RUN, chunks
 from simstudy.kernels.compiler import helper, kernel, plain
-from simstudy.kernels.lanes import WIDTH, aligned, load, padded, spread, sqrt, store
 from simstudy.kernels.quantiles import quantiles
+from simstudy.kernels.simd import WIDTH, aligned, load, padded, spread, sqrt, store
 from simstudy.kernels.variates import fill_chisquare, fill_normal, new_state, seed
 
 

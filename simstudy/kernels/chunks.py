@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from simstudy.core.data import Array
-from simstudy.kernels.lanes import aligned, padded
+from simstudy.kernels.simd import aligned, padded
 
 RUN = 256  # draws whose random numbers are made together
 CHUNK_NUMBERS = 60_000  # held at once

@@ -105,7 +105,7 @@ def _cache_roots() -> Iterator[Path]:
 @functools.cache
 def _source_hash(module: str) -> str:
     source = PACKAGE_DIR.parent.joinpath(*module.split(".")).with_suffix(".py").read_text("utf-8")
-    imported = re.findall(r"^from (simstudy\.(?:kernels\.\w+|core\.sums)) import", source, re.M)
+    imported = re.findall(r"^from (simstudy\.kernels\.\w+) import", source, re.M)
     for package, names in re.findall(r"^from (simstudy\.\w+) import (.+)", source, re.M):
         imported += [f"{package}.{name.split()[0]}" for name in names.split(",")]
     text = "".join([source, numba.__version__, *map(_source_hash, imported)])

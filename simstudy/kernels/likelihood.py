@@ -14,8 +14,8 @@ import numpy as np
 
 from simstudy.core.data import Array
 from simstudy.kernels.compiler import helper, kernel, plain
-from simstudy.kernels.lanes import WIDTH, load, store
 from simstudy.kernels.profile import Workspace, evaluate, inverse_form, prepare, workspace
+from simstudy.kernels.simd import WIDTH, load, store
 
 GRID_RATIO = 1.25  # at most, between neighbouring values of tau2 + min(v)
 ZOOMS = 4  # each narrows a crossing 15-fold; interpolation then leaves an error near 1e-11

@@ -9,8 +9,8 @@ import numpy as np
 from simstudy.core.data import Array
 from simstudy.kernels.chunks import RUN, chunks
 from simstudy.kernels.compiler import kernel, plain
-from simstudy.kernels.lanes import aligned
 from simstudy.kernels.quantiles import quantiles
+from simstudy.kernels.simd import aligned
 from simstudy.kernels.variates import fill_chisquare, fill_normal, new_state, seed
 
 

@@ -11,9 +11,9 @@ import numpy as np
 from simstudy.core.data import Array
 from simstudy.kernels.chunks import RUN, chunks
 from simstudy.kernels.compiler import helper, kernel, plain
-from simstudy.kernels.lanes import WIDTH, aligned, load, spread, sqrt, store, where
 from simstudy.kernels.profile import Workspace, inverse_form, prepare, solve, workspace
 from simstudy.kernels.quantiles import quantiles
+from simstudy.kernels.simd import WIDTH, aligned, load, spread, sqrt, store, where
 from simstudy.kernels.variates import fill_chisquare, fill_normal, new_state, seed
 
 TERMS = 2 * WIDTH

@@ -6,7 +6,7 @@ import numpy as np
 
 from simstudy.core.data import Array
 from simstudy.kernels.compiler import kernel, plain
-from simstudy.kernels.lanes import WIDTH, aligned, load, padded, spread, sqrt, store
+from simstudy.kernels.simd import WIDTH, aligned, load, padded, spread, sqrt, store
 from simstudy.kernels.variates import fill_normal, new_state, seed
 
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from simstudy.core.data import Array
 from simstudy.kernels.compiler import helper, kernel, plain
-from simstudy.kernels.lanes import WIDTH, absolute, aligned, any_lane, load, spread, store, where
 from simstudy.kernels.least_squares import orthogonalise
+from simstudy.kernels.simd import WIDTH, absolute, aligned, any_lane, load, spread, store, where
 
 TOLERANCE = 1e-11  # relative, in q
 MAX_STEPS = 100

@@ -9,7 +9,9 @@ import numpy as np
 from simstudy.core.data import Array
 from simstudy.kernels.chunks import RUN, chunks
 from simstudy.kernels.compiler import kernel, plain
-from simstudy.kernels.lanes import (
+from simstudy.kernels.profile import Workspace, evaluate, inverse_form, prepare, solve, workspace
+from simstudy.kernels.quantiles import quantiles
+from simstudy.kernels.simd import (
     WIDTH,
     aligned,
     any_lane,
@@ -19,8 +21,6 @@ from simstudy.kernels.lanes import (
     store,
     where,
 )
-from simstudy.kernels.profile import Workspace, evaluate, inverse_form, prepare, solve, workspace
-from simstudy.kernels.quantiles import quantiles
 from simstudy.kernels.variates import fill_chisquare, fill_normal, new_state, seed
 
 

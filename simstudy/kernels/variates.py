@@ -13,7 +13,7 @@ import numpy as np
 
 from simstudy.core.data import Array
 from simstudy.kernels.compiler import helper, kernel, plain
-from simstudy.kernels.lanes import (
+from simstudy.kernels.simd import (
     WIDTH,
     aligned,
     any_lane,

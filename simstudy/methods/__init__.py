@@ -1,14 +1,31 @@
-"""The built-in methods, one file a family. Importing the package registers them all."""
+"""The built-in methods, by subject. Importing the package registers them all."""
 
 import importlib
-import pkgutil
 
-_FIRST = (
-    "heterogeneity",
-    "rules",
-    "q_profile",
-    "generalised",
-)  # the order in which they are listed
+# Their order is that of the catalogue, and so of the rows of a study that picks them by a glob.
+_MODULES = (
+    "tau2.classical",
+    "intervals.classical",
+    "tau2.q_profile",
+    "generalised.pivots",
+    "fixed_effects.bayesian",
+    "common_mean.estimators",
+    "common_mean.exact",
+    "common_mean.generalised",
+    "common_mean.p_values",
+    "counts",
+    "fixed_weights",
+    "generalised.student_and_exact",
+    "tau2.moments",
+    "intervals.small_sample",
+    "homogeneity",
+    "intervals.regions",
+    "fixed_effects.shrinkage",
+    "stabilised",
+    "tau2.intervals",
+    "fixed_effects.weighted_average",
+    "fixed_effects.weighted_spread",
+)
 
-for _family in (*_FIRST, *(module.name for module in pkgutil.iter_modules(__path__))):
-    importlib.import_module(f"{__name__}.{_family}")
+for _module in _MODULES:
+    importlib.import_module(f"{__name__}.{_module}")

@@ -7,7 +7,7 @@ import numpy as np
 from simstudy.core.data import Array, Data
 from simstudy.core.decorators import heterogeneity, method
 from simstudy.core.estimate import Estimate, Estimates
-from simstudy.methods.heterogeneity import dersimonian_laird
+from simstudy.methods.tau2.classical import dersimonian_laird
 
 SIZE_NEEDS = ("intercept-only", "size", "k>=3", "no-majority")
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.core.words import counted
-from simstudy.report.gallery import MOST_TABLED_ESTIMANDS, methods_for
+from simstudy.io.messages import counted
+from simstudy.report.contents import MOST_TABLED_ESTIMANDS, methods_for
 from simstudy.report.layout import Cell, Layout, failures, with_error
 from simstudy.report.tables import averaged
 from simstudy.report.verdicts import UNDECIDED, Verdicts, judge

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.core.errors import IncompleteError
-from simstudy.core.files import write_atomically, write_json, writing
-from simstudy.report import account, gallery
+from simstudy.io.files import write_atomically, write_json, writing
+from simstudy.report import contents, description
 from simstudy.report.answer import answers
 from simstudy.report.comparison import comparison
 from simstudy.report.drawing import draw_all
@@ -26,26 +26,26 @@ REPORT = "report.html"
 class _Files(dict[str, bytes]):
     """The report's files by their paths within the results folder."""
 
-    def add(self, folder: str, name: str, **contents: bytes) -> str:
+    def add(self, folder: str, name: str, **kinds: bytes) -> str:
         """Names come from users' text, so they are made safe and then distinct."""
         safe = re.sub(r"[^A-Za-z0-9_-]+", "_", name).strip("_-")[:80] or "unnamed"
         stem, taken = f"{folder}/{safe}", {path.rpartition(".")[0].lower() for path in self}
         stem += f"-{len(self)}" * (stem.lower() in taken)
-        self.update({f"{stem}.{suffix}": content for suffix, content in contents.items()})
+        self.update({f"{stem}.{suffix}": content for suffix, content in kinds.items()})
         return stem
 
 
 def write_report(stored: Stored) -> Path:
     view, files = View(stored), _Files()
     figures: dict[str, list[dict[str, Any]]] = {}
-    pictures = list(gallery.pictures(view))
+    pictures = list(contents.pictures(view))
     for picture, drawn in zip(pictures, draw_all(view, pictures), strict=True):
         if drawn is not None:
             stem = files.add("figures", picture.name, png=drawn.image.png, pdf=drawn.image.pdf)
             shown = drawn._asdict() | {"caption": picture.caption, "file": stem}
             figures.setdefault(picture.section, []).append(shown)
     tables: dict[str, list[Layout]] = {}
-    for estimand, name, table in gallery.tables(view):
+    for estimand, name, table in contents.tables(view):
         layout = lay_out(table)
         files.add("tables", name, csv=as_csv(table.frame).encode(), tex=as_latex(layout).encode())
         tables.setdefault(estimand, []).append(layout)
@@ -63,16 +63,16 @@ def write_report(stored: Stored) -> Path:
         caveats=caveats(stored),
         answers=found,
         rule=RULE,
-        scenarios=account.scenarios(view),
-        description=account.description(view),
-        meaning=account.meaning,
+        scenarios=description.scenarios(view),
+        description=description.description(view),
+        meaning=description.meaning,
         figures=figures,
         tables=tables,
-        untabled=list(view.measures)[gallery.MOST_TABLED_ESTIMANDS :],
-        agreement=account.agreement(compared) if len(compared) else None,
-        published=account.published(view, compared),
-        failures=account.failures(view),
-        command=account.command(view),
+        untabled=list(view.measures)[contents.MOST_TABLED_ESTIMANDS :],
+        agreement=description.agreement(compared) if len(compared) else None,
+        published=description.published(view, compared),
+        failures=description.failures(view),
+        command=description.command(view),
     )
     _write(stored, files)
     return stored.folder / REPORT

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from simstudy.core.measures import SHARES
+from simstudy.performance.names import SHARES
 from simstudy.results.stored import Stored
 
 AGREEMENT = 3  # standard errors

@@ -10,9 +10,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from simstudy.core.errors import InputError
-from simstudy.core.processes import available_cores, python_command, single_threaded_environment
+from simstudy.io.processes import available_cores, python_command, single_threaded_environment
+from simstudy.report.contents import Picture
 from simstudy.report.figures import draw
-from simstudy.report.gallery import Picture
 from simstudy.report.page import Rendered, rendered
 from simstudy.report.view import View
 from simstudy.results.stored import Stored

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from simstudy.core.words import as_list
+from simstudy.io.messages import as_list
 from simstudy.report.view import Selection, View
 
 FIGURES = ["value", "mcse", "configurations", "n", "failed"]

@@ -12,8 +12,8 @@ import pandas as pd
 
 from simstudy.core.errors import InputError, listing, suggest
 from simstudy.core.limits import checked_levels
-from simstudy.core.measures import LEVEL_MEASURES
-from simstudy.core.words import chosen_names
+from simstudy.io.messages import chosen_names
+from simstudy.performance.names import LEVEL_MEASURES
 from simstudy.report.parameters import Parameters
 from simstudy.results.stored import Stored
 

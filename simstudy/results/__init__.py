@@ -1,1 +1,1 @@
-"""Performance measures, and the folder of Parquet tables that holds them."""
+"""The folder of Parquet tables that holds a study's results."""

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.core.errors import InputError
-from simstudy.core.files import check_format, file_hash, read_json, writing
 from simstudy.core.version import RESULTS_FORMAT
+from simstudy.io.files import check_format, file_hash, read_json, writing
 
 MANIFEST = "manifest.json"
 TABLES = ("performance", "configurations", "failures", "published")

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from simstudy.core import sums
 from simstudy.core.data import Array
-from simstudy.core.measures import MEASURES
 from simstudy.core.parameters import Draw
-from simstudy.results.measures import measures, merge
+from simstudy.performance import sums
+from simstudy.performance.measures import measures, merge
+from simstudy.performance.names import MEASURES
 
 _TEXT, _WHOLE, _REAL = pa.string(), pa.int64(), pa.float64()
 _CELL = [("scenario", _TEXT), ("config", _WHOLE), ("method", _TEXT)]

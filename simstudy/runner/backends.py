@@ -14,8 +14,8 @@ from simstudy.cluster.local import local_backend
 from simstudy.cluster.profile import Profile, find_profile, read_profile
 from simstudy.core.errors import InputError
 from simstudy.core.limits import MAX_WORKERS, checked_count
-from simstudy.core.processes import available_cores
-from simstudy.core.workspace import Place
+from simstudy.io.processes import available_cores
+from simstudy.io.workspace import Place
 from simstudy.runner.run import Opener
 from simstudy.runner.state import write_note
 

@@ -13,13 +13,13 @@ import numpy as np
 
 from simstudy.core.catalogue import Part
 from simstudy.core.errors import PACKAGE_DIR, InputError
-from simstudy.core.workspace import Place
-from simstudy.design.plugins import load_file
 from simstudy.design.study import load_study
-from simstudy.jobs.examine import Findings, examine_method, examine_model
-from simstudy.jobs.records import Breakdown
-from simstudy.jobs.sandbox import Sandbox
+from simstudy.execution.sandbox import Sandbox
+from simstudy.execution.tasks import Breakdown
+from simstudy.io.workspace import Place
+from simstudy.plugins.loading import load_file
 from simstudy.runner.plan import Plan, make_plan
+from simstudy.simulation.examine import Findings, examine_method, examine_model
 
 MOST_CONFIGURATIONS = 4
 _USUAL = {"tau2": 0.1, "delta": 0.2, "sigma2": 4.0, "size": 30}

@@ -9,14 +9,14 @@ import numpy as np
 
 from simstudy.core.data import Array
 from simstudy.core.errors import listing
-from simstudy.core.words import counted
-from simstudy.core.workspace import Place
 from simstudy.design.study import Plugin
-from simstudy.jobs.store import Index, Store
-from simstudy.runner.holdings import Holdings
+from simstudy.io.messages import counted
+from simstudy.io.workspace import Place
+from simstudy.runner.last_run import recalled_plan
 from simstudy.runner.plan import Plan
-from simstudy.runner.recall import recalled_plan
 from simstudy.runner.state import locked
+from simstudy.runner.stored_work import Holdings
+from simstudy.store.parts import Index, Store
 
 MOST_NAMED = 8
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from simstudy.core.data import Array
 from simstudy.core.errors import IncompleteError
-from simstudy.jobs.probe import seconds_per_replicate
-from simstudy.jobs.records import Breakdown
+from simstudy.execution.execute import seconds_per_replicate
+from simstudy.execution.tasks import Breakdown
 from simstudy.runner.plan import Plan
 
 SAMPLES = 8  # jobs that are timed

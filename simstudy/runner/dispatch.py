@@ -12,12 +12,13 @@ from typing import Any
 
 from simstudy.cluster.backend import Backend
 from simstudy.core.errors import IncompleteError
-from simstudy.jobs.execute import execute
-from simstudy.jobs.records import Breakdown, Piece, Record
-from simstudy.jobs.sandbox import unwrap
-from simstudy.jobs.store import Store
-from simstudy.runner.agenda import Agenda
+from simstudy.execution.execute import execute
+from simstudy.execution.sandbox import unwrap
+from simstudy.execution.tasks import Breakdown, Piece
+from simstudy.performance.record import Record
 from simstudy.runner.plan import Plan
+from simstudy.runner.task_queue import Agenda
+from simstudy.store.parts import Store
 
 TASK_SECONDS = 0.5
 TASKS_PER_SECOND = 50  # tasks grow longer with many workers, so that the coordinator keeps up
@@ -39,7 +40,10 @@ class Dispatcher:
         self.tasks = 0
 
     def run(self, backend: Backend, tick: Callable[[], None]) -> None:
-        from simstudy.jobs.on_worker import Sandboxes, relay  # a run with no work needs no Dask
+        from simstudy.execution.dask_worker import (  # a run with no work needs no Dask
+            Sandboxes,
+            relay,
+        )
 
         self._client, self._relay = backend.client, relay
         plugin = Sandboxes(self._plan.shipment, self._plan.study.time_limit)

@@ -7,11 +7,11 @@ import hashlib
 import json
 from typing import Any
 
-from simstudy.core.files import bundled
-from simstudy.core.processes import package_versions
 from simstudy.core.version import RESULTS_FORMAT
-from simstudy.runner.holdings import Holdings
+from simstudy.io.files import bundled
+from simstudy.io.processes import package_versions
 from simstudy.runner.plan import Plan
+from simstudy.runner.stored_work import Holdings
 
 
 def make_manifest(

@@ -16,13 +16,13 @@ from simstudy.core.data import Array
 from simstudy.core.errors import IncompleteError, InputError, about
 from simstudy.core.version import ENGINE_REVISION
 from simstudy.design.study import Study
-from simstudy.jobs.evaluate import Watch
-from simstudy.jobs.execute import Toolkit
-from simstudy.jobs.fingerprint import fingerprint
-from simstudy.jobs.probe import obstacles, zero_truths
-from simstudy.jobs.records import Breakdown
-from simstudy.jobs.sandbox import Sandbox
-from simstudy.jobs.shipping import pack
+from simstudy.execution.sandbox import Sandbox
+from simstudy.execution.tasks import Breakdown
+from simstudy.plugins.fingerprint import fingerprint
+from simstudy.plugins.shipping import pack
+from simstudy.plugins.study_code import Toolkit
+from simstudy.simulation.evaluate import Watch
+from simstudy.simulation.probe import obstacles, zero_truths
 
 
 @dataclass

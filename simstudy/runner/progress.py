@@ -8,10 +8,10 @@ from collections import deque
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
-from simstudy.core.words import duration
-from simstudy.core.workspace import Place
-from simstudy.runner.agenda import Agenda
+from simstudy.io.messages import duration
+from simstudy.io.workspace import Place
 from simstudy.runner.state import stop_file, write_note
+from simstudy.runner.task_queue import Agenda
 
 LOG_SECONDS = 15.0
 MEMORY = 120  # seconds of progress from which the time left is judged

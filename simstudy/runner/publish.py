@@ -12,15 +12,15 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from filelock import FileLock
 
-from simstudy.core import sums
 from simstudy.core.data import Array
-from simstudy.core.files import write_json, writing
 from simstudy.core.streams import BLOCK
 from simstudy.design.scenario import full_values
 from simstudy.design.study import Study
+from simstudy.io.files import write_json, writing
+from simstudy.performance import sums
 from simstudy.results import folder, tables
-from simstudy.runner.holdings import Holdings
 from simstudy.runner.manifest import make_manifest
+from simstudy.runner.stored_work import Holdings
 
 CHUNK_RECORDS = 20_000
 

@@ -15,12 +15,13 @@ from simstudy.core.data import Array
 from simstudy.core.errors import InputError
 from simstudy.core.estimate import Estimate, p_values
 from simstudy.core.limits import checked_count
+from simstudy.core.outcome import Outcome
 from simstudy.core.streams import BLOCK
-from simstudy.core.words import chosen_names
-from simstudy.jobs.evaluate import Outcome, Watch
-from simstudy.jobs.execute import outcomes, sample_of
-from simstudy.jobs.simulate import Sample
+from simstudy.io.messages import chosen_names
 from simstudy.runner.plan import Plan
+from simstudy.simulation.block import outcomes, sample_of
+from simstudy.simulation.evaluate import Watch
+from simstudy.simulation.simulate import Sample
 
 COLUMNS = ["replicate", "method", "estimand", "level", "truth", "value", "se", "lower", "upper"]
 COLUMNS += ["p_value", "width", "covered", "error"]

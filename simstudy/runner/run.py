@@ -13,20 +13,20 @@ from typing import Any, TypeAlias
 
 from simstudy.cluster.backend import Backend
 from simstudy.core.errors import SimstudyError
-from simstudy.core.files import writing
-from simstudy.core.words import counted, say
-from simstudy.core.workspace import Place
 from simstudy.design.study import Plugin, load_study
-from simstudy.jobs.store import Store
+from simstudy.io.files import writing
+from simstudy.io.messages import counted, say
+from simstudy.io.workspace import Place
 from simstudy.results.folder import read_manifest
-from simstudy.runner.agenda import Agenda
 from simstudy.runner.dispatch import Dispatcher
-from simstudy.runner.holdings import Holdings
 from simstudy.runner.plan import Plan, make_plan
 from simstudy.runner.progress import Meter
 from simstudy.runner.publish import publish
 from simstudy.runner.state import locked, options_note, read_note, write_note
-from simstudy.runner.trial import try_plugins
+from simstudy.runner.stored_work import Holdings
+from simstudy.runner.task_queue import Agenda
+from simstudy.runner.try_plugins import try_plugins
+from simstudy.store.parts import Store
 
 # Opens the workers. It is called only if there is work, with the number of blocks to compute.
 Opener: TypeAlias = Callable[[int], AbstractContextManager[Backend]]

@@ -13,9 +13,9 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from simstudy.core.errors import IncompleteError
-from simstudy.core.files import check_format, read_json, write_json, writing
 from simstudy.core.version import STORE_FORMAT
-from simstudy.core.workspace import Place
+from simstudy.io.files import check_format, read_json, write_json, writing
+from simstudy.io.workspace import Place
 
 
 def _lock(place: Place) -> FileLock:

@@ -6,12 +6,12 @@ import time
 from contextlib import suppress
 from typing import Any
 
+from simstudy.cluster.batch_queue import COORDINATOR, WORKER, Station
 from simstudy.cluster.queues import QUEUES, RUNNING, Listed, QueueError
-from simstudy.cluster.station import COORDINATOR, WORKER, Station
 from simstudy.core.errors import IncompleteError, SimstudyError
-from simstudy.core.files import writing
-from simstudy.core.words import say
-from simstudy.core.workspace import Place
+from simstudy.io.files import writing
+from simstudy.io.messages import say
+from simstudy.io.workspace import Place
 from simstudy.runner.state import is_running, read_note, stop_file, write_note
 
 STOP_SECONDS = 40.0
@@ -56,7 +56,7 @@ def status(place: Place) -> dict[str, Any]:
 
 def _count_afresh(place: Place, found: dict[str, Any]) -> None:
     """The note may be behind the registry, and the study's files may have been edited since."""
-    from simstudy.runner.recall import recalled_holdings
+    from simstudy.runner.last_run import recalled_holdings
 
     try:
         holdings = recalled_holdings(place)

@@ -11,22 +11,22 @@ from pathlib import Path
 
 from simstudy.cluster.backend import Backend
 from simstudy.cluster.batch import WalltimeNear
+from simstudy.cluster.batch_queue import COORDINATOR, STARTED, WORKER, Station
 from simstudy.cluster.profile import Profile, walltime_seconds
 from simstudy.cluster.queues import QueueError
-from simstudy.cluster.station import COORDINATOR, STARTED, WORKER, Station
 from simstudy.core.errors import IncompleteError, InputError, about
-from simstudy.core.files import writing
-from simstudy.core.words import say
-from simstudy.core.workspace import Place, locate
 from simstudy.design.study import load_study
-from simstudy.jobs.store import Store
+from simstudy.io.files import writing
+from simstudy.io.messages import say
+from simstudy.io.workspace import Place, locate
 from simstudy.results.folder import read_manifest
 from simstudy.runner.backends import cluster_opener, sized_profile
-from simstudy.runner.holdings import Holdings
 from simstudy.runner.plan import make_plan
 from simstudy.runner.run import Summary, describe_problem, run_study
 from simstudy.runner.state import locked, options_note, write_note
-from simstudy.runner.trial import try_plugins
+from simstudy.runner.stored_work import Holdings
+from simstudy.runner.try_plugins import try_plugins
+from simstudy.store.parts import Store
 
 HANDOVER_SECONDS = (15.0, 600.0)  # before its walltime; within these limits, a tenth of it
 LOCK_SECONDS = 300.0  # that a successor waits for its predecessor to finish

@@ -10,9 +10,9 @@ import pytest
 from commands import invoke, study
 from support import ROOT, write
 
+from simstudy.cluster.batch_queue import Station
 from simstudy.cluster.profile import read_profile
 from simstudy.cluster.queues import QUEUES, RUNNING, WAITING
-from simstudy.cluster.station import Station
 
 PROFILE = (
     'cores = 4\nmemory = "8GiB"\nwalltime = "1-01:30:00"\naccount = "acc"\nsetup = ["umask 22"]\n'
@@ -102,7 +102,7 @@ def test_a_dry_run_of_each_bundled_profile_prints_scripts_and_writes_nothing(kin
     )
     assert re.findall(r"import simstudy\.(\S+) as m", said.stdout) == [
         "cli.coordinator",
-        "cluster.foreman",
+        "cluster.job_main",
     ]
     assert os.listdir(tmp_path) == ["s.toml"]
 

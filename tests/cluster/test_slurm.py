@@ -21,8 +21,8 @@ from commands import (
 from support import write
 
 import simstudy
+from simstudy.cluster.batch_queue import COORDINATOR, WORKER, Station
 from simstudy.cluster.queues import RUNNING
-from simstudy.cluster.station import COORDINATOR, WORKER, Station
 
 pytestmark = [
     pytest.mark.slurm,
@@ -106,7 +106,7 @@ def test_run_survives_cancelled_workers_and_opens_no_door(site, local):
         site.wait_for_progress()
         assert {address.ip for address in running.listening()} == {"127.0.0.1"}
         assert site.station.invitation.stat().st_mode & 0o777 == 0o600
-        (worker, *_) = running.family("jobs.inmate")
+        (worker, *_) = running.family("execution.sandbox_process")
         assert worker.environ()["OPENBLAS_NUM_THREADS"] == "1"
         cancelled = site.running(WORKER)
         scancel(cancelled)

@@ -8,8 +8,8 @@ from commands import invoke
 from support import ROOT, write
 
 from simstudy.core.parameters import Draw
-from simstudy.core.workspace import locate
 from simstudy.design.study import load_study
+from simstudy.io.workspace import locate
 
 BASE = {"model": '"canonical"', "k": 4, "tau2": 0.1, "delta": 0.2}
 

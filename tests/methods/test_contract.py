@@ -8,9 +8,9 @@ from support import sample
 
 from simstudy.core.data import take
 from simstudy.core.needs import unmet
-from simstudy.design.plugins import load_catalogue
-from simstudy.jobs.contract import FIELDS
-from simstudy.jobs.evaluate import Evaluator
+from simstudy.plugins.contract import FIELDS
+from simstudy.plugins.loading import load_catalogue
+from simstudy.simulation.evaluate import Evaluator
 
 METHODS = load_catalogue()[0].methods()
 REPLICATES, LEVELS = 6, (0.8, 0.95)

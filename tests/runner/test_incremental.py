@@ -8,11 +8,11 @@ from commands import SCENARIO, assert_identical, command, invoke, performance, s
 from support import write
 
 import simstudy
-from simstudy.core.workspace import locate
 from simstudy.design.study import load_study
-from simstudy.jobs.store import Store
-from simstudy.runner.holdings import Holdings
+from simstudy.io.workspace import locate
 from simstudy.runner.plan import make_plan
+from simstudy.runner.stored_work import Holdings
+from simstudy.store.parts import Store
 
 PLUGIN = """
 SHARE = 0.5

@@ -21,7 +21,7 @@ from commands import (
 
 import simstudy
 from simstudy.core.streams import BLOCK
-from simstudy.jobs.store import Store
+from simstudy.store.parts import Store
 
 KEYS = gated_keys(0.03)
 

@@ -14,7 +14,7 @@ STUDY = ROOT / "designs" / "friedrich-knapp.toml"
 
 def test_design_is_that_of_the_bcg_trials():
     (scenario,) = tomllib.loads(STUDY.read_text("utf-8"))["scenario"]
-    bcg = json.loads((FIXTURES / "further_methods.json").read_text())["cases"]["latitude"]
+    bcg = json.loads((FIXTURES / "moments_and_intervals.json").read_text())["cases"]["latitude"]
     cells = np.loadtxt(STUDY.with_name("bcg.csv"), delimiter=",", skiprows=1, usecols=range(3, 7))
     assert scenario["size"] == cells.sum(axis=1).tolist()
     assert scenario["moderators"] == bcg["moderators"]

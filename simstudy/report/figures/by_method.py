@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
 
-from simstudy.core.words import as_list
+from simstudy.io.messages import as_list
 from simstudy.report.figures import panels as p
 from simstudy.report.figures.style import HIGHLIGHT, INK, Figure, Look, new_figure
 from simstudy.report.tables import averaged

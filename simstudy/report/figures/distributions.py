@@ -11,7 +11,7 @@ import pandas as pd
 
 from simstudy.core.data import Array
 from simstudy.core.errors import InputError
-from simstudy.core.measures import SHARES
+from simstudy.performance.names import SHARES
 from simstudy.report.comparison import AGREEMENT, comparison
 from simstudy.report.figures import panels as p
 from simstudy.report.figures.by_method import ROW, label_rows

@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib import colormaps, colors
 
 from simstudy.core.errors import InputError
-from simstudy.core.words import as_list
+from simstudy.io.messages import as_list
 from simstudy.report.figures import panels as p
 from simstudy.report.figures.by_method import label_rows
 from simstudy.report.figures.style import BESIDE, FAINT, INK, Figure, legend, new_figure, short

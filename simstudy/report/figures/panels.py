@@ -12,7 +12,7 @@ import pandas as pd
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from simstudy.core.errors import InputError
-from simstudy.core.words import as_list
+from simstudy.io.messages import as_list
 from simstudy.report.figures.style import BAND, INK, Figure, Look, literal, looks, short
 from simstudy.report.layout import heading
 from simstudy.report.tables import grouped

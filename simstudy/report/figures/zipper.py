@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.core.errors import InputError, listing, suggest
-from simstudy.core.words import chosen_names
+from simstudy.io.messages import chosen_names
 from simstudy.report.figures import panels as p
 from simstudy.report.figures.style import BAND, INK, Figure, new_figure
 from simstudy.report.view import View, percent

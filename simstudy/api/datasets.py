@@ -1,0 +1,158 @@
+"""Fitting and calibrating a data set of one's own."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import warnings
+from collections.abc import Iterable
+from numbers import Real
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from simstudy.core.errors import InputError, suggest
+from simstudy.core.limits import checked_levels
+from simstudy.datasets.answers import answers, applicable
+from simstudy.datasets.arrays import data_from_arrays
+from simstudy.datasets.columns import ROLES, Request
+from simstudy.datasets.dataset import DataSet, read_dataset
+from simstudy.datasets.fitted import chosen_methods, fit_dataset
+from simstudy.io.messages import as_list
+from simstudy.plugins.loading import load_catalogue
+
+Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+Names: TypeAlias = str | Iterable[str] | None
+
+_READING = ("decimal", "encoding", "sheet")
+
+
+def fit(
+    y: ArrayLike | Table,
+    v: ArrayLike | None = None,
+    moderators: ArrayLike | Names = None,
+    size: ArrayLike | str | None = None,
+    methods: Names = None,
+    levels: float | Iterable[float] = (0.95,),
+    draws: int = 10_000,
+    seed: int = 0,
+    *,
+    report: str | os.PathLike[str] | None = None,
+    **columns: Any,
+) -> pd.DataFrame:
+    """Apply methods to one meta-analysis, given as arrays or as a table.
+
+    Args:
+        y: The trials' estimates, (k,). Or a DataFrame, or the path of a file.
+        v: Their variances, (k,). With a table, leave it out.
+        moderators: (k,) or (k, p - 1), without the intercept. With a table, names of columns.
+        size: The trials' sizes. With a table, the name of a column.
+        methods: Names or globs. By default, every registered method that applies.
+        levels: The confidence levels.
+        draws: Pivotal or bootstrap draws.
+        seed: For those draws.
+        report: With a table, an HTML file to write.
+        columns: With a table, the flags of `simstudy fit`: `effect`, `variance`, `se`, `label`,
+            `measure`, `events_t`, `size_t`, `mean_t`, `sd_t` and so on, `factors`, `decimal`,
+            `encoding` and `sheet`.
+
+    Returns:
+        method, estimand, level, value, se, lower, upper and p_value. With a table also `term`,
+        the name of a coefficient's column. A method that fails has no rows, and gives a warning.
+    """
+    _check_keywords(fit, columns)
+    if not isinstance(y, pd.DataFrame | str | os.PathLike) or v is not None:
+        if v is None or columns or report:
+            raise InputError("give the arrays y and v, or else a table and the names of columns")
+        data = data_from_arrays(y, v, moderators, size)  # type: ignore[arg-type]
+        chosen = applicable(load_catalogue()[0], as_list(methods), data)
+        found = answers(data, chosen, _levels(levels), draws, seed)
+        return _with_warnings(found.table, found.notes)
+    dataset = _dataset(y, moderators, size, columns)
+    chosen = chosen_methods(dataset, as_list(methods), ["*"], ())
+    fitted = fit_dataset(dataset, chosen, _levels(levels), draws, seed)
+    if report:
+        from simstudy.datasets.data_report import write_data_report
+
+        write_data_report(fitted, Path(report))
+    return _with_warnings(fitted.table, fitted.notes)
+
+
+def calibrate(
+    data: Table,
+    *,
+    moderators: Names = None,
+    size: str | None = None,
+    methods: Names = None,
+    levels: float | Iterable[float] = (0.95,),
+    draws: int = 2000,
+    seed: int = 0,
+    replicates: int = 5000,
+    workspace: str | os.PathLike[str] = ".",
+    workers: int | None = None,
+    quiet: bool = False,
+    report: str | os.PathLike[str] | None = None,
+    **columns: Any,
+) -> pd.DataFrame:
+    """Simulate at a data set's own design, and learn which intervals hold their level there.
+
+    It takes a table as `fit` does, writes a study into the workspace's `designs/`, and runs it.
+
+    Returns:
+        The intervals of `fit`, with worst_coverage, worst_mcse, worst_tau2, mean_width,
+        width_mcse, verdict and narrowest. `attrs` has the "study" file and the "assumptions".
+    """
+    from simstudy.datasets import calibration  # brings the runner with it
+
+    _check_keywords(calibrate, columns)
+    if not isinstance(data, pd.DataFrame | str | os.PathLike):
+        raise InputError("calibrate takes a DataFrame, or the path of a file")
+    dataset = _dataset(data, moderators, size, columns)
+    found = calibration.calibrate(
+        dataset,
+        chosen_methods(dataset, as_list(methods), calibration.USUAL_METHODS, ()),
+        levels=_levels(levels),
+        draws=draws,
+        seed=seed,
+        replicates=replicates,
+        plugins=(),
+        workspace=Path(workspace).expanduser(),
+        workers=workers,
+        quiet=quiet,
+    )
+    if report:
+        from simstudy.datasets.data_report import write_data_report
+
+        tables = list(calibration.layouts(found))
+        write_data_report(found.fitted, Path(report), tables, found.assumptions)
+    found.table.attrs |= {"study": str(found.file), "assumptions": found.assumptions}
+    return _with_warnings(found.table, found.fitted.notes)
+
+
+def _check_keywords(function: Any, columns: dict[str, Any]) -> None:
+    named = list(inspect.signature(function).parameters)[:-1]
+    known = [*named, *ROLES, "measure", "factors", *_READING]
+    for name in columns.keys() - set(known):
+        raise InputError(f'unknown argument "{name}". {suggest(name, known)}')
+
+
+def _levels(levels: Any) -> tuple[float, ...]:
+    return checked_levels([levels] if isinstance(levels, Real | str) else levels)
+
+
+def _dataset(table: Table, moderators: Any, size: Any, keywords: dict[str, Any]) -> DataSet:
+    named = {key: value for key, value in (keywords | {"size": size}).items() if value is not None}
+    lists = as_list(moderators), as_list(named.pop("factors", None))
+    if not all(isinstance(name, str) for name in (*named.values(), *lists[0], *lists[1])):
+        raise InputError("with a table, give the names of its columns, not their values")
+    measure = named.pop("measure", "").lower() or None
+    reading = [named.pop(key, None) for key in _READING]
+    return read_dataset(table, Request(named, measure, tuple(lists[0]), tuple(lists[1]), *reading))
+
+
+def _with_warnings(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
+    return table

@@ -1,0 +1,144 @@
+"""What `run` and `plan` print."""
+
+from __future__ import annotations
+
+import shlex
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import pyarrow.parquet as pq
+
+from simstudy.core.errors import IncompleteError, listing
+from simstudy.core.limits import MAX_WORKERS, checked_count
+from simstudy.io.messages import counted, duration, say
+from simstudy.io.processes import available_cores
+from simstudy.io.workspace import Place, study_files
+from simstudy.runner.cost import seconds_of_work
+from simstudy.runner.plan import Plan
+from simstudy.runner.run import Summary, describe_problem
+from simstudy.runner.stored_work import Holdings
+from simstudy.runner.try_plugins import try_plugins
+from simstudy.store.parts import Store
+
+MOST_FAILURES = 12  # lines
+
+
+def command_for(place: Place, verb: str, *arguments: object) -> str:
+    """A command line to paste."""
+    by_name = (
+        study_files(place.workspace).get(place.file.stem, Path()).resolve() == place.file.resolve()
+    )
+    words = ["simstudy", verb, place.file.stem if by_name else place.file, *arguments]
+    words += ["--workspace", place.workspace] * (place.workspace.resolve() != Path.cwd())
+    return shlex.join(map(str, words))
+
+
+def conclude(summary: Summary, report: bool) -> None:
+    """Print what a run did, and write its report if that is wanted."""
+    plan, place = summary.plan, summary.plan.study.place
+    size = f"{counted(len(plan.job_of), 'job')}, {counted(int(plan.runs.sum()), 'method')}"
+    print(f"{place.name}: {size}, {counted(plan.study.replicates, 'replicate')}.")
+    if summary.computed or summary.problems:
+        print(f"Computed {counted(summary.computed, 'job')} in {duration(summary.seconds)}.")
+    else:
+        print("Nothing to compute: all the work was stored.")
+    for line in _failures(plan):
+        print(line)
+    print(f"Results: {place.results}", flush=True)
+    if report:
+        from simstudy.report.build import write_report
+        from simstudy.results.stored import Stored
+
+        print(f"Report: {write_report(Stored(place.results))}")
+    elif not summary.problems:
+        say(f"For tables and figures: {command_for(place, 'report')}")
+    if summary.problems:
+        raise IncompleteError("\n".join(summary.problems))
+
+
+def _failures(plan: Plan) -> list[str]:
+    """A line for each method that failed or warned, the user's own first."""
+    place = plan.study.place
+    table = pq.ParquetFile(place.results / "failures.parquet").read()
+    table = table.sort_by([("kind", "ascending"), ("count", "descending")])
+    firsts = [
+        (name, "first") for name in ("scenario", "config", "replicate", "message", "location")
+    ]
+    rows = table.group_by(["kind", "method"], use_threads=False).aggregate(
+        [("count", "sum"), *firsts]
+    )
+    methods = {method.name: (m, method) for m, method in enumerate(plan.toolkit.methods)}
+    found: list[dict[str, Any]] = sorted(
+        rows.to_pylist(), key=lambda r: (methods[r["method"]][1].builtin, "+" in r["method"])
+    )
+    lines = []
+    for row in found[:MOST_FAILURES]:
+        fits = (
+            int(plan.applies[plan.job_of, methods[row["method"]][0]].sum()) * plan.study.replicates
+        )
+        share = f"{row['count_sum']:,} of {fits:,} replicates"
+        what = (
+            f"failed on {share}"
+            if row["kind"] == "error"
+            else f"gave {counted(row['count_sum'], 'warning')}"
+        )
+        source = f" ({row['location_first']})" if row["location_first"] else ""
+        lines.append(f"{row['method']} {what}, such as: {row['message_first']}{source}")
+    if rest := dict.fromkeys(row["method"] for row in found[MOST_FAILURES:]):
+        lines.append(f"So did {listing(rest)}. All are in failures.parquet.")
+    if found:
+        flags = [
+            w
+            for key in ("scenario", "config", "replicate")
+            for w in (f"--{key}", found[0][f"{key}_first"])
+        ]
+        lines.append(
+            f"To see one: {command_for(place, 'replay', *flags, '--method', found[0]['method'])}"
+        )
+    return lines
+
+
+def _paragraph(text: str) -> str:
+    return textwrap.fill(
+        text, 100, initial_indent="  ", subsequent_indent="    ", break_on_hyphens=False
+    )
+
+
+def show_plan(plan: Plan, workers: int | None) -> None:
+    study = plan.study
+    workers = checked_count(
+        "workers", available_cores() if workers is None else workers, 1, 10 * MAX_WORKERS
+    )
+    for note in study.notes:
+        say(note)
+    print(
+        f"{study.place.name}: {counted(len(plan.job_of), 'configuration')}, "
+        f"{counted(study.replicates, 'replicate')}, levels {listing(study.levels)}"
+    )
+    for scenario in study.scenarios:
+        count = counted(len(scenario.configurations), "configuration")
+        print(f'  scenario "{scenario.name}": {count} of the model {scenario.model.name}')
+    names = [method.name for method, runs in zip(study.methods, plan.runs, strict=True) if runs]
+    print(f"{counted(len(names), 'method')}:\n{_paragraph(', '.join(names))}")
+    skips: dict[tuple[str, str], list[str]] = {}
+    for name, reasons in plan.skipped.items():
+        for skip in reasons.items():
+            skips.setdefault(skip, []).append(name)
+    for (where, reason), skipped in skips.items():
+        print(f'Skipped in "{where}" ({reason}):\n{_paragraph(", ".join(skipped))}')
+    holdings = Holdings(plan, Store(study.place.jobs))
+    missing = holdings.missing()
+    if not missing.any():
+        print("Work left: none.")
+        return
+    left = len(plan.job_of) - holdings.jobs_done()
+    methods = counted(int(missing.any(axis=0).sum()), "method")
+    print(f"Work left: {left:,} of {counted(len(plan.job_of), 'job')}, for {methods}.", flush=True)
+    if culprits := try_plugins(plan, missing):
+        raise IncompleteError("\n".join(describe_problem(plan, *c) for c in culprits.items()))
+    seconds = seconds_of_work(plan, missing)
+    print(
+        f"Measured cost: about {duration(seconds)} on one core, or {duration(seconds / workers)} "
+        f"with {counted(workers, 'worker')}, and a few seconds to start."
+    )

@@ -1,0 +1,103 @@
+"""Applies registered methods to one data set."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.core import limits, streams
+from simstudy.core.catalogue import Catalogue, Method
+from simstudy.core.data import Data, freeze, map_arrays, with_keys
+from simstudy.core.errors import ContractError, InputError
+from simstudy.core.estimate import Estimate, Estimates, p_values
+from simstudy.core.needs import unmet
+from simstudy.simulation.evaluate import Evaluator
+
+COLUMNS = ["method", "estimand", "level", "value", "se", "lower", "upper", "p_value"]
+
+
+@dataclass(frozen=True)
+class Answers:
+    """One row for each method, estimand and level, and what a reader must be told about them."""
+
+    table: pd.DataFrame
+    notes: list[str]
+
+
+def applicable(catalogue: Catalogue, patterns: Iterable[str] | None, data: Data) -> list[Method]:
+    """A glob passes over the methods that do not apply. Naming one is a mistake."""
+    chosen: dict[str, Method] = {}
+    for pattern in patterns or ["*"]:
+        matches = catalogue.select([pattern])
+        usable = [method for method in matches if unmet(method.needs, data) is None]
+        if not usable:
+            reason = unmet(matches[0].needs, data)
+            raise InputError(f'"{matches[0].name}" does not apply to these data: it {reason}')
+        chosen |= {method.name: method for method in usable}
+    return list(chosen.values())
+
+
+def as_batch(data: Data, seed: int) -> Data:
+    """The data set as a batch of one replicate, with its random stream."""
+    seed = limits.checked_count("seed", seed, -(2**63), 2**63)
+    batch = map_arrays(data, lambda _, array: freeze(np.array([array], dtype=float)).view())
+    return with_keys(batch, streams.replicate_keys(1, "fit", seed))
+
+
+def answers(
+    data: Data, methods: Sequence[Method], levels: Sequence[float], draws: int, seed: int
+) -> Answers:
+    draws = limits.checked_count("draws", draws, 2, limits.MAX_DRAWS)
+    evaluator = Evaluator(as_batch(data, seed), levels, draws)
+    rows: list[tuple[Any, ...]] = []
+    notes = []
+    for method in methods:
+        outcome = evaluator.run(method)
+        notes += [f'"{method.name}" warned: {w.message}' for w in outcome.warnings.get(0, ())]
+        if issue := outcome.errors.get(0):
+            place = f"{issue.location}: " if issue.location else ""
+            if isinstance(issue.exception, ContractError):
+                raise ContractError(f'{place}method "{method.name}": {issue.message}')
+            notes.append(f'{place}"{method.name}" failed on these data: {issue.message}')
+            continue
+        rows += [(method.name, *row) for row in estimate_rows(outcome.estimates, levels)]
+        notes += [
+            f'"{method.name}" gives an empty {level * 100:g}% confidence set for {estimand}'
+            for estimand, estimate in outcome.estimates.items()
+            for level, empty in zip(levels, _first(estimate.empty, ()), strict=False)
+            if empty
+        ]
+    table = pd.DataFrame(rows, columns=COLUMNS)
+    return Answers(table.astype(dict.fromkeys(COLUMNS[2:], float)), notes)
+
+
+def _first(batch: Any, otherwise: Any = math.nan) -> Any:
+    return otherwise if batch is None else batch[0]
+
+
+def estimate_rows(estimates: Estimates, levels: Sequence[float]) -> Iterator[tuple[Any, ...]]:
+    """The first replicate of a batch as rows of `COLUMNS`, from the estimand on."""
+    for estimand, estimate in estimates.items():
+        yield from _rows(estimand, estimate, levels)
+
+
+def _rows(name: str, e: Estimate, levels: Sequence[float]) -> Iterator[tuple[Any, ...]]:
+    """A vector gets a row for each entry, `theta[1]` and so on, and a region one for its volume."""
+    nan, value, se, p = math.nan, _first(e.value), _first(e.se), _first(p_values(e))
+    empty = _first(e.empty, [False] * len(levels))
+    if np.ndim(value):
+        yield from ((f"{name}[{i}]", nan, x, nan, nan, nan, nan) for i, x in enumerate(value, 1))
+    elif e.lower is not None:
+        bounds = np.where(empty, nan, [_first(e.lower), _first(e.upper)]).T
+        for level, (lower, upper) in zip(levels, bounds, strict=True):
+            yield name, level, value, se, lower, upper, p
+    elif e.value is not None or e.p_value is not None:
+        yield name, nan, value, se, nan, nan, p
+    if e.volume is not None:
+        for level, volume in zip(levels, np.where(empty, 0.0, _first(e.volume)), strict=True):
+            yield f"volume({name})", level, volume, nan, nan, nan, p

@@ -1,0 +1,159 @@
+"""A data set with the methods' answers, laid out for people."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeAlias
+
+import pandas as pd
+from scipy import special
+
+from simstudy.core.catalogue import Catalogue, Method
+from simstudy.datasets.answers import answers, applicable
+from simstudy.datasets.dataset import DataSet
+from simstudy.io.messages import counted
+from simstudy.methods.fitting import weighted_fit
+from simstudy.plugins.loading import load_catalogue
+from simstudy.report.layout import Cell, Layout, number
+from simstudy.report.view import percent
+
+# What a person sees unless they ask for more.
+SHORT_LIST = ["dl", "mp", "reml", "q-profile", "fe+wald", "dl+wald", "reml+wald", "mp+kh"]
+SHORT_LIST += ["reml+kh", "reml+kh-adhoc", "sj+kh", "gen-exact"]
+
+_Column: TypeAlias = Callable[[pd.DataFrame], Cell]  # from one method's rows
+
+
+@dataclass(frozen=True)
+class Fitted:
+    dataset: DataSet
+    table: pd.DataFrame  # as `answers` gives it, and last the column `term`
+    notes: list[str]
+    own: set[str]
+    levels: tuple[float, ...]
+    draws: int
+    seed: int
+
+
+def chosen_methods(
+    dataset: DataSet, patterns: Sequence[str], default: Iterable[str], plugins: Sequence[Path]
+) -> list[Method]:
+    """Those asked for or the default ones, and those of the plugins."""
+    catalogue, always = load_catalogue((), plugins)
+    chosen = applicable(catalogue, patterns or list(default), dataset.data)
+    return chosen + [m for m in _of_plugins(catalogue, always, dataset) if m not in chosen]
+
+
+def _of_plugins(catalogue: Catalogue, always: set[str], dataset: DataSet) -> list[Method]:
+    everything = applicable(catalogue, None, dataset.data) if always else []
+    return [m for m in everything if any(part.identifier in always for part in m.parts)]
+
+
+def fit_dataset(
+    dataset: DataSet, methods: Sequence[Method], levels: tuple[float, ...], draws: int, seed: int
+) -> Fitted:
+    found = answers(dataset.data, methods, levels, draws, seed)
+    table = found.table.assign(term=found.table["estimand"].map(dataset.term))
+    own = {method.name for method in methods if not method.builtin}
+    return Fitted(dataset, table, dataset.notes + found.notes, own, levels, draws, seed)
+
+
+def overview(dataset: DataSet) -> list[str]:
+    """The columns that were used, and Cochran's Q with Higgins and Thompson's I²."""
+    data = dataset.data
+    parts = [f'{role} "{column}"' for role, column in dataset.columns.items()]
+    parts += [f'moderator "{name}"' for name in dataset.moderators]
+    q, df = float(weighted_fit(data).q), data.residual_df
+    name = "Residual heterogeneity" if data.p > 1 else "Heterogeneity"
+    p = _p_value(special.chdtrc(df, q)).text
+    return [
+        f"{dataset.source}: {counted(data.k, 'trial')}" + f", {dataset.scale}" * bool(data.measure),
+        f"Columns: {', '.join(parts)}",
+        f"{name}: Q = {q:.2f} on {df} df, p {p if '<' in p else f'= {p}'}; "
+        f"I\u00b2 = {1 - df / q if q > df else 0:.1%}",
+    ]
+
+
+def _p_value(p: float) -> Cell:
+    return Cell("" if math.isnan(p) else "< 0.0001" if p < 1e-4 else f"{p:.4f}", p)
+
+
+def figure(value: float) -> Cell:
+    return Cell("", value) if math.isnan(value) else number(value)
+
+
+def interval(lower: float, upper: float) -> Cell:
+    text = "empty" if math.isnan(lower) else f"[{number(lower).text}, {number(upper).text}]"
+    return Cell(text, upper - lower)
+
+
+def by_estimand(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Coefficients first. An estimate alone is left out where it comes again with an interval."""
+    groups = table.groupby(table["estimand"].str.replace(r"\[\d+\]$", "", regex=True), sort=False)
+    for estimand, rows in sorted(groups, key=lambda group: not group[0][4:].isdigit()):
+        if estimand[4:].isdigit() and rows["level"].notna().any():
+            repeated = rows["value"].isin(rows.loc[rows["level"].notna(), "value"])
+            rows = rows[rows["level"].notna() | ~repeated]
+        yield estimand, rows
+
+
+def title(dataset: DataSet, estimand: str) -> str:
+    if estimand == "beta0" and dataset.data.p == 1:
+        return "mean effect (beta0)"
+    return (
+        estimand if dataset.term(estimand) == estimand else f"{dataset.term(estimand)} ({estimand})"
+    )
+
+
+def layouts(fitted: Fitted) -> Iterator[Layout]:
+    for estimand, rows in by_estimand(fitted.table):
+        name = title(fitted.dataset, estimand)
+        if (rows["estimand"] != estimand).any():
+            yield _entries(fitted.dataset, name, rows)
+        elif estimand.startswith("volume("):
+            yield _layout(name, rows, {percent(v): _volume(v) for v in fitted.levels})
+        else:
+            columns = {"estimate": _single("value"), "SE": _single("se")}
+            columns |= {f"{percent(level)} interval": _bounds(level) for level in fitted.levels}
+            yield _layout(name, rows, columns | {"p": lambda own: _p_value(own["p_value"].iloc[0])})
+
+
+def _single(column: str) -> _Column:
+    return lambda own: figure(own[column].iloc[0])
+
+
+def _volume(level: float) -> _Column:
+    return lambda own: figure(own.loc[own["level"] == level, "value"].iloc[0])
+
+
+def _bounds(level: float) -> _Column:
+    def cell(own: pd.DataFrame) -> Cell:
+        row = own[own["level"] == level]
+        return (
+            interval(row["lower"].iloc[0], row["upper"].iloc[0]) if len(row) else figure(math.nan)
+        )
+
+    return cell
+
+
+def _layout(name: str, rows: pd.DataFrame, columns: dict[str, _Column]) -> Layout:
+    """Columns that are blank throughout are left out."""
+    groups = list(rows.groupby("method", sort=False))
+    cells = {heading: [cell(own) for _, own in groups] for heading, cell in columns.items()}
+    cells = {"method": [Cell(method) for method, _ in groups]} | {
+        heading: column for heading, column in cells.items() if any(c.text for c in column)
+    }
+    return Layout(name, [(h,) for h in cells], [list(r) for r in zip(*cells.values(), strict=True)])
+
+
+def _entries(dataset: DataSet, name: str, rows: pd.DataFrame) -> Layout:
+    """A vector has a row for each entry, and a column for each method."""
+    wide = rows.pivot_table("value", "estimand", "method", sort=False)
+    labels = dataset.labels if len(wide) == dataset.data.k else wide.index
+    body = [
+        [Cell(label), *map(figure, row)] for label, row in zip(labels, wide.to_numpy(), strict=True)
+    ]
+    return Layout(name, [("trial",), *((method,) for method in wide.columns)], body)

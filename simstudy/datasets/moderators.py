@@ -1,0 +1,73 @@
+"""Turns columns of moderators into a design matrix."""
+
+from __future__ import annotations
+
+import unicodedata
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy.core.data import Array
+from simstudy.core.errors import InputError
+from simstudy.core.limits import MAX_P
+from simstudy.io.sheet import Sheet, is_missing, is_number
+
+
+@dataclass(frozen=True)
+class Moderator:
+    """Numbers, or categories. A missing value is NaN or None."""
+
+    name: str
+    values: Array
+    order: tuple[str, ...] = ()  # of the categories, if the user has set one
+
+    @property
+    def missing(self) -> Array:
+        numeric = self.values.dtype.kind == "f"
+        return np.isnan(self.values) if numeric else np.array([v is None for v in self.values])
+
+    def terms(self, kept: Array) -> tuple[dict[str, Array], list[str]]:
+        """Its columns by their names, and notes. The first category is the reference."""
+        values = self.values[kept]
+        if values.dtype.kind == "f":
+            return {self.name: values}, []
+        spellings: dict[str, str] = {}
+        for value in values:
+            spellings.setdefault(_key(value), value)
+        ranks = {_key(name): rank for rank, name in enumerate(self.order)}
+        first, *others = sorted(spellings, key=lambda key: (ranks.get(key, 0), _natural(key)))
+        if not 0 < len(others) < min(MAX_P, len(values) - 1):
+            raise InputError(
+                f'"{self.name}" has {len(spellings)} different values in {len(values)} trials, '
+                "so that it cannot be a moderator"
+            )
+        notes = [f'The categories of "{self.name}" are compared with "{spellings[first]}".']
+        if len(spellings) < len(set(values)):
+            notes.append(f'Values of "{self.name}" that differ only in case or form count as one.')
+        keys = np.array([_key(value) for value in values])
+        return {f"{self.name}[{spellings[key]}]": 1.0 * (keys == key) for key in others}, notes
+
+
+def _key(text: str) -> str:
+    """A category without regard to case, the width of letters or a closing full stop."""
+    return unicodedata.normalize("NFKC", text).casefold().removesuffix(".")
+
+
+def _natural(text: str) -> tuple[float, str]:
+    try:
+        return float(text), ""
+    except ValueError:
+        return np.inf, text
+
+
+def read_moderator(sheet: Sheet, column: str, is_factor: bool, order: tuple[str, ...]) -> Moderator:
+    cells = [(row, cell) for row, cell in enumerate(sheet.cells(column)) if not is_missing(cell)]
+    words = [(row, cell) for row, cell in cells if not is_number(cell)]
+    if is_factor or (words and len(words) == len(cells)):
+        return Moderator(column, np.array(sheet.texts(column), dtype=object), order)
+    if words:
+        raise InputError(
+            f'{sheet.where(words[0][0], column)}: "{words[0][1]}" is text among numbers. Correct '
+            f'it, or give --factor "{column}" if the column holds categories.'
+        )
+    return Moderator(column, sheet.numbers(column))

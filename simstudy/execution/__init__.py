@@ -1,0 +1,1 @@
+"""Tasks, and the sandbox in which a worker runs them."""

@@ -1,0 +1,120 @@
+"""A process of its own for methods and models, so that one that hangs or crashes can be named.
+
+This side is light, for Dask workers import it. `inmate` is the other side.
+"""
+
+from __future__ import annotations
+
+import os
+import pickle
+import signal
+import subprocess
+import time
+from contextlib import suppress
+from multiprocessing.connection import Pipe
+from typing import Any
+
+from simstudy.core.errors import SimstudyError
+from simstudy.execution.tasks import Breakdown
+from simstudy.io.processes import describe_exit, python_command, single_threaded_environment
+
+# The first byte of each message from the inmate.
+RUNNING, RESTING, COMPILING, RESULT, ERROR = b"R", b"-", b"C", b"=", b"!"
+
+
+class Sandbox:
+    """Calls functions as `function(toolkit, *arguments, watch)` in a process that it can kill."""
+
+    def __init__(self, shipment: bytes, time_limit: float) -> None:
+        self._shipment, self._time_limit = shipment, time_limit
+        self._process: subprocess.Popen[bytes] | None = None
+        self._stocked = False
+
+    def start(self) -> None:
+        if self._process is not None:
+            return
+        self._connection, far_end = Pipe()
+        with far_end:
+            self._process = subprocess.Popen(
+                [*python_command("simstudy.execution.sandbox_process"), str(far_end.fileno())],
+                stdin=subprocess.PIPE,  # never written to: it closes when this process ends
+                stdout=2,  # what a plugin prints is no data
+                pass_fds=[far_end.fileno()],
+                start_new_session=True,
+                env=single_threaded_environment(),
+            )
+        self._stocked = False
+
+    def stop(self) -> int:
+        """End the process and all that it started. Gives its exit status."""
+        process, self._process = self._process, None
+        if process is None:
+            return 0
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGKILL)
+        assert process.stdin is not None
+        process.stdin.close()
+        return process.wait()
+
+    def __enter__(self) -> Sandbox:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    def call(self, function: Any, *arguments: Any) -> Any:
+        """The function's result, or a `Breakdown`."""
+        reply = self.relay(pickle.dumps((function, arguments)), set())
+        return reply if isinstance(reply, Breakdown) else unwrap(reply)
+
+    def relay(self, request: bytes, hung: set[str]) -> bytes | Breakdown:
+        """As `call`, but on pickles. Plugins in `hung` are stopped at once, and it is added to."""
+        self.start()
+        process, connection = self._process, self._connection
+        culprit, limit = None, None
+        try:
+            if not self._stocked:
+                connection.send_bytes(self._shipment)
+                self._stocked = True
+            connection.send_bytes(request)
+            while culprit not in hung:
+                if not self._wait(process, limit):
+                    break
+                message = connection.recv_bytes()
+                tag = message[:1]
+                if tag in (RESULT, ERROR):
+                    return message
+                if tag != COMPILING:
+                    culprit = message[1:].decode() or None
+                limit = self._time_limit if tag == RUNNING else None
+        except (EOFError, OSError):
+            return Breakdown(culprit, f"ended its process ({describe_exit(self._reap())})", False)
+        self.stop()
+        hung.add(culprit or "")
+        return Breakdown(culprit, f"did not return within {self._time_limit:g} s", True)
+
+    def _wait(self, process: Any, limit: float | None) -> bool:
+        """Wait for a message in short steps, so that a laptop's sleep counts as one step."""
+        waited = 0.0
+        while not self._connection.poll(0.1):
+            waited += 0.1
+            if process is None or process.poll() is not None:  # a child may hold the pipe open
+                raise EOFError
+            if limit is not None and waited > limit:
+                return False
+        return True
+
+    def _reap(self) -> int:
+        with suppress(subprocess.TimeoutExpired, AttributeError):
+            self._process.wait(1)  # type: ignore[union-attr]
+        status = self.stop()
+        if status == -signal.SIGTERM:
+            time.sleep(1)  # if a queue is ending the whole job, no plugin must get the blame
+        return status
+
+
+def unwrap(reply: bytes) -> Any:
+    value = pickle.loads(reply[1:])
+    if reply[:1] == ERROR:
+        raise value if isinstance(value, SimstudyError) else RuntimeError(value)
+    return value

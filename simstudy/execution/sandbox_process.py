@@ -1,0 +1,98 @@
+"""The process inside a sandbox."""
+
+from __future__ import annotations
+
+import faulthandler
+import gc
+import os
+import pickle
+import subprocess
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from multiprocessing.connection import Connection
+from typing import Any
+
+from numba.core import event
+
+from simstudy.core.catalogue import Part
+from simstudy.core.errors import SimstudyError
+from simstudy.execution import sandbox
+from simstudy.plugins.shipping import unpack
+from simstudy.simulation.evaluate import Watch
+
+
+class _Reporter(Watch, event.Listener):
+    """Tells the sandbox which plugin is running. Time spent compiling kernels does not count."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._message = sandbox.RESTING
+        self._sent = 0.0
+        self._compiling = 0
+
+    def _send(self) -> None:
+        self._connection.send_bytes(self._message)
+        self._sent = time.monotonic()
+
+    @contextmanager
+    def running(self, part: Part) -> Iterator[None]:
+        if part.builtin:
+            yield
+            return
+        self._message = sandbox.RUNNING + part.identifier.encode()
+        self._send()
+        try:
+            yield
+        finally:
+            self._message = sandbox.RESTING
+            self._send()
+
+    def tick(self) -> None:
+        if time.monotonic() - self._sent > 0.05:
+            self._send()
+
+    def on_start(self, _: Any) -> None:
+        self._compiling += 1
+        if self._compiling == 1:
+            self._connection.send_bytes(sandbox.COMPILING)
+
+    def on_end(self, _: Any) -> None:
+        self._compiling -= 1
+        if not self._compiling:
+            self._send()
+
+
+def main() -> None:
+    # A shell outlives a plugin that never lets go of the interpreter. When the parent dies and
+    # standard input closes, it kills this process group.
+    subprocess.Popen(["/bin/sh", "-c", "read _; kill -s KILL 0"])
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    faulthandler.enable()
+    sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
+    connection = Connection(int(sys.argv[1]))
+    os.set_inheritable(connection.fileno(), False)
+    reporter = _Reporter(connection)
+    event.register("numba:compile", reporter)
+    try:
+        _serve(connection, reporter)
+    except (EOFError, ConnectionError):
+        os._exit(0)
+
+
+def _serve(connection: Connection, reporter: _Reporter) -> None:
+    shipment, toolkit = connection.recv_bytes(), None
+    gc.freeze()  # the imports' objects need not be scanned again and again
+    while True:
+        request = connection.recv_bytes()
+        try:
+            toolkit = toolkit or unpack(shipment)
+            function, arguments = pickle.loads(request)
+            reply = sandbox.RESULT + pickle.dumps(function(toolkit, *arguments, reporter))
+        except SimstudyError as error:
+            reply = sandbox.ERROR + pickle.dumps(error)
+        except Exception:
+            reply = sandbox.ERROR + pickle.dumps(traceback.format_exc())
+        connection.send_bytes(reply)

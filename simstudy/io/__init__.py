@@ -1,0 +1,1 @@
+"""Tables and TOML as people save them, atomic files, messages and child processes."""

@@ -1,0 +1,164 @@
+"""Reads the cells of a CSV, TSV, xlsx or Parquet file, before anything is made of them."""
+
+from __future__ import annotations
+
+import csv
+import io
+import itertools
+import re
+import warnings
+import zipfile
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from simstudy.core.errors import InputError, listing
+from simstudy.core.limits import MAX_TABLE_CELLS
+from simstudy.io.files import read_bytes, unicode_encoding
+
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
+_CODE_PAGES += ["cp932", "cp949", "cp950", "gb18030"]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Rows of cells, each with the number under which its owner would find it."""
+
+    rows: list[tuple[int, list[Any]]]
+    name: str = ""  # of the worksheet
+    delimiter: str = ""
+    note: str = ""
+    starts_with_header: bool = False
+
+
+def read_grids(path: Path, encoding: str | None = None) -> list[Grid]:
+    """The file's one grid, or one for each visible worksheet. Its first bytes tell its kind."""
+    raw = read_bytes(path)
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path}: an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    reader = {b"PK\x03\x04": _workbook, b"PAR1": _parquet}.get(raw[:4])
+    try:
+        return reader(raw) if reader else [_delimited(raw, encoding)]
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except Exception as error:  # the libraries have no common base for a damaged file
+        raise InputError(f"{path}: cannot be read as a table: {error}") from None
+
+
+def _check_size(cells: int) -> None:
+    if cells > MAX_TABLE_CELLS:
+        raise InputError(f"larger than the limit of {MAX_TABLE_CELLS:,} cells")
+
+
+def _workbook(raw: bytes) -> list[Grid]:
+    import openpyxl
+
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        _check_size(sum(member.file_size for member in archive.infolist()) // 100)
+    grids, cells = [], 0
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles and extensions, which are not read
+        for sheet in openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True):
+            sheet.reset_dimensions()  # some programs record them wrongly
+            rows = []
+            for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+                cells += len(row)
+                _check_size(cells)
+                rows.append((number, list(row)))
+            if sheet.sheet_state == "visible":
+                grids.append(Grid(rows, name=sheet.title))
+    return grids
+
+
+def _parquet(raw: bytes) -> list[Grid]:
+    import pyarrow.parquet as pq
+
+    file = pq.ParquetFile(io.BytesIO(raw))
+    _check_size(file.metadata.num_rows * file.metadata.num_columns)
+    table = file.read()
+    rows = [table.column_names, *zip(*(c.to_pylist() for c in table.columns), strict=True)]
+    return [Grid([(number, list(row)) for number, row in enumerate(rows)], starts_with_header=True)]
+
+
+def _decode(raw: bytes, encoding: str | None) -> tuple[str, str]:
+    """The text, and a note if its encoding had to be guessed."""
+    chosen = encoding or unicode_encoding(raw)
+    try:
+        return raw.decode(chosen), ""
+    except LookupError:
+        raise InputError(f'unknown encoding "{encoding}"') from None
+    except UnicodeDecodeError as error:
+        if encoding or chosen != "utf-8":
+            raise InputError(f"not valid {chosen}: {error.reason}") from None
+    patched = raw.decode("utf-8", errors="replace")
+    if sum(not mark.isascii() for mark in patched) > 3 * patched.count("\ufffd"):
+        return patched, "is UTF-8 with some stray bytes, which were read as \ufffd"
+    from charset_normalizer import from_bytes
+
+    matches = from_bytes(raw, cp_isolation=_CODE_PAGES, threshold=1.0)
+    chaos = {name: match.chaos for match in matches for name in match.could_be_from_charset}
+    # A few accents fit many code pages. The commonest stands unless it is clearly worse.
+    guess = min(_CODE_PAGES, key=lambda name: chaos.get(name, 9) - 0.1 * (name == "cp1252"))
+    note = f"is not UTF-8, and was read as {guess}. If names look wrong, give its --encoding"
+    return raw.decode(guess, errors="replace"), note
+
+
+def _delimited(raw: bytes, encoding: str | None) -> Grid:
+    text, note = _decode(raw, encoding)
+    text = text.lstrip("\ufeff").rstrip("\x1a\x00").replace("\r\n", "\n").replace("\r", "\n")
+    if "\x00" in text:
+        raise InputError("holds binary data. Save it as CSV, TSV, xlsx or Parquet.")
+    if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text):
+        delimiter, text = declared[1], text[declared.end() - 1 :]
+    else:
+        delimiter = _delimiter(text)
+    _check_size(text.count(delimiter) + text.count("\n"))
+    rows: list[tuple[int, list[str]]] = []
+    reader, line = _reader(text, delimiter), 1
+    for row in reader:
+        if sum(cell.count("\n") for cell in row) and _swallows_rows(row, delimiter, rows):
+            raise InputError(f"line {line} opens a quotation mark that is not closed on that line")
+        rows.append((line, row))
+        line = reader.line_num + 1
+    return Grid(rows, delimiter=delimiter, note=note)
+
+
+def _swallows_rows(row: list[str], delimiter: str, before: list[tuple[int, list[str]]]) -> bool:
+    """A cell may hold a line break, but not what looks like whole rows of the table."""
+    width = max((len(cells) for _, cells in before[-3:]), default=0)
+    lines = [line for cell in row if "\n" in cell for line in cell.split("\n")]
+    return (
+        width > 1
+        and sum(line.count(delimiter) for line in lines) >= max(2, width - 1)
+        and any(re.search(rf"{re.escape(delimiter)}\s*-?\d", line) for line in lines)
+    )
+
+
+def _reader(text: str, delimiter: str) -> Any:
+    lines = io.StringIO(text)
+    rows = (line.strip() + "\n" for line in lines) if delimiter == " " else lines
+    return csv.reader(rows, delimiter=delimiter, skipinitialspace=True)
+
+
+def _delimiter(text: str) -> str:
+    """The mark that splits most rows alike. Commas come late, for they may be decimal."""
+
+    def regularity(mark: str) -> float:
+        rows = itertools.islice(_reader(text[:100_000], mark), 200)
+        widths = Counter(len(row) for row in rows if any(row))
+        split = [count for width, count in widths.items() if width > 1]
+        return (max(split) + sum(split)) / (2 * widths.total()) if split else 0.0
+
+    scores = {mark: regularity(mark) for mark in "\t;|,"}
+    best = max(scores.values())
+    if best == 0:
+        return " " if regularity(" ") == 1 else ","
+    return next(mark for mark, score in scores.items() if score >= 0.8 * best)
+
+
+def named_sheet(grids: list[Grid], name: str) -> Grid:
+    for grid in grids:
+        if grid.name.strip().casefold() == name.strip().casefold():
+            return grid
+    raise InputError(f'no sheet "{name}". There are: {listing(g.name for g in grids if g.name)}.')

@@ -1,1 +1,0 @@
-"""Job identity, the execution of a block, and the registry of finished work."""

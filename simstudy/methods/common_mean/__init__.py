@@ -1,0 +1,1 @@
+"""Inference on a mean that all trials share."""

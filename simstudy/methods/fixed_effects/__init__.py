@@ -1,0 +1,1 @@
+"""Inference on fixed, unequal effects."""

@@ -1,0 +1,1 @@
+"""Generalised inference in the random-effects model."""

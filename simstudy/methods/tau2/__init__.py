@@ -1,0 +1,1 @@
+"""Estimators of the between-study variance, and intervals for it."""

@@ -1,0 +1,1 @@
+"""A performance measure, from its sums to its Monte Carlo error."""

@@ -1,0 +1,124 @@
+"""Turns a method's outcome on some replicates into mergeable sums."""
+
+from __future__ import annotations
+
+import functools
+import json
+from typing import Any
+
+import numpy as np
+
+from simstudy.core.data import Array, freeze
+from simstudy.core.errors import ContractError
+from simstudy.core.estimate import Estimate, p_values
+from simstudy.core.outcome import Issue, Outcome
+from simstudy.kernels.compiler import plain
+from simstudy.performance import sums
+from simstudy.performance.accumulate import add_columns, add_intervals, add_points
+from simstudy.performance.record import Record
+
+MAX_DISTINCT_ISSUES = 12  # in a block: messages that quote a number are all different
+_NO_SE, _NO_EMPTY = plain(np.empty(0)), plain(np.empty((0, 0)), np.bool_)
+_SHORT = Issue("error", sums.SHORT_ANSWER)
+
+
+def flags_of(estimate: Estimate, has_truth: bool) -> int:
+    has_value = estimate.value is not None
+    is_t_test = has_value and estimate.se is not None and estimate.df is not None
+    return (
+        sums.VALUE * has_value
+        + sums.SE * (has_value and estimate.se is not None)
+        + sums.INTERVAL * (estimate.lower is not None)
+        + sums.TEST * (estimate.p_value is not None or (is_t_test and estimate.lower is None))
+        + sums.REGION * (estimate.contains is not None and estimate.lower is None)
+        + sums.VECTOR * (has_value and np.ndim(estimate.value) == 2)  # type: ignore[arg-type]
+        + sums.TRUTH * has_truth
+    )
+
+
+@functools.lru_cache(maxsize=4096)
+def _layout_text(layout: tuple[tuple[str, int], ...]) -> str:
+    return json.dumps(layout)
+
+
+def _layout(outcome: Outcome, truth: dict[str, Array]) -> tuple[tuple[str, int], ...]:
+    estimates = sorted(outcome.estimates.items())
+    return tuple((name, flags_of(estimate, name in truth)) for name, estimate in estimates)
+
+
+def carries_on(outcome: Outcome, truth: dict[str, Array], earlier: Record) -> bool:
+    """False if the answers have other parts than the earlier ones, so that sums cannot be added."""
+    layouts = {_layout_text(_layout(outcome, truth)), earlier.layout}
+    return len(layouts - {_layout_text(())}) < 2
+
+
+def summarise(
+    outcome: Outcome,
+    truth: dict[str, Array],
+    levels: Array,
+    rows: range,
+    earlier: Record | None = None,
+) -> tuple[str, bytes, str]:
+    """The layout, sums and issues of replicates `rows`, carried on from an earlier record."""
+    layout = _layout(outcome, truth)
+    text = _layout_text(layout)
+    totals = np.zeros(sum(sums.length(flags, len(levels)) for _, flags in layout))
+    if earlier is not None and sums.richness(earlier.layout) > sums.richness(text):
+        outcome.fail(np.ones(len(rows), dtype=bool), _SHORT)
+        return earlier.layout, earlier.sums, _issues(outcome, rows, earlier)
+    if earlier is not None and earlier.layout == text:
+        totals[:] = np.frombuffer(earlier.sums)
+    ok, at = freeze(outcome.ok(len(rows))), 0
+    for name, flags in layout:
+        own = totals[at : at + sums.length(flags, len(levels))]
+        _add(name, outcome.estimates[name], flags, truth.get(name), ok, levels, own)
+        at += len(own)
+    return text, totals.tobytes(), _issues(outcome, rows, earlier)
+
+
+def _add(
+    name: str, e: Any, flags: int, truth: Array | None, ok: Array, levels: Array, out: Array
+) -> None:
+    n = len(ok)
+    value = plain(e.value).reshape(n, -1) if flags & sums.VALUE else plain(np.empty((n, 0)))
+    if truth is None:  # errors from zero are the estimates themselves
+        truth = plain(np.zeros((n, max(1, value.shape[1]))))
+    elif value.shape[1] not in (0, truth.shape[1]):
+        raise ContractError(
+            f'the value of "{name}" has {value.shape[1]} entries, its truth {truth.shape[1]}'
+        )
+    add_points(ok, value, truth, plain(e.se) if flags & sums.SE else _NO_SE, out)
+    if flags & sums.INTERVAL:
+        if truth.shape[1] > 1:
+            raise ContractError(f'"{name}" is a vector: give contains and volume, not bounds')
+        empty = _NO_EMPTY if e.empty is None else plain(e.empty, np.bool_)
+        add_intervals(ok, plain(e.lower), plain(e.upper), empty, truth, not flags & sums.TEST, out)
+    columns: dict[int, Any] = {}
+    if flags & sums.TEST:
+        columns[sums.REJECT] = np.asarray(p_values(e))[:, None] < 1 - levels
+    if flags & sums.REGION:
+        filled = np.ones(e.volume.shape, dtype=bool) if e.empty is None else ~e.empty
+        volume = np.where(filled, e.volume, 0.0)
+        columns |= {sums.WIDTH: volume, sums.WIDTH2: volume**2, sums.EMPTY: ~filled}
+        if flags & sums.TRUTH:
+            columns[sums.COVER] = e.contains(truth) & filled
+    for slot, values in columns.items():
+        add_columns(ok, plain(values), slot, out)
+
+
+def _issues(outcome: Outcome, rows: range, earlier: Record | None) -> str:
+    before = earlier.issues if earlier else ""
+    if not outcome.errors and not outcome.warnings:
+        return before
+    found = {(entry[0], entry[1]): entry for entry in json.loads(before or "[]")}
+    for row in sorted({*outcome.errors, *outcome.warnings}):
+        error = [outcome.errors[row]] if row in outcome.errors else []
+        seen = set()
+        for issue in (*error, *outcome.warnings.get(row, ())):
+            key = (issue.kind, issue.message)
+            if key not in found and len(found) >= MAX_DISTINCT_ISSUES:
+                key = (issue.kind, "(further messages)")
+            if key not in seen:
+                seen.add(key)
+                found.setdefault(key, [*key, issue.location, 0, rows[row]])[3] += 1
+    return json.dumps(list(found.values()))

@@ -1,0 +1,1 @@
+"""Loading, checking, identity and shipping of users' code."""

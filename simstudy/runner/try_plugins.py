@@ -1,0 +1,44 @@
+"""Tries each plugin and variant on a few replicates before any work is dispatched."""
+
+from __future__ import annotations
+
+from contextlib import nullcontext
+
+import numpy as np
+
+from simstudy.core.data import Array
+from simstudy.core.errors import about
+from simstudy.execution.tasks import Breakdown
+from simstudy.io.messages import say
+from simstudy.runner.plan import Plan
+from simstudy.simulation.probe import try_method
+
+
+def try_plugins(plan: Plan, missing: Array) -> dict[str, str]:
+    """Raises for a plugin that breaks the contract. Gives those that hang or crash, with why."""
+    problems: dict[str, str] = {}
+    tried: set[str] = set()
+    pending = [
+        (place, method)
+        for place, method in enumerate(plan.toolkit.methods)
+        if not method.builtin or method.name in plan.study.variants
+    ]
+    if not pending:
+        return problems
+    with plan.sandbox() as sandbox:
+        for place, method in pending:
+            own = {part.identifier for part in method.parts if not part.builtin}
+            own |= plan.study.variants & {method.name}
+            if own <= tried or own & problems.keys() or not missing[:, place].any():
+                continue
+            tried |= own
+            jobs = np.flatnonzero(plan.applies[:, place])
+            sample = [plan.jobs[j] for j in np.unique(jobs[[0, len(jobs) // 2, -1]])]
+            with about(plan.study.place.file) if method.builtin else nullcontext():
+                reply = sandbox.call(try_method, place, sample)
+            if isinstance(reply, str):
+                say(f'"{method.name}" {reply}')
+            # One that only died may have been killed from outside. The run will tell.
+            if isinstance(reply, Breakdown) and reply.culprit and reply.certain:
+                problems[reply.culprit] = f"{reply.reason} in {sample[0].label}"
+    return problems

@@ -1,0 +1,1 @@
+"""A block's data, and the methods' estimates on it."""

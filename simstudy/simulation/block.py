@@ -1,0 +1,71 @@
+"""The three steps on a block: simulate it, run the methods, and sum up."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from simstudy.core.catalogue import Method
+from simstudy.core.configuration import Configuration
+from simstudy.core.errors import InputError
+from simstudy.core.outcome import Issue, Outcome
+from simstudy.core.streams import BLOCK
+from simstudy.performance.record import Record
+from simstudy.performance.summarise import summarise
+from simstudy.plugins.study_code import Toolkit
+from simstudy.simulation.evaluate import Evaluator, Watch, describe
+from simstudy.simulation.simulate import Sample, simulate
+
+_UNUSABLE = Issue("error", "the model gave a variance that is not positive, or a non-finite number")
+
+
+def sample_of(
+    toolkit: Toolkit,
+    configuration: Configuration,
+    block: int,
+    rows: slice,
+    watch: Watch,
+    block_size: int = BLOCK,
+) -> Sample:
+    """Simulate. A model that raises is bad input, unlike a method: there is nothing to count."""
+    model = toolkit.models[configuration.model]
+    try:
+        with watch.running(model):
+            return simulate(
+                model, configuration, block, rows, block_size=block_size, tick=watch.tick
+            )
+    except (Exception, SystemExit) as error:
+        issue = describe(error, model)
+        message = str(error) if isinstance(error, InputError) else issue.message
+        place = f"{issue.location}: " if issue.location else ""
+        raise InputError(f'{configuration.label}: {place}model "{model.name}": {message}') from None
+
+
+def outcomes(
+    toolkit: Toolkit, sample: Sample, methods: Sequence[Method], watch: Watch
+) -> Iterator[Outcome]:
+    evaluator = Evaluator(sample.data, toolkit.levels, toolkit.draws, watch, sample.truth)
+    unusable = sample.unusable.nonzero()[0].tolist()
+    for method in methods:
+        outcome = evaluator.run(method)
+        outcome.errors |= dict.fromkeys(unusable, _UNUSABLE)
+        yield outcome
+
+
+def summary_of(
+    toolkit: Toolkit,
+    method: Method,
+    outcome: Outcome,
+    sample: Sample,
+    rows: range,
+    earlier: Record | None = None,
+) -> tuple[str, bytes, str]:
+    """As `summarise`. If the answers do not fit the truth, all the rows have failed."""
+    levels = np.array(toolkit.levels)
+    try:
+        return summarise(outcome, sample.truth, levels, rows, earlier)
+    except Exception as error:
+        outcome.estimates = {}
+        outcome.fail(np.ones(len(rows), dtype=bool), describe(error, method.parts[-1]))
+        return summarise(outcome, sample.truth, levels, rows, earlier)

@@ -1,0 +1,218 @@
+"""Runs methods on a batch, so that a failure costs only the replicates on which it happens."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from simstudy.core.catalogue import Method, Part
+from simstudy.core.data import Array, Data, Fit, freeze, seeds, take, take_fit
+from simstudy.core.errors import ContractError, blamed_line
+from simstudy.core.estimate import Estimate
+from simstudy.core.outcome import Issue, Outcome
+from simstudy.core.streams import Reseeder
+from simstudy.methods.fitting import weighted_fit
+from simstudy.plugins.contract import (
+    Assembly,
+    NoAnswerError,
+    as_estimates,
+    asked,
+    checked_batch,
+    defects,
+)
+
+MAX_MESSAGE = 300
+_REDRAWN = (
+    "the batch raised, and its parts were tried with other random numbers, so that failures "
+    "which depend on rng are undercounted. Return NaN for a replicate instead of raising"
+)
+
+
+class Watch:
+    """Told when a user's code runs. The sandbox overrides it, to name what hangs or crashes."""
+
+    @contextmanager
+    def running(self, part: Part) -> Iterator[None]:
+        yield
+
+    def tick(self) -> None:
+        """One call has returned."""
+
+
+def describe(error: BaseException, part: Part) -> Issue:
+    """An exception as an issue, with the line of the plugin that it came from."""
+    location = "" if part.builtin else blamed_line(error, part.file) or part.location
+    if isinstance(error, ValueError) and "read-only" in str(error):
+        cause, error = error, ContractError("writes to its data, which is read-only. Use a copy.")
+        error.__cause__ = cause
+    plain = isinstance(error, NoAnswerError | ContractError)
+    message = str(error) if plain else f"{type(error).__name__}: {error}".removesuffix(": ")
+    return Issue("error", message[:MAX_MESSAGE], location, error)
+
+
+class Evaluator:
+    """Evaluates methods on one batch. An estimate of tau2 and its fit serve all their rules."""
+
+    def __init__(
+        self,
+        data: Data,
+        levels: Sequence[float],
+        draws: int,
+        watch: Watch | None = None,
+        truth: Mapping[str, Array] | None = None,
+    ) -> None:
+        self.data, self.n, self.truth = data, len(data.y), truth or {}
+        self.levels = freeze(np.array(levels, dtype=float)).view()
+        self.draws, self.watch = draws, watch or Watch()
+        self._first_steps: dict[tuple[str, str], tuple[Outcome, Fit]] = {}
+
+    def run(self, method: Method) -> Outcome:
+        first = method.parts[0]
+        if first.kind == "method":
+            return _screened(_Call(self, first, None).outcome(), first)
+        step, fit = self._first_step(first)
+        if len(method.parts) == 1:
+            estimates = {f"beta{j}": Estimate(value=fit.beta[:, j]) for j in range(self.data.p)}
+            outcome = Outcome({"tau2": Estimate(value=fit.tau2)} | estimates)
+        else:
+            outcome = _Call(self, method.parts[1], fit).outcome()
+        outcome.errors |= step.errors
+        for row, issues in step.warnings.items():
+            outcome.warnings[row] = issues + outcome.warnings.get(row, [])
+        return _screened(outcome, method.parts[-1])
+
+    def _first_step(self, part: Part) -> tuple[Outcome, Fit]:
+        key = (part.name, repr(part.options))
+        if key not in self._first_steps:
+            step = _screened(_Call(self, part, None).outcome(), part)
+            tau2: Any = step.estimates["tau2"].value if step.estimates else np.zeros(self.n)
+            step.fail(tau2 < 0, Issue("error", "returned a negative tau2; truncate it at zero"))
+            fit = weighted_fit(self.data, np.where(step.ok(self.n), tau2, 0.0))
+            self._first_steps[key] = step, freeze(fit)
+        return self._first_steps[key]
+
+
+def _screened(outcome: Outcome, part: Part) -> Outcome:
+    for mask, reason in defects(outcome.estimates):
+        if part.builtin and reason == "returned NaN":
+            reason = "did not converge, or has no answer for these data"
+        outcome.fail(mask, Issue("error", reason))
+    return outcome
+
+
+class _Call:
+    """One part applied to a batch."""
+
+    def __init__(self, evaluator: Evaluator, part: Part, fit: Fit | None) -> None:
+        self.data, self.truth, self.part, self.fit = evaluator.data, evaluator.truth, part, fit
+        self.n, self.levels, self.watch = evaluator.n, len(evaluator.levels), evaluator.watch
+        constant = {"levels": evaluator.levels, "draws": evaluator.draws}
+        self.keywords = {name: constant.get(name) for name in part.arguments} | dict(part.options)
+        self.generator: Callable[[int], np.random.Generator] | None = None
+        if "rng" in part.arguments:
+            self.generator = Reseeder(seeds(self.data, f"{part.kind} {part.stream}"))
+        self.result = Outcome()
+        self.log: list[warnings.WarningMessage] = []
+
+    def outcome(self) -> Outcome:
+        with warnings.catch_warnings(record=True) as self.log, self.watch.running(self.part):
+            warnings.simplefilter("always")
+            if self.part.batched:
+                self._whole_batch()
+            else:
+                self._one_by_one()
+        return self.result
+
+    def _invoke(self, rows: int | slice | None) -> Mapping[str, Estimate]:
+        keywords, fit = self.keywords, self.fit
+        if fit is not None:
+            fit = fit if rows is None else take_fit(fit, rows)
+            keywords.update({n: v for n, v in (("fit", fit), ("tau2", fit.tau2)) if n in keywords})
+        if self.generator is not None:
+            keywords["rng"] = self.generator(rows.start if isinstance(rows, slice) else rows or 0)
+        result = self.part.function(
+            self.data if rows is None else take(self.data, rows), **keywords
+        )
+        estimates = as_estimates(result, self.part.kind == "heterogeneity")
+        for name, estimate in estimates.items():
+            if getattr(estimate, "contains", None) and name in self.truth:
+                truth = self.truth[name] if rows is None else self.truth[name][rows]
+                estimates = {**estimates, name: asked(name, estimate, truth, self.levels)}
+        return estimates
+
+    def _collect_warnings(self, row: int) -> None:
+        issues = [
+            Issue("warning", f"{w.category.__name__}: {w.message}"[:MAX_MESSAGE], self._place(w))
+            for w in self.log
+        ]
+        self.result.warnings[row] = list(dict.fromkeys(issues))
+        self.log.clear()
+
+    def _place(self, warning: warnings.WarningMessage) -> str:
+        if self.part.builtin:
+            return ""
+        own = warning.filename == self.part.file
+        return f"{warning.filename}:{warning.lineno}" if own else self.part.location
+
+    def _one_by_one(self) -> None:
+        assembly = Assembly(self.n, self.levels)
+        for row in range(self.n):
+            try:
+                assembly.put(row, self._invoke(row))
+            except (Exception, SystemExit) as error:
+                self.result.errors[row] = describe(error, self.part)
+            if self.log:
+                self._collect_warnings(row)
+            self.watch.tick()
+        self.result.estimates = assembly.estimates()
+
+    def _whole_batch(self) -> None:
+        try:
+            self.result.estimates = checked_batch(self._invoke(None), self.n, self.levels)
+        except (Exception, SystemExit) as error:
+            issue = describe(error, self.part)
+            if isinstance(issue.exception, ContractError):
+                self.result.fail(np.ones(self.n, dtype=bool), issue)
+                return
+            assembly = Assembly(self.n, self.levels)
+            self._bisect(0, self.n, assembly)
+            self.result.estimates = assembly.estimates()
+            if self.generator is not None or not self.result.errors:
+                remark = _REDRAWN if self.generator else "the batch raised, but no part of it did"
+                warning = Issue("warning", f"{remark}: {issue.message}")
+                self.result.warnings.setdefault(0, []).append(warning)
+        else:
+            if self.log:
+                # The estimates stand. The batch is split only to count the warnings.
+                whole = list(self.log)
+                self._bisect(0, self.n, None)
+                if not self.result.warnings:
+                    self.log.extend(whole)
+                    self._collect_warnings(0)
+
+    def _bisect(self, start: int, stop: int, assembly: Assembly | None) -> None:
+        """Find the rows that raise or warn, and keep the estimates of the others."""
+        middle = (start + stop + 1) // 2
+        for rows in (slice(start, middle), slice(middle, stop)):
+            count = rows.stop - rows.start
+            if not count:
+                continue
+            self.log.clear()
+            try:
+                result = self._invoke(rows)
+                if assembly is not None:
+                    assembly.put(rows, result)
+                troubled = bool(self.log)
+            except (Exception, SystemExit) as error:
+                troubled = True
+                if count == 1 and assembly is not None:
+                    self.result.errors[rows.start] = describe(error, self.part)
+            self.watch.tick()
+            if troubled and count > 1:
+                self._bisect(rows.start, rows.stop, assembly)
+            elif self.log:
+                self._collect_warnings(rows.start)

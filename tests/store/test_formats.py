@@ -1,0 +1,49 @@
+"""What a release stored must open whole for ever. Never write these fixtures again: add one."""
+
+import shutil
+
+import numpy as np
+import pytest
+from commands import invoke
+from support import FIXTURES
+
+import simstudy
+from simstudy.core.version import RESULTS_FORMAT, STORE_FORMAT
+from simstudy.performance import sums
+from simstudy.store.parts import Store
+
+VERSIONS = range(1, max(RESULTS_FORMAT, STORE_FORMAT) + 1)
+
+
+@pytest.fixture(params=VERSIONS)
+def workspace(request, tmp_path):
+    return shutil.copytree(FIXTURES / f"format-{request.param}", tmp_path / "old")
+
+
+def test_old_results_open_whole(workspace):
+    results = simstudy.load(workspace / "results/kept")
+    assert set(results.performance["method"]) == {"dl", "dl+kh", "flaky"}
+    assert list(results.configurations["k"]) == [4, 4]
+    assert set(results.failures["message"]) == {"returned NaN"}
+    assert len(results.published) == 1 and np.isfinite(results.published["z"]).all()
+    flags = "--measure", "coverage", "--by", "config", "--format", "csv"
+    printed = invoke("table", results.folder, *flags).stdout
+    assert printed == (workspace / "coverage.csv").read_text()
+
+
+def test_an_old_store_opens_whole_and_its_sums_mean_what_they_did(workspace):
+    store = Store(workspace / "jobs/kept")
+    index = store.index()
+    assert not store.complaints()
+    records = store.records(index, np.arange(len(index.block)))
+    own = [np.frombuffer(record.sums) for record in records if record.name == "dl+kh"]
+    covered, n = (sum(one[slot] for one in own) for slot in (sums.POINT + sums.COVER, sums.N))
+    table = simstudy.load(workspace / "results/kept").table("coverage", methods="dl+kh")
+    assert n == 1200 and covered / n == pytest.approx(table["value"].item())
+
+
+def test_a_run_in_an_old_workspace_keeps_its_work_and_its_numbers(workspace, client):
+    before, parts = simstudy.load(workspace / "results/kept"), set(workspace.rglob("part-*"))
+    after = simstudy.run("kept.toml", workspace, client=client)
+    assert parts <= set(workspace.rglob("part-*"))
+    np.testing.assert_allclose(after.performance["value"], before.performance["value"], rtol=1e-9)
