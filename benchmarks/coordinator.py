@@ -23,7 +23,7 @@ def dispatching(folder, name, jobs, methods, pieces):
     file = grid_study(folder, name, jobs, replicates=5, methods=methods, levels=LEVELS.tolist())
     with (
         mock.patch.object(dispatch.Dispatcher, "run", clocked),
-        mock.patch.object(task_queue, "MAX_PIECES", pieces),
+        mock.patch.object(task_queue, "MAX_BUNDLED_TASKS", pieces),
     ):
         results = simstudy.run(file, folder, workers=2, quiet=True)
     return results.manifest["run_time"]["tasks"], spent[0]
@@ -33,7 +33,7 @@ def measure(folder):
     tasks, seconds = dispatching(folder, "tasks", 4000, ["dl"], pieces=1)
     per_task = seconds / tasks
     yield "tasks", f"{1 / per_task:.0f} a processor second"
-    tasks, seconds = dispatching(folder, "records", 10_000, MANY, task_queue.MAX_PIECES)
+    tasks, seconds = dispatching(folder, "records", 10_000, MANY, task_queue.MAX_BUNDLED_TASKS)
     per_record = (seconds - tasks * per_task) / (10_000 * len(MANY))
     yield "records (one method on one block)", f"{1 / per_record:,.0f} a processor second"
     file = grid_study(folder, "large", 100_000, replicates=20, methods=MANY[:6])

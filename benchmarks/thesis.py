@@ -11,10 +11,10 @@ from benchmarks.meters import run_time, timed
 from simstudy.core.streams import BLOCK
 from simstudy.design.study import load_study
 from simstudy.execution.execute import execute
-from simstudy.execution.tasks import Piece
+from simstudy.execution.tasks import Task
 from simstudy.io.workspace import locate
 from simstudy.runner.plan import make_plan
-from simstudy.simulation.evaluate import Watch
+from simstudy.simulation.evaluate import Monitor
 
 STUDY = "moebius-2014"
 ESTIMATOR = """
@@ -53,12 +53,12 @@ def _profile(folder):
     """Of one block from every tenth job."""
     plan = make_plan(load_study(locate(STUDY, folder)))
     pieces = [
-        Piece(job, plan.jobs[job], 0, 0, 0, BLOCK, tuple(plan.applies[job].nonzero()[0]))
+        Task(job, plan.jobs[job], 0, 0, 0, BLOCK, tuple(plan.applies[job].nonzero()[0]))
         for job in range(0, len(plan.jobs), 10)
     ]
-    execute(plan.toolkit, pieces[-1:], Watch())  # loads the kernels
+    execute(plan.code, pieces[-1:], Monitor())  # loads the kernels
     with cProfile.Profile() as profile:
-        execute(plan.toolkit, pieces, Watch())
+        execute(plan.code, pieces, Monitor())
     found = pstats.Stats(profile).get_stats_profile()
     shares = (found.func_profiles[name].tottime / found.total_tt for name in ("_draw", "_select"))
     return "{:.0%} drawing pivots, {:.0%} selecting their quantiles".format(*shares)

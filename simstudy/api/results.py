@@ -15,7 +15,7 @@ from simstudy.report.comparison import comparison
 from simstudy.report.formats import formatted
 from simstudy.report.tables import make_table
 from simstudy.report.view import View
-from simstudy.results.stored import Stored, caveats
+from simstudy.results.stored import StoredResults, caveats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,7 +25,7 @@ class Results:
     """A results folder, as it was when it was opened. `run` and `load` return one."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self._stored = Stored(Path(folder).expanduser())
+        self._stored = StoredResults(Path(folder).expanduser())
 
     def __repr__(self) -> str:
         jobs = f"{self.manifest['done']} of {self.manifest['jobs']} jobs"

@@ -14,7 +14,7 @@ from simstudy.design.study import Plugin
 from simstudy.io.messages import as_list
 from simstudy.io.workspace import locate
 from simstudy.runner.backends import opener
-from simstudy.runner.last_run import recalled_plan
+from simstudy.runner.last_run import last_run_plan
 from simstudy.runner.replicates import estimates as regenerated
 from simstudy.runner.run import run_study
 
@@ -39,24 +39,24 @@ def run(
         cluster: A cluster profile, or the name of one.
         client: A Dask client of your own, whose workers are used and left running.
         plugins: Files, or decorated functions, whose methods run whatever `methods` says.
-        replicates: In place of the study's own number.
+        replicates: In paths of the study's own number.
         quiet: Show no progress and no notes.
 
     Raises:
         InputError: For bad input.
         IncompleteError: If some work could not be done. The rest is stored.
     """
-    place = locate(study, workspace)
+    paths = locate(study, workspace)
     summary = run_study(
-        place,
-        opener(place, workers, cluster, client),
+        paths,
+        opener(paths, workers, cluster, client),
         plugins=_as_plugins(plugins),
         replicates=replicates,
         quiet=quiet,
     )
     if summary.problems:
         raise IncompleteError("\n".join(summary.problems))
-    return Results(place.results)
+    return Results(paths.results)
 
 
 def estimates(
@@ -71,7 +71,7 @@ def estimates(
 ) -> pd.DataFrame:
     """Regenerate one configuration's estimates: a row for each replicate, method, estimand and
     level. Plugin files and replicates are the last run's, unless they are given."""
-    plan = recalled_plan(locate(study, workspace), _as_plugins(plugins), replicates)
+    plan = last_run_plan(locate(study, workspace), _as_plugins(plugins), replicates)
     return regenerated(plan, plan.study.configuration(scenario, config), as_list(methods))
 
 

@@ -1,4 +1,4 @@
-"""The process of a submitted coordinator. Its one argument is its order, as JSON."""
+"""The process of a submitted coordinator. Its one argument is its submission, as JSON."""
 
 from __future__ import annotations
 
@@ -7,11 +7,11 @@ import sys
 
 from simstudy.cli.exits import exiting
 from simstudy.cli.run_text import conclude
-from simstudy.runner.submission import Order, coordinate
+from simstudy.runner.submission import Submission, coordinate
 
 
 @exiting
 def main() -> None:
-    order = Order(**json.loads(sys.argv[1]))
-    if (summary := coordinate(order)) is not None:
-        conclude(summary, order.report)
+    submission = Submission(**json.loads(sys.argv[1]))
+    if (summary := coordinate(submission)) is not None:
+        conclude(summary, submission.report)

@@ -15,7 +15,7 @@ from simstudy.io.messages import say
 from simstudy.runner.plan import Plan
 from simstudy.runner.replicates import as_frame, one_fit
 from simstudy.simulation.block import outcomes, summary_of
-from simstudy.simulation.evaluate import Watch
+from simstudy.simulation.evaluate import Monitor
 
 
 def show_replay(plan: Plan, configuration: Configuration, replicate: int, name: str) -> None:
@@ -32,11 +32,11 @@ def show_replay(plan: Plan, configuration: Configuration, replicate: int, name: 
     print(flush=True)
     faulthandler.enable(sys.__stderr__ or sys.stderr)
     try:
-        (outcome,) = outcomes(plan.toolkit, sample, [method], Watch())
+        (outcome,) = outcomes(plan.code, sample, [method], Monitor())
     except KeyboardInterrupt:
         traceback.print_exc()  # shows where it hangs
         raise
-    summary_of(plan.toolkit, method, outcome, sample, range(len(sample.unusable)))
+    summary_of(plan.code, method, outcome, sample, range(len(sample.unusable)))
     for warning in outcome.warnings.get(row, ()):
         say(f"{warning.location or method.name}: {warning.message}")
     if issue := outcome.errors.get(row):

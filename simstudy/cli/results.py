@@ -14,14 +14,14 @@ from simstudy.io.messages import counted, say
 from simstudy.io.workspace import locate
 
 if TYPE_CHECKING:
-    from simstudy.results.stored import Stored
+    from simstudy.results.stored import StoredResults
 
 
-def _opened(study: str, workspace: Path) -> "Stored":
-    from simstudy.results.stored import Stored, caveats
+def _opened(study: str, workspace: Path) -> "StoredResults":
+    from simstudy.results.stored import StoredResults, caveats
     from simstudy.runner.partial_results import results_folder
 
-    stored = Stored(results_folder(study, workspace.expanduser()))
+    stored = StoredResults(results_folder(study, workspace.expanduser()))
     for caveat in caveats(stored):
         say(caveat)
     return stored
@@ -73,7 +73,7 @@ def estimates(
     workspace: o.Workspace = o.HERE,
 ) -> None:
     """Regenerate one configuration's estimates, replicate by replicate."""
-    place, kind = locate(study, workspace), out.suffix.lower()
+    paths, kind = locate(study, workspace), out.suffix.lower()
     if kind not in (".parquet", ".csv") or out.is_dir():
         raise InputError(f"{out}: --out must name a file that ends in .parquet or .csv")
     from simstudy.io.files import write_atomically, writing
@@ -82,7 +82,7 @@ def estimates(
     from simstudy.runner.replicates import estimates
 
     with redirect_stdout(sys.stderr):
-        plan = last_run.recalled_plan(place, plugin or (), replicates)
+        plan = last_run.last_run_plan(paths, plugin or (), replicates)
         frame = estimates(plan, plan.study.configuration(scenario, config), method or ())
     with writing(out):
         out.parent.mkdir(parents=True, exist_ok=True)
@@ -101,11 +101,11 @@ def replay(
     workspace: o.Workspace = o.HERE,
 ) -> None:
     """Run one fit in this process, with its data and a full traceback."""
-    place = locate(study, workspace)
+    paths = locate(study, workspace)
     from simstudy.cli.replay_text import show_replay
-    from simstudy.runner.last_run import recalled_plan
+    from simstudy.runner.last_run import last_run_plan
 
-    plan = recalled_plan(place, plugin or (), replicates)
+    plan = last_run_plan(paths, plugin or (), replicates)
     show_replay(plan, plan.study.configuration(scenario, config), replicate, method)
 
 

@@ -13,54 +13,54 @@ from simstudy.core.errors import IncompleteError, listing
 from simstudy.core.limits import MAX_WORKERS, checked_count
 from simstudy.io.messages import counted, duration, say
 from simstudy.io.processes import available_cores
-from simstudy.io.workspace import Place, study_files
+from simstudy.io.workspace import StudyPaths, study_files
 from simstudy.runner.cost import seconds_of_work
 from simstudy.runner.plan import Plan
 from simstudy.runner.run import Summary, describe_problem
-from simstudy.runner.stored_work import Holdings
+from simstudy.runner.stored_work import StoredWork
 from simstudy.runner.try_plugins import try_plugins
 from simstudy.store.parts import Store
 
 MOST_FAILURES = 12  # lines
 
 
-def command_for(place: Place, verb: str, *arguments: object) -> str:
+def command_for(paths: StudyPaths, verb: str, *arguments: object) -> str:
     """A command line to paste."""
     by_name = (
-        study_files(place.workspace).get(place.file.stem, Path()).resolve() == place.file.resolve()
+        study_files(paths.workspace).get(paths.file.stem, Path()).resolve() == paths.file.resolve()
     )
-    words = ["simstudy", verb, place.file.stem if by_name else place.file, *arguments]
-    words += ["--workspace", place.workspace] * (place.workspace.resolve() != Path.cwd())
+    words = ["simstudy", verb, paths.file.stem if by_name else paths.file, *arguments]
+    words += ["--workspace", paths.workspace] * (paths.workspace.resolve() != Path.cwd())
     return shlex.join(map(str, words))
 
 
 def conclude(summary: Summary, report: bool) -> None:
     """Print what a run did, and write its report if that is wanted."""
-    plan, place = summary.plan, summary.plan.study.place
+    plan, paths = summary.plan, summary.plan.study.paths
     size = f"{counted(len(plan.job_of), 'job')}, {counted(int(plan.runs.sum()), 'method')}"
-    print(f"{place.name}: {size}, {counted(plan.study.replicates, 'replicate')}.")
+    print(f"{paths.name}: {size}, {counted(plan.study.replicates, 'replicate')}.")
     if summary.computed or summary.problems:
         print(f"Computed {counted(summary.computed, 'job')} in {duration(summary.seconds)}.")
     else:
         print("Nothing to compute: all the work was stored.")
     for line in _failures(plan):
         print(line)
-    print(f"Results: {place.results}", flush=True)
+    print(f"Results: {paths.results}", flush=True)
     if report:
         from simstudy.report.build import write_report
-        from simstudy.results.stored import Stored
+        from simstudy.results.stored import StoredResults
 
-        print(f"Report: {write_report(Stored(place.results))}")
+        print(f"Report: {write_report(StoredResults(paths.results))}")
     elif not summary.problems:
-        say(f"For tables and figures: {command_for(place, 'report')}")
+        say(f"For tables and figures: {command_for(paths, 'report')}")
     if summary.problems:
         raise IncompleteError("\n".join(summary.problems))
 
 
 def _failures(plan: Plan) -> list[str]:
     """A line for each method that failed or warned, the user's own first."""
-    place = plan.study.place
-    table = pq.ParquetFile(place.results / "failures.parquet").read()
+    paths = plan.study.paths
+    table = pq.ParquetFile(paths.results / "failures.parquet").read()
     table = table.sort_by([("kind", "ascending"), ("count", "descending")])
     firsts = [
         (name, "first") for name in ("scenario", "config", "replicate", "message", "location")
@@ -68,7 +68,7 @@ def _failures(plan: Plan) -> list[str]:
     rows = table.group_by(["kind", "method"], use_threads=False).aggregate(
         [("count", "sum"), *firsts]
     )
-    methods = {method.name: (m, method) for m, method in enumerate(plan.toolkit.methods)}
+    methods = {method.name: (m, method) for m, method in enumerate(plan.code.methods)}
     found: list[dict[str, Any]] = sorted(
         rows.to_pylist(), key=lambda r: (methods[r["method"]][1].builtin, "+" in r["method"])
     )
@@ -94,7 +94,7 @@ def _failures(plan: Plan) -> list[str]:
             for w in (f"--{key}", found[0][f"{key}_first"])
         ]
         lines.append(
-            f"To see one: {command_for(place, 'replay', *flags, '--method', found[0]['method'])}"
+            f"To see one: {command_for(paths, 'replay', *flags, '--method', found[0]['method'])}"
         )
     return lines
 
@@ -113,7 +113,7 @@ def show_plan(plan: Plan, workers: int | None) -> None:
     for note in study.notes:
         say(note)
     print(
-        f"{study.place.name}: {counted(len(plan.job_of), 'configuration')}, "
+        f"{study.paths.name}: {counted(len(plan.job_of), 'configuration')}, "
         f"{counted(study.replicates, 'replicate')}, levels {listing(study.levels)}"
     )
     for scenario in study.scenarios:
@@ -127,12 +127,12 @@ def show_plan(plan: Plan, workers: int | None) -> None:
             skips.setdefault(skip, []).append(name)
     for (where, reason), skipped in skips.items():
         print(f'Skipped in "{where}" ({reason}):\n{_paragraph(", ".join(skipped))}')
-    holdings = Holdings(plan, Store(study.place.jobs))
-    missing = holdings.missing()
+    work = StoredWork(plan, Store(study.paths.jobs))
+    missing = work.missing()
     if not missing.any():
         print("Work left: none.")
         return
-    left = len(plan.job_of) - holdings.jobs_done()
+    left = len(plan.job_of) - work.jobs_done()
     methods = counted(int(missing.any(axis=0).sum()), "method")
     print(f"Work left: {left:,} of {counted(len(plan.job_of), 'job')}, for {methods}.", flush=True)
     if culprits := try_plugins(plan, missing):

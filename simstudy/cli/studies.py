@@ -26,13 +26,13 @@ def run(
     workspace: o.Workspace = o.HERE,
 ) -> None:
     """Compute what is missing of a study, and write its results."""
-    place = locate(study, workspace)
+    paths = locate(study, workspace)
     from simstudy.cli.run_text import conclude
     from simstudy.runner.backends import opener
     from simstudy.runner.run import run_study
 
-    open_backend = opener(place, workers, cluster)
-    conclude(run_study(place, open_backend, plugins=plugin or (), replicates=replicates), report)
+    open_backend = opener(paths, workers, cluster)
+    conclude(run_study(paths, open_backend, plugins=plugin or (), replicates=replicates), report)
 
 
 def plan(
@@ -43,12 +43,12 @@ def plan(
     workspace: o.Workspace = o.HERE,
 ) -> None:
     """Show what a run would do, and measure what it would cost."""
-    place = locate(study, workspace)
+    paths = locate(study, workspace)
     from simstudy.cli.run_text import show_plan
     from simstudy.design.study import load_study
     from simstudy.runner.plan import make_plan
 
-    show_plan(make_plan(load_study(place, plugin or (), replicates)), workers)
+    show_plan(make_plan(load_study(paths, plugin or (), replicates)), workers)
 
 
 def submit(
@@ -64,21 +64,21 @@ def submit(
     workspace: o.Workspace = o.HERE,
 ) -> None:
     """Hand a whole run to a batch queue, and return."""
-    place = locate(study, workspace)
+    paths = locate(study, workspace)
     from simstudy.cli.run_text import command_for
     from simstudy.cluster.profile import find_profile
     from simstudy.runner import submission
 
-    files = (place.file, place.workspace, find_profile(cluster, place.workspace), *(plugin or ()))
+    files = (paths.file, paths.workspace, find_profile(cluster, paths.workspace), *(plugin or ()))
     file, folder, profile, *plugins = (os.path.abspath(path.expanduser()) for path in files)
-    order = submission.Order(file, folder, profile, plugins, replicates, workers, report)
+    order = submission.Submission(file, folder, profile, plugins, replicates, workers, report)
     if dry_run:
         for name, text in submission.scripts(order).items():
             print(f"# ---- {name}\n{text}")
         return
     log = submission.submit(order)
-    print(f"{place.name} is in the queue. Its log will be {log}")
-    print(f"Follow it with: {command_for(place, 'status')}")
+    print(f"{paths.name} is in the queue. Its log will be {log}")
+    print(f"Follow it with: {command_for(paths, 'status')}")
 
 
 def status(study: o.Study, as_json: o.Json = False, workspace: o.Workspace = o.HERE) -> None:
@@ -94,14 +94,14 @@ def cancel(study: o.Study, workspace: o.Workspace = o.HERE) -> None:
     """Stop a study's run and end its batch jobs. Finished work is kept."""
     from simstudy.runner.status import cancel
 
-    place = locate(study, workspace)
-    jobs, was_running = cancel(place)
+    paths = locate(study, workspace)
+    jobs, was_running = cancel(paths)
     if jobs or was_running:
         print(
-            f"Stopped {place.name}" + f" and ended {counted(jobs, 'batch job')}" * bool(jobs) + "."
+            f"Stopped {paths.name}" + f" and ended {counted(jobs, 'batch job')}" * bool(jobs) + "."
         )
     else:
-        print(f"{place.name} is neither running nor queued.")
+        print(f"{paths.name} is neither running nor queued.")
 
 
 def clean(
@@ -115,20 +115,20 @@ def clean(
     workspace: o.Workspace = o.HERE,
 ) -> None:
     """Remove stored work that a study no longer uses."""
-    place = locate(study, workspace)
+    paths = locate(study, workspace)
     from simstudy.runner.clean import clean
 
     def agreed(unused: list[str]) -> bool:
         if not unused:
-            print(f"{place.name} has nothing to remove.")
+            print(f"{paths.name} has nothing to remove.")
             return False
-        print("\n  ".join([f"{place.name} no longer uses:", *unused]), flush=True)
+        print("\n  ".join([f"{paths.name} no longer uses:", *unused]), flush=True)
         if not dry_run and (yes or not sys.stdin.isatty() or confirm("Remove it?", err=True)):
             return True
         say("Nothing was removed.")
         return False
 
-    if (freed := clean(place, plugin or (), agreed)) is not None:
+    if (freed := clean(paths, plugin or (), agreed)) is not None:
         print(f"Removed it, and freed {freed / 1e6:,.1f} MB.")
 
 

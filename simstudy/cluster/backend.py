@@ -19,7 +19,7 @@ class Backend:
         """How many tasks can run at once just now."""
         raise NotImplementedError
 
-    def tend(self, progress: int) -> None:
+    def poll(self, progress: int) -> None:
         """Called often, with a count that grows as work comes back. It replaces lost workers,
         or raises if the work cannot go on."""
 
@@ -27,7 +27,7 @@ class Backend:
         """The run is over. Workers that outlive it must end its sandboxes."""
 
 
-class Borrowed(Backend):
+class ClientBackend(Backend):
     """A client that the user made. Its workers are checked as they arrive, and left running."""
 
     def __init__(self, client: Any) -> None:
@@ -35,14 +35,14 @@ class Borrowed(Backend):
             raise InputError("client must be a dask.distributed.Client that is not asynchronous")
         self.client = client
         self._threads: dict[str, int] = {}
-        self._tended = -1e9
-        self.tend(0)
+        self._polled = -1e9
+        self.poll(0)
 
     def threads(self) -> int:
         return sum(self._threads.values())
 
-    def tend(self, progress: int) -> None:
-        if time.monotonic() - self._tended < 2:
+    def poll(self, progress: int) -> None:
+        if time.monotonic() - self._polled < 2:
             return
         try:
             if self.client.status != "running":
@@ -57,7 +57,7 @@ class Borrowed(Backend):
         for address, versions in (found or {}).items():
             if differences := version_differences(package_versions(), versions):
                 raise IncompleteError(f"the worker {address} is refused: {differences}")
-        self._threads, self._tended = threads, time.monotonic()
+        self._threads, self._polled = threads, time.monotonic()
 
     def release(self, plugin: str) -> None:
         with suppress(Exception):

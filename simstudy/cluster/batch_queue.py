@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from simstudy.cluster.profile import Profile
-from simstudy.cluster.queues import ENDING, QUEUES, Listed, QueueError, quoted
+from simstudy.cluster.queues import ENDING, QUEUES, QueuedJob, QueueError, quoted
 from simstudy.io.files import writing
 from simstudy.io.processes import ONE_THREAD, python_command
 
@@ -20,21 +20,21 @@ WORKER, COORDINATOR = "worker", "coordinator"
 STARTED = "SIMSTUDY_JOB_STARTED"  # the environment variable with the time at which a job began
 
 
-class Station:
+class BatchQueue:
     """Jobs are known by a name made from the study's folder, for a queue reuses its numbers."""
 
     def __init__(self, kind: str, folder: Path) -> None:
         self.queue, folder = QUEUES[kind], folder.resolve()
-        self.logs, self.invitation = folder / "logs", folder / "keys" / "invitation.json"
+        self.logs, self.connection = folder / "logs", folder / "keys" / "connection.json"
         self._prefix = f"simstudy-{hashlib.sha256(bytes(folder)).hexdigest()[:10]}-"
 
     def new_name(self, role: str) -> str:
         return f"{self._prefix}{role}-{secrets.token_hex(3)}"
 
-    def jobs(self, role: str = "") -> list[Listed]:
+    def jobs(self, role: str = "") -> list[QueuedJob]:
         return self.queue.jobs(self._prefix + role)
 
-    def live_jobs(self, role: str = "") -> list[Listed]:
+    def live_jobs(self, role: str = "") -> list[QueuedJob]:
         return [job for job in self.jobs(role) if job.state != ENDING]
 
     def files(
@@ -53,7 +53,7 @@ class Station:
         return self.queue.files(profile, name, "\n".join(lines))
 
     def worker_files(self, profile: Profile, name: str) -> dict[str, str]:
-        arguments = [str(self.invitation), name, str(profile.cores)]
+        arguments = [str(self.connection), name, str(profile.cores)]
         return self.files(profile, name, "simstudy.cluster.job_main", arguments)
 
     def submit(self, files: dict[str, str]) -> None:
@@ -64,7 +64,7 @@ class Station:
                 (self.logs / name).chmod(0o700)
         self.queue.submit(self.logs / name)
 
-    def cancel(self, jobs: Sequence[Listed], patience: float = 15.0) -> None:
+    def cancel(self, jobs: Sequence[QueuedJob], patience: float = 15.0) -> None:
         """Cancel jobs, and wait a while for the queue to let go of them."""
         names, deadline = {job.name for job in jobs}, time.monotonic() + patience
         try:
@@ -79,7 +79,7 @@ class Station:
     def log(self, name: str) -> Path:
         return self.logs / f"{name}.log"
 
-    def last_words(self, name: str) -> str:
+    def log_tail(self, name: str) -> str:
         """A sentence that quotes the end of a job's log."""
         with suppress(OSError), self.log(name).open("rb") as file:
             file.seek(max(0, file.seek(0, os.SEEK_END) - 8000))

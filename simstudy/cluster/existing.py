@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from simstudy.cluster.backend import Backend, Borrowed
+from simstudy.cluster.backend import Backend, ClientBackend
 from simstudy.cluster.profile import Profile
 from simstudy.core.errors import IncompleteError
 
@@ -34,6 +34,6 @@ def existing_backend(profile: Profile) -> Iterator[Backend]:
             "Check address, tls_ca_file, tls_cert and tls_key in the profile."
         ) from None
     try:
-        yield Borrowed(client)
+        yield ClientBackend(client)
     finally:
         client.close()

@@ -8,36 +8,36 @@ import time
 from pathlib import Path
 from typing import Any
 
-from simstudy.cluster.worker_pool import Crew
+from simstudy.cluster.worker_pool import WorkerPool
 from simstudy.io.files import read_json
 from simstudy.io.messages import say
 from simstudy.io.processes import describe_exit
 
-INVITATION_SECONDS = 20.0  # a shared disk may be slow to show it, or a successor to write it
+CONNECTION_SECONDS = 20.0  # a shared disk may be slow to show it, or a successor to write it
 RESTARTS = 5  # for each core
 
 
 def main() -> None:
     path, name, cores = Path(sys.argv[1]), sys.argv[2], int(sys.argv[3])
-    invitation = _wait_for(path)
-    crew = Crew(cores, f"{name}/{os.getpid()}")
-    crew.invite(invitation)
+    connection = _wait_for(path)
+    pool = WorkerPool(cores, f"{name}/{os.getpid()}")
+    pool.connect(connection)
     restarts, worst = RESTARTS * cores, 0
-    while crew.members:
+    while pool.members:
         time.sleep(0.2)
-        for status in crew.ended().values():
+        for status in pool.ended().values():
             worst = max(worst, abs(status))
-            if status < 0 and restarts:  # killed, as opposed to dismissed or turned away
+            if status < 0 and restarts:  # killed, as opposed to stopped or turned away
                 say(f"simstudy: a worker ended ({describe_exit(status)}), and is replaced")
                 restarts -= 1
-                crew.add()
+                pool.add()
     sys.exit(min(worst, 1))
 
 
 def _wait_for(path: Path) -> dict[str, Any]:
-    deadline = time.monotonic() + INVITATION_SECONDS
-    while (invitation := read_json(path)) is None:
+    deadline = time.monotonic() + CONNECTION_SECONDS
+    while (connection := read_json(path)) is None:
         if time.monotonic() > deadline:
             sys.exit(f"simstudy: no {path}. The run is over, or this node cannot see that folder.")
         time.sleep(0.5)
-    return invitation
+    return connection

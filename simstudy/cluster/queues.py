@@ -27,7 +27,7 @@ class QueueError(IncompleteError):
     """A command of the queue failed. The message quotes it."""
 
 
-class Listed(NamedTuple):
+class QueuedJob(NamedTuple):
     """One of the user's jobs in the queue."""
 
     id: str
@@ -64,14 +64,14 @@ class Queue:
     def submit(self, script: Path) -> None:
         _call(self.submit_command, script.name, cwd=script.parent)
 
-    def cancel(self, jobs: Iterable[Listed]) -> None:
+    def cancel(self, jobs: Iterable[QueuedJob]) -> None:
         if ids := [job.id for job in jobs]:
             _call(self.cancel_command, *ids)
 
-    def jobs(self, prefix: str) -> list[Listed]:
+    def jobs(self, prefix: str) -> list[QueuedJob]:
         """The user's jobs whose names start with the prefix."""
         return [
-            Listed(number, name, self.states.get(state, RUNNING), *reason)
+            QueuedJob(number, name, self.states.get(state, RUNNING), *reason)
             for number, name, state, *reason in self._listed()
             if name.startswith(prefix)
         ]

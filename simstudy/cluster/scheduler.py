@@ -16,13 +16,13 @@ from simstudy.core.errors import IncompleteError
 from simstudy.io.processes import package_versions
 
 
-class Hub:
+class RunningScheduler:
     """A running scheduler, and its client."""
 
     def __init__(self, client: Client, scheduler: Any, security: Security) -> None:
         self.client, self.scheduler = client, scheduler
         # All that a worker needs to join. It holds the key, so no command line may show it.
-        self.invitation = {
+        self.connection = {
             "address": scheduler.address,
             "certificate": security.tls_ca_file,
             "key": security.tls_worker_key,
@@ -37,14 +37,14 @@ class Hub:
 
 
 @contextmanager
-def hosting(**options: Any) -> Iterator[Hub]:
+def running_scheduler(**options: Any) -> Iterator[RunningScheduler]:
     """Start a scheduler with a throwaway certificate. The options are `Scheduler`'s."""
     security = Security.temporary()
     settings = SETTINGS | {"distributed.scheduler.worker-ttl": options.pop("worker_ttl", None)}
     options |= {"protocol": "tls", "security": security, "port": 0, "dashboard": False}
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(settings))
-        stack.enter_context(_hushed("distributed", "tornado", "asyncio"))
+        stack.enter_context(_silenced("distributed", "tornado", "asyncio"))
         try:
             cluster = SpecCluster(
                 scheduler={"cls": ClosedScheduler, "options": options},
@@ -58,7 +58,7 @@ def hosting(**options: Any) -> Iterator[Hub]:
         stack.callback(_close, cluster)
         client = Client(cluster, security=security, set_as_default=False, timeout=60)
         stack.callback(_close, client)
-        yield Hub(client, cluster.scheduler, security)
+        yield RunningScheduler(client, cluster.scheduler, security)
 
 
 def _close(node: Any) -> None:
@@ -68,7 +68,7 @@ def _close(node: Any) -> None:
 
 
 @contextmanager
-def _hushed(*names: str) -> Iterator[None]:
+def _silenced(*names: str) -> Iterator[None]:
     """Dask logs each lost worker at length. Those that matter are reported in plain words."""
     levels = {name: logging.getLogger(name).level for name in names}
     for name in names:

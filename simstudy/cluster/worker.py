@@ -1,4 +1,4 @@
-"""One worker process. It reads its invitation from standard input, and ends when that closes."""
+"""One worker process. It reads its connection from standard input, and ends when that closes."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ def main() -> None:
 
     from simstudy.cluster.dask_nodes import SETTINGS
 
-    invitation = json.loads(sys.stdin.readline() or sys.exit(0))
+    connection = json.loads(sys.stdin.readline() or sys.exit(0))
     scratch = tempfile.mkdtemp(prefix="simstudy-worker-")
 
     def leave(status: int, message: str = "") -> NoReturn:
@@ -36,28 +36,28 @@ def main() -> None:
         leave(0)
 
     threading.Thread(target=follow_parent, daemon=True).start()
-    if differences := version_differences(invitation["versions"], package_versions()):
+    if differences := version_differences(connection["versions"], package_versions()):
         leave(REFUSED, f"refused: {differences}")
     dask.config.set(SETTINGS)
     logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
-    asyncio.run(_work(invitation, scratch, leave))
+    asyncio.run(_work(connection, scratch, leave))
 
 
-async def _work(invitation: dict[str, Any], scratch: str, leave: Any) -> None:
+async def _work(connection: dict[str, Any], scratch: str, leave: Any) -> None:
     from simstudy.cluster.dask_nodes import ClosedWorker, security_from
 
-    address = invitation["address"]
+    address = connection["address"]
     try:
         worker = ClosedWorker(
             address,
-            name=invitation["name"],
+            name=connection["name"],
             nthreads=1,
             memory_limit=0,
             protocol="tls",
-            host=invitation.get("host"),
-            interface=invitation.get("interface"),
-            security=security_from(invitation["certificate"], invitation["key"]),
-            death_timeout=invitation["timeout"],
+            host=connection.get("host"),
+            interface=connection.get("interface"),
+            security=security_from(connection["certificate"], connection["key"]),
+            death_timeout=connection["timeout"],
             local_directory=scratch,
             dashboard=False,
         )

@@ -10,12 +10,12 @@ from typing import Any
 from simstudy.io.processes import python_command, single_threaded_environment
 
 
-class Crew:
+class WorkerPool:
     """Starts workers that end with this process, however it ends."""
 
     def __init__(self, size: int, prefix: str) -> None:
         self._prefix, self._started = prefix, 0
-        self._invitation: dict[str, Any] = {}
+        self._connection: dict[str, Any] = {}
         self.members = dict(self._start() for _ in range(size))
 
     def _start(self) -> tuple[str, subprocess.Popen[bytes]]:
@@ -29,9 +29,9 @@ class Crew:
             start_new_session=True,  # Ctrl-C is for the coordinator, which stores its work first
         )
 
-    def invite(self, invitation: dict[str, Any]) -> None:
+    def connect(self, connection: dict[str, Any]) -> None:
         """Workers start before there is an address to give them, which hides their imports."""
-        self._invitation = invitation
+        self._connection = connection
         for name in self.members:
             self._send(name)
 
@@ -39,7 +39,7 @@ class Crew:
         pipe = self.members[name].stdin
         assert pipe is not None
         with suppress(BrokenPipeError):  # `ended` will tell
-            pipe.write(json.dumps(self._invitation | {"name": name}).encode() + b"\n")
+            pipe.write(json.dumps(self._connection | {"name": name}).encode() + b"\n")
 
     def ended(self) -> dict[str, int]:
         """Forget the workers that have ended, and give their exit statuses."""
@@ -53,7 +53,7 @@ class Crew:
         self.members[name] = process
         self._send(name)
 
-    def dismiss(self) -> None:
+    def stop(self) -> None:
         for process in self.members.values():
             assert process.stdin is not None
             process.stdin.close()

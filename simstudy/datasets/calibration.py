@@ -30,7 +30,7 @@ from simstudy.report.answer import claims_on
 from simstudy.report.layout import Cell, Layout, with_error
 from simstudy.report.verdicts import Verdicts, judge
 from simstudy.report.view import View, percent
-from simstudy.results.stored import Stored
+from simstudy.results.stored import StoredResults
 from simstudy.runner.backends import opener
 from simstudy.runner.run import run_study
 
@@ -98,11 +98,11 @@ def calibrate(
         "methods": list(real["method"].unique()),
     } | ({"plugins": [str(path.resolve()) for path in plugins]} if plugins else {})
     file = _write_study(workspace, dataset.source, _as_toml(study, _scenario(data, grid)))
-    place = locate(file, workspace)
-    summary = run_study(place, opener(place, workers), quiet=quiet)
+    paths = locate(file, workspace)
+    summary = run_study(paths, opener(paths, workers), quiet=quiet)
     if summary.problems:
         raise IncompleteError("\n".join(summary.problems))
-    view = View(Stored(place.results))
+    view = View(StoredResults(paths.results))
     pairs = real[["estimand", "level"]].drop_duplicates().itertuples(index=False)
     verdicts = [v for e, level in pairs if e in view.measures and (v := judge(view, e, level))]
     table = _joined(real, verdicts, grid)

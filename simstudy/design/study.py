@@ -21,7 +21,7 @@ from simstudy.design.scenario import Scenario, expand_scenario
 from simstudy.io.files import file_hash, read_toml
 from simstudy.io.schema import Strict, validated
 from simstudy.io.sheet import Sheet, read_sheet
-from simstudy.io.workspace import Place
+from simstudy.io.workspace import StudyPaths
 from simstudy.plugins.loading import load_catalogue
 
 Plugin: TypeAlias = str | os.PathLike[str] | Callable[..., object]
@@ -54,7 +54,7 @@ class _Variant(Strict):
 class Study:
     """A study with everything resolved."""
 
-    place: Place
+    paths: StudyPaths
     description: str
     seed: int
     replicates: int
@@ -87,17 +87,17 @@ class Study:
 
 
 def load_study(
-    place: Place, plugins: Iterable[Plugin] = (), replicates: int | None = None
+    paths: StudyPaths, plugins: Iterable[Plugin] = (), replicates: int | None = None
 ) -> Study:
     """`plugins` always run, and `replicates` replaces the file's."""
-    inputs, notes = {str(place.file.resolve()): file_hash(place.file)}, []
+    inputs, notes = {str(paths.file.resolve()): file_hash(paths.file)}, []
     if replicates is not None:
         replicates = limits.checked_count("replicates", replicates, 1, limits.MAX_REPLICATES)
 
     def beside(name: object) -> Path:
         if not isinstance(name, str) or "\0" in name:
             raise InputError(f"a file's name must be text, not {name!r}")
-        path = place.file.parent / Path(name.replace("\\", "/")).expanduser()
+        path = paths.file.parent / Path(name.replace("\\", "/")).expanduser()
         inputs[str(path.resolve())] = file_hash(path)
         return path
 
@@ -106,8 +106,8 @@ def load_study(
         notes.extend(sheet.notes)
         return sheet
 
-    given = read_toml(place.file)
-    with about(place.file):
+    given = read_toml(paths.file)
+    with about(paths.file):
         file = validated(_StudyFile, given)
         planned = limits.checked_count("replicates", file.replicates, 1, limits.MAX_REPLICATES)
         draws = limits.checked_count("draws", file.draws, 2, limits.MAX_DRAWS)
@@ -118,8 +118,8 @@ def load_study(
     for part in catalogue.parts:
         if not part.builtin and part.module != "__main__" and os.path.isfile(part.file):
             inputs[part.file] = file_hash(Path(part.file))
-    cubes = Hypercubes(file.seed, place.jobs / "designs")
-    with about(place.file):
+    cubes = Hypercubes(file.seed, paths.jobs / "designs")
+    with about(paths.file):
         variants = _add_variants(catalogue, file.variant)
         methods = _chosen(catalogue, file.methods, always, variants, notes)
         scenarios = _scenarios(file, catalogue, cubes, read_table)
@@ -128,7 +128,7 @@ def load_study(
             sheet = read_table(file.published, published.COLUMNS)
             figures = published.published_figures(sheet, scenarios, catalogue.methods(), planned)
     return Study(
-        place=place,
+        paths=paths,
         description=file.description.strip(),
         seed=file.seed,
         replicates=replicates or planned,

@@ -8,7 +8,7 @@ from typing import Any
 from distributed import WorkerPlugin, get_worker
 
 from simstudy.execution.sandbox import Sandbox
-from simstudy.execution.tasks import Breakdown
+from simstudy.execution.tasks import Crash
 
 
 class Sandboxes(WorkerPlugin):
@@ -30,7 +30,7 @@ class Sandboxes(WorkerPlugin):
             sandbox.stop()
 
 
-def relay(plugin: str, request: bytes) -> bytes | Breakdown:
+def relay(plugin: str, request: bytes) -> bytes | Crash:
     sandboxes: Sandboxes = get_worker().plugins[plugin]
     sandbox = sandboxes.idle.get()
     try:

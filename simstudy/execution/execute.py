@@ -1,4 +1,4 @@
-"""Executes pieces of work: simulate, run the methods, sum up."""
+"""Executes tasks: simulate, run the methods, sum up."""
 
 from __future__ import annotations
 
@@ -8,47 +8,47 @@ from dataclasses import replace
 
 from simstudy.core.configuration import Configuration
 from simstudy.core.streams import BLOCK
-from simstudy.execution.tasks import Done, Piece
+from simstudy.execution.tasks import Task, TaskResult
 from simstudy.performance.record import Record
 from simstudy.performance.summarise import carries_on
-from simstudy.plugins.study_code import Toolkit
+from simstudy.plugins.study_code import StudyCode
 from simstudy.simulation.block import outcomes, sample_of, summary_of
-from simstudy.simulation.evaluate import Watch
+from simstudy.simulation.evaluate import Monitor
 
 TIMED_SECONDS = 0.5
 
 
-def execute(toolkit: Toolkit, pieces: Sequence[Piece], watch: Watch) -> list[Done]:
-    return [_execute_piece(toolkit, piece, watch) for piece in pieces]
+def execute(code: StudyCode, tasks: Sequence[Task], monitor: Monitor) -> list[TaskResult]:
+    return [_execute_task(code, task, monitor) for task in tasks]
 
 
-def _execute_piece(toolkit: Toolkit, piece: Piece, watch: Watch) -> Done:
+def _execute_task(code: StudyCode, task: Task, monitor: Monitor) -> TaskResult:
     began = time.perf_counter()
-    rows = slice(piece.start, piece.stop)
-    sample = sample_of(toolkit, piece.configuration, piece.block, rows, watch)
-    replicates = range(piece.block * BLOCK, (piece.block + 1) * BLOCK)[rows]
-    methods = [toolkit.methods[place] for place in piece.methods]
+    rows = slice(task.start, task.stop)
+    sample = sample_of(code, task.configuration, task.block, rows, monitor)
+    replicates = range(task.block * BLOCK, (task.block + 1) * BLOCK)[rows]
+    methods = [code.methods[place] for place in task.methods]
     records = []
-    for i, outcome in enumerate(outcomes(toolkit, sample, methods, watch)):
-        earlier = piece.earlier[i] if piece.earlier else None
+    for i, outcome in enumerate(outcomes(code, sample, methods, monitor)):
+        earlier = task.earlier[i] if task.earlier else None
         if earlier and not carries_on(outcome, sample.truth, earlier):
-            afresh = replace(piece, start=0, methods=(piece.methods[i],), earlier=())
-            records += _execute_piece(toolkit, afresh, watch).records
+            afresh = replace(task, start=0, methods=(task.methods[i],), earlier=())
+            records += _execute_task(code, afresh, monitor).records
             continue
-        summary = summary_of(toolkit, methods[i], outcome, sample, replicates, earlier)
-        key = toolkit.keys[piece.methods[i]]
-        records.append(Record(piece.key, key, piece.block, piece.stop, methods[i].name, *summary))
-    return Done(records, time.perf_counter() - began)
+        summary = summary_of(code, methods[i], outcome, sample, replicates, earlier)
+        key = code.keys[task.methods[i]]
+        records.append(Record(task.key, key, task.block, task.stop, methods[i].name, *summary))
+    return TaskResult(records, time.perf_counter() - began)
 
 
 def seconds_per_replicate(
-    toolkit: Toolkit, configuration: Configuration, methods: tuple[int, ...], watch: Watch
+    code: StudyCode, configuration: Configuration, methods: tuple[int, ...], monitor: Monitor
 ) -> float:
-    """Times ever longer pieces. The first only warms up, for it may have to compile."""
+    """Times ever longer tasks. The first only warms up, for it may have to compile."""
     count, each = 1, 0.0
     for attempt in range(3):
-        (done,) = execute(toolkit, [Piece(0, configuration, 0, 0, 0, count, methods)], watch)
-        each = done.seconds / count
+        (result,) = execute(code, [Task(0, configuration, 0, 0, 0, count, methods)], monitor)
+        each = result.seconds / count
         count = min(BLOCK, int(TIMED_SECONDS / each)) if attempt else 2
         if count < 2:
             break

@@ -1,6 +1,6 @@
 """A process of its own for methods and models, so that one that hangs or crashes can be named.
 
-This side is light, for Dask workers import it. `inmate` is the other side.
+This side is light, for Dask workers import it. `sandbox_process` is the other side.
 """
 
 from __future__ import annotations
@@ -15,20 +15,20 @@ from multiprocessing.connection import Pipe
 from typing import Any
 
 from simstudy.core.errors import SimstudyError
-from simstudy.execution.tasks import Breakdown
+from simstudy.execution.tasks import Crash
 from simstudy.io.processes import describe_exit, python_command, single_threaded_environment
 
-# The first byte of each message from the inmate.
-RUNNING, RESTING, COMPILING, RESULT, ERROR = b"R", b"-", b"C", b"=", b"!"
+# The first byte of each message from the sandbox's process.
+RUNNING, IDLE, COMPILING, RESULT, ERROR = b"R", b"-", b"C", b"=", b"!"
 
 
 class Sandbox:
-    """Calls functions as `function(toolkit, *arguments, watch)` in a process that it can kill."""
+    """Calls functions as `function(code, *arguments, monitor)` in a process that it can kill."""
 
     def __init__(self, shipment: bytes, time_limit: float) -> None:
         self._shipment, self._time_limit = shipment, time_limit
         self._process: subprocess.Popen[bytes] | None = None
-        self._stocked = False
+        self._has_code = False
 
     def start(self) -> None:
         if self._process is not None:
@@ -43,7 +43,7 @@ class Sandbox:
                 start_new_session=True,
                 env=single_threaded_environment(),
             )
-        self._stocked = False
+        self._has_code = False
 
     def stop(self) -> int:
         """End the process and all that it started. Gives its exit status."""
@@ -63,19 +63,19 @@ class Sandbox:
         self.stop()
 
     def call(self, function: Any, *arguments: Any) -> Any:
-        """The function's result, or a `Breakdown`."""
+        """The function's result, or a `Crash`."""
         reply = self.relay(pickle.dumps((function, arguments)), set())
-        return reply if isinstance(reply, Breakdown) else unwrap(reply)
+        return reply if isinstance(reply, Crash) else unwrap(reply)
 
-    def relay(self, request: bytes, hung: set[str]) -> bytes | Breakdown:
+    def relay(self, request: bytes, hung: set[str]) -> bytes | Crash:
         """As `call`, but on pickles. Plugins in `hung` are stopped at once, and it is added to."""
         self.start()
         process, connection = self._process, self._connection
         culprit, limit = None, None
         try:
-            if not self._stocked:
+            if not self._has_code:
                 connection.send_bytes(self._shipment)
-                self._stocked = True
+                self._has_code = True
             connection.send_bytes(request)
             while culprit not in hung:
                 if not self._wait(process, limit):
@@ -88,10 +88,10 @@ class Sandbox:
                     culprit = message[1:].decode() or None
                 limit = self._time_limit if tag == RUNNING else None
         except (EOFError, OSError):
-            return Breakdown(culprit, f"ended its process ({describe_exit(self._reap())})", False)
+            return Crash(culprit, f"ended its process ({describe_exit(self._reap())})", False)
         self.stop()
         hung.add(culprit or "")
-        return Breakdown(culprit, f"did not return within {self._time_limit:g} s", True)
+        return Crash(culprit, f"did not return within {self._time_limit:g} s", True)
 
     def _wait(self, process: Any, limit: float | None) -> bool:
         """Wait for a message in short steps, so that a laptop's sleep counts as one step."""

@@ -21,15 +21,15 @@ from simstudy.core.catalogue import Part
 from simstudy.core.errors import SimstudyError
 from simstudy.execution import sandbox
 from simstudy.plugins.shipping import unpack
-from simstudy.simulation.evaluate import Watch
+from simstudy.simulation.evaluate import Monitor
 
 
-class _Reporter(Watch, event.Listener):
+class _Reporter(Monitor, event.Listener):
     """Tells the sandbox which plugin is running. Time spent compiling kernels does not count."""
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
-        self._message = sandbox.RESTING
+        self._message = sandbox.IDLE
         self._sent = 0.0
         self._compiling = 0
 
@@ -47,7 +47,7 @@ class _Reporter(Watch, event.Listener):
         try:
             yield
         finally:
-            self._message = sandbox.RESTING
+            self._message = sandbox.IDLE
             self._send()
 
     def tick(self) -> None:
@@ -83,14 +83,14 @@ def main() -> None:
 
 
 def _serve(connection: Connection, reporter: _Reporter) -> None:
-    shipment, toolkit = connection.recv_bytes(), None
+    shipment, code = connection.recv_bytes(), None
     gc.freeze()  # the imports' objects need not be scanned again and again
     while True:
         request = connection.recv_bytes()
         try:
-            toolkit = toolkit or unpack(shipment)
+            code = code or unpack(shipment)
             function, arguments = pickle.loads(request)
-            reply = sandbox.RESULT + pickle.dumps(function(toolkit, *arguments, reporter))
+            reply = sandbox.RESULT + pickle.dumps(function(code, *arguments, reporter))
         except SimstudyError as error:
             reply = sandbox.ERROR + pickle.dumps(error)
         except Exception:

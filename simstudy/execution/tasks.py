@@ -10,7 +10,7 @@ from simstudy.performance.record import Record
 
 
 @dataclass(frozen=True, slots=True)
-class Piece:
+class Task:
     """Replicates `start` to `stop` of a block, for some of the study's methods."""
 
     job: int  # the configuration's place in the plan
@@ -23,14 +23,14 @@ class Piece:
     earlier: tuple[Record, ...] = ()  # one for each method, if start > 0
 
 
-class Done(NamedTuple):
-    """A piece's records, in the order of its methods, and the time it took."""
+class TaskResult(NamedTuple):
+    """A task's records, in the order of its methods, and the time it took."""
 
     records: list[Record]
     seconds: float
 
 
-class Breakdown(NamedTuple):
+class Crash(NamedTuple):
     """The process that ran a task hung or died."""
 
     culprit: str | None  # the identifier of the plugin that was running, if any

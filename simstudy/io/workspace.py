@@ -13,7 +13,7 @@ from simstudy.io.files import bundled, read_toml
 
 
 @dataclass(frozen=True)
-class Place:
+class StudyPaths:
     """One study's file and folders."""
 
     file: Path
@@ -35,7 +35,7 @@ def study_files(workspace: Path) -> dict[str, Path]:
     return {path.stem: path for folder in folders for path in sorted(folder.glob("*.toml"))}
 
 
-def locate(study: str | os.PathLike[str], workspace: str | os.PathLike[str] = ".") -> Place:
+def locate(study: str | os.PathLike[str], workspace: str | os.PathLike[str] = ".") -> StudyPaths:
     """Find a study by its path or its name."""
     root, file = Path(workspace).expanduser(), Path(study).expanduser()
     if root.exists() and not root.is_dir():
@@ -47,7 +47,7 @@ def locate(study: str | os.PathLike[str], workspace: str | os.PathLike[str] = ".
         if not os.path.isfile(file):
             hint = suggest(Path(study).stem, known)
             raise InputError(f'"{study}" is neither a study file nor the name of a study. {hint}')
-    return Place(file, checked_name(read_toml(file).get("name", file.stem), file), root)
+    return StudyPaths(file, checked_name(read_toml(file).get("name", file.stem), file), root)
 
 
 def _by_key(files: dict[str, Path], name: str) -> Path | None:

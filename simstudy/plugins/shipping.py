@@ -14,7 +14,7 @@ from typing import Any
 import cloudpickle
 
 from simstudy.core.errors import PACKAGE_DIR, IncompleteError, InputError, is_library_file
-from simstudy.plugins.study_code import Toolkit
+from simstudy.plugins.study_code import StudyCode
 
 
 def is_users_module(module: ModuleType | None) -> bool:
@@ -54,8 +54,8 @@ class _Pickler(cloudpickle.Pickler):
         return super().reducer_override(value)
 
 
-def pack(toolkit: Toolkit) -> bytes:
-    parts = [*toolkit.models.values(), *(p for method in toolkit.methods for p in method.parts)]
+def pack(code: StudyCode) -> bytes:
+    parts = [*code.models.values(), *(p for method in code.methods for p in method.parts)]
     plugins = [part for part in parts if not part.builtin]
     # Where the folders exist, imports inside a plugin's functions then work as they do here.
     folders = [*(part.file.rpartition("/")[0] for part in plugins), *sys.path] if plugins else []
@@ -68,18 +68,18 @@ def pack(toolkit: Toolkit) -> bytes:
                     f"{part.location}: {part.identifier} cannot be sent to workers: {error}. "
                     "Open files, locks and connections belong inside the function."
                 ) from None
-        _Pickler(packed := io.BytesIO()).dump(toolkit)
+        _Pickler(packed := io.BytesIO()).dump(code)
     return pickle.dumps((folders, packed.getvalue()))
 
 
-def unpack(shipment: bytes) -> Toolkit:
+def unpack(shipment: bytes) -> StudyCode:
     folders, packed = pickle.loads(shipment)
     sys.path.extend(f for f in dict.fromkeys(folders) if f and not is_library_file(f))
     try:
-        toolkit: Toolkit = pickle.loads(packed)
+        code: StudyCode = pickle.loads(packed)
     except Exception as error:
         raise IncompleteError(
             f"a worker cannot load the study's plugins: {type(error).__name__}: {error}. "
             "Install there what they import."
         ) from None
-    return toolkit
+    return code

@@ -8,8 +8,8 @@ from simstudy.core.catalogue import Method, Part
 
 
 @dataclass(frozen=True)
-class Toolkit:
-    """All that a worker needs beside the pieces themselves."""
+class StudyCode:
+    """All that a worker needs beside the tasks themselves."""
 
     models: dict[str, Part]
     methods: tuple[Method, ...]

@@ -18,7 +18,7 @@ from simstudy.report.page import page
 from simstudy.report.verdicts import RULE
 from simstudy.report.view import View
 from simstudy.results.folder import REPORT_FILES, read_manifest, remove_report
-from simstudy.results.stored import Stored, caveats
+from simstudy.results.stored import StoredResults, caveats
 
 REPORT = "report.html"
 
@@ -35,7 +35,7 @@ class _Files(dict[str, bytes]):
         return stem
 
 
-def write_report(stored: Stored) -> Path:
+def write_report(stored: StoredResults) -> Path:
     view, files = View(stored), _Files()
     figures: dict[str, list[dict[str, Any]]] = {}
     pictures = list(contents.pictures(view))
@@ -78,7 +78,7 @@ def write_report(stored: Stored) -> Path:
     return stored.folder / REPORT
 
 
-def _write(stored: Stored, files: _Files) -> None:
+def _write(stored: StoredResults, files: _Files) -> None:
     folder = stored.folder
     if (read_manifest(folder) or {}).get("content") != stored.manifest["content"]:
         raise IncompleteError(f"{folder} changed while its report was made. Ask for it again.")

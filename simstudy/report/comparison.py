@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from simstudy.performance.names import SHARES
-from simstudy.results.stored import Stored
+from simstudy.results.stored import StoredResults
 
 AGREEMENT = 3  # standard errors
 _KEYS = ["scenario", "config", "method", "estimand", "level", "measure"]
 
 
-def comparison(stored: Stored) -> pd.DataFrame:
+def comparison(stored: StoredResults) -> pd.DataFrame:
     """Each published figure with our `value`, and their difference in standard errors, `z`.
 
     The published figure is taken to have our variance per replicate. For a share, that variance

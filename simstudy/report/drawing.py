@@ -15,7 +15,7 @@ from simstudy.report.contents import Picture
 from simstudy.report.figures import draw
 from simstudy.report.page import Rendered, rendered
 from simstudy.report.view import View
-from simstudy.results.stored import Stored
+from simstudy.results.stored import StoredResults
 
 MOST_PROCESSES = 4
 FEWEST_EACH = 4  # figures that repay a process's imports
@@ -59,5 +59,5 @@ def _elsewhere(view: View, pictures: Sequence[Picture]) -> list[Drawn | None] | 
 
 def main() -> None:
     folder, pictures = pickle.load(sys.stdin.buffer)
-    view = View(Stored(folder))
+    view = View(StoredResults(folder))
     pickle.dump([_drawn(view, picture) for picture in pictures], sys.stdout.buffer)

@@ -15,7 +15,7 @@ from simstudy.core.limits import checked_levels
 from simstudy.io.messages import chosen_names
 from simstudy.performance.names import LEVEL_MEASURES
 from simstudy.report.parameters import Parameters
-from simstudy.results.stored import Stored
+from simstudy.results.stored import StoredResults
 
 SHORTFALL = "shortfall"  # level minus coverage
 _TEXT = ["scenario", "method", "estimand", "measure"]
@@ -69,7 +69,7 @@ def percent(share: float) -> str:
 
 
 class View:
-    def __init__(self, stored: Stored) -> None:
+    def __init__(self, stored: StoredResults) -> None:
         self.stored, self.study = stored, stored.manifest["study"]
         self.parameters = Parameters(stored.read("configurations"), self.study["scenarios"])
         self.methods = [method["name"] for method in self.study["methods"] if method["runs"]]

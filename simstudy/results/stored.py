@@ -15,7 +15,7 @@ from simstudy.core.errors import InputError, listing
 from simstudy.results.folder import MANIFEST, TABLES, changed_inputs, current, read_manifest
 
 
-class Stored:
+class StoredResults:
     """The tables of one results folder, as they were when it was opened."""
 
     def __init__(self, folder: Path) -> None:
@@ -56,7 +56,7 @@ def _reading(path: Path) -> Iterator[Path]:
         raise InputError(f"{path} is missing or damaged. Run the study again.") from None
 
 
-def caveats(stored: Stored) -> list[str]:
+def caveats(stored: StoredResults) -> list[str]:
     """What a reader must know before trusting the figures."""
     manifest, found = stored.manifest, []
     if not manifest["complete"]:

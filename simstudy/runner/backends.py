@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from simstudy.cluster.backend import Backend, Borrowed
+from simstudy.cluster.backend import Backend, ClientBackend
 from simstudy.cluster.batch import batch_backend
 from simstudy.cluster.existing import existing_backend
 from simstudy.cluster.local import local_backend
@@ -15,13 +15,13 @@ from simstudy.cluster.profile import Profile, find_profile, read_profile
 from simstudy.core.errors import InputError
 from simstudy.core.limits import MAX_WORKERS, checked_count
 from simstudy.io.processes import available_cores
-from simstudy.io.workspace import Place
+from simstudy.io.workspace import StudyPaths
 from simstudy.runner.run import Opener
-from simstudy.runner.state import write_note
+from simstudy.runner.state import write_status
 
 
 def opener(
-    place: Place,
+    paths: StudyPaths,
     workers: int | None = None,
     cluster: str | os.PathLike[str] | None = None,
     client: Any = None,
@@ -30,10 +30,10 @@ def opener(
     if client is not None:
         if workers is not None or cluster is not None:
             raise InputError("a client brings its own workers: leave out workers and cluster")
-        borrowed = Borrowed(client)
-        return lambda _: nullcontext(borrowed)
+        backend = ClientBackend(client)
+        return lambda _: nullcontext(backend)
     if cluster is not None:
-        return cluster_opener(place, sized_profile(find_profile(cluster, place.workspace), workers))
+        return cluster_opener(paths, sized_profile(find_profile(cluster, paths.workspace), workers))
     size = checked_count(
         "workers", available_cores() if workers is None else workers, 1, MAX_WORKERS
     )
@@ -51,14 +51,14 @@ def sized_profile(path: Path, workers: int | None) -> Profile:
 
 
 def cluster_opener(
-    place: Place, profile: Profile, deadline: float | None = None, adopt: bool = False
+    paths: StudyPaths, profile: Profile, deadline: float | None = None, adopt: bool = False
 ) -> Opener:
     if profile.kind == "existing":
         return lambda _: existing_backend(profile)
 
     def open_backend(blocks: int) -> AbstractContextManager[Backend]:
-        write_note(place, queue=profile.kind)  # for `status` and `cancel`
+        write_status(paths, queue=profile.kind)  # for `status` and `cancel`
         needed = profile.for_workers(min(profile.jobs * profile.cores, blocks))
-        return batch_backend(needed, place.jobs, deadline, adopt)
+        return batch_backend(needed, paths.jobs, deadline, adopt)
 
     return open_backend

@@ -15,8 +15,8 @@ from simstudy.core.catalogue import Part
 from simstudy.core.errors import PACKAGE_DIR, InputError
 from simstudy.design.study import load_study
 from simstudy.execution.sandbox import Sandbox
-from simstudy.execution.tasks import Breakdown
-from simstudy.io.workspace import Place
+from simstudy.execution.tasks import Crash
+from simstudy.io.workspace import StudyPaths
 from simstudy.plugins.loading import load_file
 from simstudy.runner.plan import Plan, make_plan
 from simstudy.simulation.examine import Findings, examine_method, examine_model
@@ -25,7 +25,7 @@ MOST_CONFIGURATIONS = 4
 _USUAL = {"tau2": 0.1, "delta": 0.2, "sigma2": 4.0, "size": 30}
 
 
-def check_plugin(file: Path, study: Place | None) -> Iterator[tuple[Part, Findings | None]]:
+def check_plugin(file: Path, study: StudyPaths | None) -> Iterator[tuple[Part, Findings | None]]:
     """The findings on each part, on a study's data or on stock data. None if no data suit it."""
     parts = load_file(file)
     with tempfile.TemporaryDirectory() as folder:
@@ -35,7 +35,7 @@ def check_plugin(file: Path, study: Place | None) -> Iterator[tuple[Part, Findin
             yield part, _merged(list(_trials(plan, part, sandbox)))
 
 
-def _stock_study(parts: list[Part], folder: Path) -> Place:
+def _stock_study(parts: list[Part], folder: Path) -> StudyPaths:
     """The stock scenarios, and one for each new model whose parameters can be guessed."""
     text = (PACKAGE_DIR / "templates" / "check.toml").read_text("utf-8")
     for number, part in enumerate(parts):
@@ -46,7 +46,7 @@ def _stock_study(parts: list[Part], folder: Path) -> Place:
             lines = [f"{key} = {json.dumps(v, ensure_ascii=False)}" for key, v in keys.items()]
             text += "\n".join(["\n[[scenario]]", *lines, ""])
     (folder / "check.toml").write_text(text, "utf-8")
-    return Place(folder / "check.toml", "check", folder)
+    return StudyPaths(folder / "check.toml", "check", folder)
 
 
 def _trials(plan: Plan, part: Part, sandbox: Sandbox) -> Iterator[Findings]:
@@ -56,7 +56,7 @@ def _trials(plan: Plan, part: Part, sandbox: Sandbox) -> Iterator[Findings]:
     else:
         calls = [
             (examine_method, place, plan.jobs[job])
-            for place, method in enumerate(plan.toolkit.methods)
+            for place, method in enumerate(plan.code.methods)
             if method.parts[-1].identifier == part.identifier
             for job in np.flatnonzero(plan.applies[:, place])
         ]
@@ -67,7 +67,7 @@ def _trials(plan: Plan, part: Part, sandbox: Sandbox) -> Iterator[Findings]:
             reply = sandbox.call(*call)
         except InputError as error:
             reply = Findings([str(error)])
-        if isinstance(reply, Breakdown):
+        if isinstance(reply, Crash):
             yield Findings([reply.reason])
             return
         where = f' on "{call[-1].scenario}"'

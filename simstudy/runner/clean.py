@@ -11,42 +11,42 @@ from simstudy.core.data import Array
 from simstudy.core.errors import listing
 from simstudy.design.study import Plugin
 from simstudy.io.messages import counted
-from simstudy.io.workspace import Place
-from simstudy.runner.last_run import recalled_plan
+from simstudy.io.workspace import StudyPaths
+from simstudy.runner.last_run import last_run_plan
 from simstudy.runner.plan import Plan
 from simstudy.runner.state import locked
-from simstudy.runner.stored_work import Holdings
+from simstudy.runner.stored_work import StoredWork
 from simstudy.store.parts import Index, Store
 
 MOST_NAMED = 8
 
 
 def clean(
-    place: Place, plugins: Sequence[Plugin], confirm: Callable[[list[str]], bool]
+    paths: StudyPaths, plugins: Sequence[Plugin], confirm: Callable[[list[str]], bool]
 ) -> int | None:
     """Ask `confirm` about a list of what would go. Gives the bytes freed, if any went."""
     # Work counts as used if the file asks for it, or if the last run's options did.
-    plans = [recalled_plan(place, plugins)]
+    plans = [last_run_plan(paths, plugins)]
     if plans[0].study.replicates != plans[0].study.planned:
-        plans.append(recalled_plan(place, plugins, plans[0].study.planned))
-    if not place.jobs.is_dir():
+        plans.append(last_run_plan(paths, plugins, plans[0].study.planned))
+    if not paths.jobs.is_dir():
         confirm([])
         return None
-    with locked(place):
-        store = Store(place.jobs)
-        held = [Holdings(plan, store) for plan in plans]
+    with locked(paths):
+        store = Store(paths.jobs)
+        held = [StoredWork(plan, store) for plan in plans]
         keep = np.zeros(len(held[0].index.method), dtype=bool)
-        for holdings in held:
-            keep[holdings.rows] = True
+        for work in held:
+            keep[work.rows] = True
         lines = _unused(plans[0], held[0], np.flatnonzero(~keep & ~_superseded(held[0].index)))
-        damaged = [*store.damaged, *(place.jobs / "parts").glob("*.damaged")]
+        damaged = [*store.damaged, *(paths.jobs / "parts").glob("*.damaged")]
         lines += [f"{path}: damaged" for path in damaged]
         if not confirm(lines) or not lines:
             return None
-        before = _size(place)
+        before = _size(paths)
         store.tidy()
         store.keep_only(held[0].index, keep)
-        return max(0, before - _size(place))
+        return max(0, before - _size(paths))
 
 
 def _superseded(index: Index) -> Array:
@@ -58,15 +58,15 @@ def _superseded(index: Index) -> Array:
     return superseded
 
 
-def _size(place: Place) -> int:
-    return sum(path.stat().st_size for path in (place.jobs / "parts").glob("*"))
+def _size(paths: StudyPaths) -> int:
+    return sum(path.stat().st_size for path in (paths.jobs / "parts").glob("*"))
 
 
-def _unused(plan: Plan, holdings: Holdings, rows: Array) -> list[str]:
-    index, current = holdings.index, {method.name for method in plan.toolkit.methods}
-    names = holdings.store.read(index, rows, ["name"])["name"].to_pylist()
+def _unused(plan: Plan, work: StoredWork, rows: Array) -> list[str]:
+    index, current = work.index, {method.name for method in plan.code.methods}
+    names = work.store.read(index, rows, ["name"])["name"].to_pylist()
     same_job = np.isin(index.configuration[rows], plan.keys).tolist()
-    same_method = np.isin(index.method[rows], plan.toolkit.keys).tolist()
+    same_method = np.isin(index.method[rows], plan.code.keys).tolist()
     found: dict[str, Counter[str]] = {}
     for name, job, method in zip(names, same_job, same_method, strict=True):
         if name not in current:

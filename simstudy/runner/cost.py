@@ -7,7 +7,7 @@ import numpy as np
 from simstudy.core.data import Array
 from simstudy.core.errors import IncompleteError
 from simstudy.execution.execute import seconds_per_replicate
-from simstudy.execution.tasks import Breakdown
+from simstudy.execution.tasks import Crash
 from simstudy.runner.plan import Plan
 
 SAMPLES = 8  # jobs that are timed
@@ -24,7 +24,7 @@ def seconds_of_work(plan: Plan, missing: Array) -> float:
         for job, count in zip(jobs, counts, strict=True):
             methods = np.flatnonzero(missing[job])
             each = sandbox.call(seconds_per_replicate, plan.jobs[job], tuple(methods.tolist()))
-            if isinstance(each, Breakdown):
+            if isinstance(each, Crash):
                 raise IncompleteError(f"{each.culprit or 'a trial'} {each.reason}")
             total += count / SAMPLES * work.sum() * each / (len(methods) * k[job])
     return total

@@ -1,4 +1,4 @@
-"""Feeds tasks to Dask workers, and stores what comes back."""
+"""Feeds bundles to Dask workers, and stores what comes back."""
 
 from __future__ import annotations
 
@@ -14,30 +14,37 @@ from simstudy.cluster.backend import Backend
 from simstudy.core.errors import IncompleteError
 from simstudy.execution.execute import execute
 from simstudy.execution.sandbox import unwrap
-from simstudy.execution.tasks import Breakdown, Piece
+from simstudy.execution.tasks import Crash, Task
 from simstudy.performance.record import Record
 from simstudy.runner.plan import Plan
-from simstudy.runner.task_queue import Agenda
+from simstudy.runner.task_queue import TaskQueue
 from simstudy.store.parts import Store
 
-TASK_SECONDS = 0.5
-TASKS_PER_SECOND = 50  # tasks grow longer with many workers, so that the coordinator keeps up
+BUNDLE_SECONDS = 0.5
+BUNDLES_PER_SECOND = 50  # bundles grow longer with many workers, so that the coordinator keeps up
 FLUSH_SECONDS = 2.0
 FLUSH_RECORDS = 50_000
-ATTEMPTS = 5  # at a task whose process dies with no plugin to blame
+ATTEMPTS = 5  # at a bundle whose process dies with no plugin to blame
 
 
 class Dispatcher:
-    """Keeps two tasks in flight for each worker, so that none waits and little can be lost."""
+    """Keeps two bundles in flight for each worker, so that none waits and little can be lost."""
 
-    def __init__(self, plan: Plan, agenda: Agenda, store: Store, problems: dict[str, str]) -> None:
-        self._plan, self._agenda, self._store, self._problems = plan, agenda, store, problems
+    def __init__(
+        self, plan: Plan, task_queue: TaskQueue, store: Store, problems: dict[str, str]
+    ) -> None:
+        self._plan, self._task_queue, self._store, self._problems = (
+            plan,
+            task_queue,
+            store,
+            problems,
+        )
         self._name = f"simstudy-{uuid.uuid4().hex}"
         self._replies: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
-        self._flying: dict[str, tuple[Any, list[Piece], list[str | None]]] = {}
+        self._in_flight: dict[str, tuple[Any, list[Task], list[str | None]]] = {}
         self._records: list[Record] = []
         self._flushed = time.monotonic()
-        self.tasks = 0
+        self.bundles = 0
 
     def run(self, backend: Backend, tick: Callable[[], None]) -> None:
         from simstudy.execution.dask_worker import (  # a run with no work needs no Dask
@@ -55,54 +62,56 @@ class Dispatcher:
                 waited = time.monotonic() - self._flushed
                 if waited > FLUSH_SECONDS or len(self._records) > FLUSH_RECORDS:
                     self._flush()
-                backend.tend(self._agenda.finished)
+                backend.poll(self._task_queue.finished)
                 tick()
         finally:
             try:
                 self._flush()
             finally:
-                self._flying.clear()
+                self._in_flight.clear()
                 backend.release(self._name)
 
     def _fill(self, threads: int) -> bool:
-        """Top up the tasks in flight. False when there is no more work."""
-        seconds = max(TASK_SECONDS, threads / TASKS_PER_SECOND)
-        if (left := self._agenda.seconds_left()) is not None:  # all should finish together
+        """Top up the bundles in flight. False when there is no more work."""
+        seconds = max(BUNDLE_SECONDS, threads / BUNDLES_PER_SECOND)
+        if (left := self._task_queue.seconds_left()) is not None:  # all should finish together
             seconds = min(seconds, max(seconds / 10, left / (4 * threads)))
-        while len(self._flying) < 2 * threads and (task := self._agenda.next_task(seconds)):
-            self._submit(task, [])
-        return bool(self._flying)
+        while len(self._in_flight) < 2 * threads and (
+            bundle := self._task_queue.next_bundle(seconds)
+        ):
+            self._submit(bundle, [])
+        return bool(self._in_flight)
 
-    def _submit(self, task: list[Piece], deaths: list[str | None]) -> None:
-        self.tasks += 1
-        key = f"{self._name}-{self.tasks}"
-        request = pickle.dumps((execute, (task,)))
+    def _submit(self, bundle: list[Task], deaths: list[str | None]) -> None:
+        self.bundles += 1
+        key = f"{self._name}-{self.bundles}"
+        request = pickle.dumps((execute, (bundle,)))
         future = self._client.submit(self._relay, self._name, request, key=key)
-        self._flying[key] = future, task, deaths
+        self._in_flight[key] = future, bundle, deaths
         self._client.loop.add_callback(self._collect, key, future)
 
     async def _collect(self, key: str, future: Any) -> None:
         try:
             self._replies.put((key, await self._client.gather(future, asynchronous=True)))
         except BaseException as error:  # a cancelled future raises what is no Exception
-            self._replies.put((key, Breakdown(None, f"was lost by Dask ({error!r:.300})", False)))
+            self._replies.put((key, Crash(None, f"was lost by Dask ({error!r:.300})", False)))
 
-    def _receive(self, key: str, reply: bytes | Breakdown) -> None:
-        _, task, deaths = self._flying.pop(key)
-        if not isinstance(reply, Breakdown):
-            for piece, done in zip(task, unwrap(reply), strict=True):
-                self._records += done.records
-                self._agenda.finish(piece, done)
+    def _receive(self, key: str, reply: bytes | Crash) -> None:
+        _, bundle, deaths = self._in_flight.pop(key)
+        if not isinstance(reply, Crash):
+            for task, result in zip(bundle, unwrap(reply), strict=True):
+                self._records += result.records
+                self._task_queue.finish(task, result)
         elif reply.culprit and (reply.certain or reply.culprit in (*deaths, *self._problems)):
-            self._problems.setdefault(reply.culprit, f"{reply.reason} in {_whereabouts(task)}")
-            self._agenda.ban(reply.culprit)
-            self._agenda.put_back(task)
+            self._problems.setdefault(reply.culprit, f"{reply.reason} in {_whereabouts(bundle)}")
+            self._task_queue.ban(reply.culprit)
+            self._task_queue.put_back(bundle)
         elif len(deaths) + 1 < ATTEMPTS:
-            self._submit(task, [*deaths, reply.culprit])
+            self._submit(bundle, [*deaths, reply.culprit])
         else:
             raise IncompleteError(
-                f"a task in {_whereabouts(task)} failed {ATTEMPTS} times, and last {reply.reason}. "
-                "If memory ran out, use fewer workers. Finished work is kept."
+                f"a task in {_whereabouts(bundle)} failed {ATTEMPTS} times, and last "
+                f"{reply.reason}. If memory ran out, use fewer workers. Finished work is kept."
             )
 
     def _flush(self) -> None:
@@ -112,6 +121,6 @@ class Dispatcher:
         self._flushed = time.monotonic()
 
 
-def _whereabouts(task: list[Piece]) -> str:
-    first, last = task[0].configuration, task[-1].configuration
+def _whereabouts(bundle: list[Task]) -> str:
+    first, last = bundle[0].configuration, bundle[-1].configuration
     return first.label if first is last else f"or soon after {first.label}"

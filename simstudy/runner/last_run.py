@@ -7,27 +7,27 @@ from collections.abc import Sequence
 
 from simstudy.design.study import Plugin, load_study
 from simstudy.io.messages import say
-from simstudy.io.workspace import Place
+from simstudy.io.workspace import StudyPaths
 from simstudy.runner.plan import Plan, make_plan
-from simstudy.runner.state import read_note
-from simstudy.runner.stored_work import Holdings
+from simstudy.runner.state import read_status
+from simstudy.runner.stored_work import StoredWork
 from simstudy.store.parts import Store
 
 
-def recalled_plan(
-    place: Place, plugins: Sequence[Plugin] = (), replicates: int | None = None
+def last_run_plan(
+    paths: StudyPaths, plugins: Sequence[Plugin] = (), replicates: int | None = None
 ) -> Plan:
     """The plan with the last run's --plugin and --replicates, unless others are given."""
-    note = read_note(place)
+    saved = read_status(paths)
     if not plugins:
-        plugins = [file for file in note.get("plugins", ()) if os.path.isfile(file)]
-        for file in set(note.get("plugins", ())) - set(plugins):
+        plugins = [file for file in saved.get("plugins", ()) if os.path.isfile(file)]
+        for file in set(saved.get("plugins", ())) - set(plugins):
             say(f"{file}, a plugin of the last run, is gone and is left out.")
-        for name in note.get("functions", ()):
+        for name in saved.get("functions", ()):
             say(f"{name}, which a script gave to the last run, is left out. Pass it as a plugin.")
-    count = note.get("replicates") if replicates is None else replicates
-    return make_plan(load_study(place, plugins, count))
+    count = saved.get("replicates") if replicates is None else replicates
+    return make_plan(load_study(paths, plugins, count))
 
 
-def recalled_holdings(place: Place) -> Holdings:
-    return Holdings(recalled_plan(place), Store(place.jobs))
+def last_run_work(paths: StudyPaths) -> StoredWork:
+    return StoredWork(last_run_plan(paths), Store(paths.jobs))

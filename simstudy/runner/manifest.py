@@ -11,13 +11,13 @@ from simstudy.core.version import RESULTS_FORMAT
 from simstudy.io.files import bundled
 from simstudy.io.processes import package_versions
 from simstudy.runner.plan import Plan
-from simstudy.runner.stored_work import Holdings
+from simstudy.runner.stored_work import StoredWork
 
 
 def make_manifest(
-    holdings: Holdings, problems: list[str], timing: dict[str, Any] | None
+    work: StoredWork, problems: list[str], timing: dict[str, Any] | None
 ) -> dict[str, Any]:
-    plan, done = holdings.plan, holdings.jobs_done()
+    plan, done = work.plan, work.jobs_done()
     manifest = {
         "format": RESULTS_FORMAT,
         "study": _resolved(plan),
@@ -30,8 +30,8 @@ def make_manifest(
     content = hashlib.sha256(json.dumps([manifest, plan.study.published], default=str).encode())
     for part in (
         plan.keys[plan.job_of].tobytes(),
-        repr(plan.toolkit.keys).encode(),
-        holdings.have.data,
+        repr(plan.code.keys).encode(),
+        work.have.data,
     ):
         content.update(part)
     return manifest | {
@@ -45,10 +45,10 @@ def make_manifest(
 
 def _resolved(plan: Plan) -> dict[str, Any]:
     study = plan.study
-    is_bundled = study.place.file.resolve().parent == bundled("designs")
+    is_bundled = study.paths.file.resolve().parent == bundled("designs")
     return {
-        "name": study.place.name,
-        "file": study.place.file.name,
+        "name": study.paths.name,
+        "file": study.paths.file.name,
         "bundled": is_bundled,
         "description": study.description,
         "seed": study.seed,

@@ -17,12 +17,12 @@ from simstudy.core.errors import IncompleteError, InputError, about
 from simstudy.core.version import ENGINE_REVISION
 from simstudy.design.study import Study
 from simstudy.execution.sandbox import Sandbox
-from simstudy.execution.tasks import Breakdown
+from simstudy.execution.tasks import Crash
 from simstudy.plugins.fingerprint import fingerprint
 from simstudy.plugins.shipping import pack
-from simstudy.plugins.study_code import Toolkit
-from simstudy.simulation.evaluate import Watch
-from simstudy.simulation.probe import obstacles, zero_truths
+from simstudy.plugins.study_code import StudyCode
+from simstudy.simulation.evaluate import Monitor
+from simstudy.simulation.probe import unmet_needs, zero_truths
 
 
 @dataclass
@@ -30,7 +30,7 @@ class Plan:
     """Configurations that are equal, in whatever scenarios, share one job."""
 
     study: Study
-    toolkit: Toolkit
+    code: StudyCode
     jobs: list[Configuration]
     keys: Array  # of the jobs
     job_of: Array  # for each configuration of the study
@@ -52,7 +52,7 @@ class Plan:
 
     @functools.cached_property
     def shipment(self) -> bytes:
-        return pack(self.toolkit)
+        return pack(self.code)
 
     def sandbox(self) -> Sandbox:
         return Sandbox(self.shipment, self.study.time_limit)
@@ -64,7 +64,7 @@ def make_plan(study: Study) -> Plan:
     parts |= {id(model): model for model in models.values()}
     prints = {identity: fingerprint(part) for identity, part in parts.items()}
     method_keys = tuple(_method_key(method, study, prints) for method in study.methods)
-    toolkit = Toolkit(models, tuple(study.methods), method_keys, study.levels, study.draws)
+    code = StudyCode(models, tuple(study.methods), method_keys, study.levels, study.draws)
     engine = streams.numpy_signature(), ENGINE_REVISION
     model_keys = {name: streams.key(prints[id(m)], engine) for name, m in models.items()}
     configurations = study.configurations
@@ -75,8 +75,8 @@ def make_plan(study: Study) -> Plan:
     places = {key: place for place, key in enumerate(firsts)}
     job_of = np.array([places[key] for key in keys])
     own = {part.identifier: prints[id(part)] for part in parts.values() if not part.builtin}
-    plan = Plan(study, toolkit, list(firsts.values()), np.array(list(firsts)), job_of, own)
-    with about(study.place.file):
+    plan = Plan(study, code, list(firsts.values()), np.array(list(firsts)), job_of, own)
+    with about(study.paths.file):
         if len(plan.jobs) * len(study.methods) * len(plan.wanted) > limits.MAX_WORK_CELLS:
             raise InputError(
                 f"{len(plan.jobs):,} configurations, {len(study.methods)} methods and "
@@ -100,18 +100,18 @@ def _method_key(method: Method, study: Study, prints: dict[int, str]) -> int:
 
 
 def _probe(sandbox: Sandbox, function: Any, plan: Plan) -> Any:
-    if isinstance(reply := sandbox.call(function, plan.jobs), Breakdown):
+    if isinstance(reply := sandbox.call(function, plan.jobs), Crash):
         raise IncompleteError(f"{reply.culprit or 'a model'} {reply.reason}")
     return reply
 
 
 def _find_what_applies(plan: Plan) -> None:
-    toolkit = plan.toolkit
-    if all(model.builtin for model in toolkit.models.values()):
-        reasons = obstacles(toolkit, plan.jobs, Watch())
+    code = plan.code
+    if all(model.builtin for model in code.models.values()):
+        reasons = unmet_needs(code, plan.jobs, Monitor())
     else:
         with plan.sandbox() as sandbox:
-            reasons, plan.zeros = (_probe(sandbox, how, plan) for how in (obstacles, zero_truths))
+            reasons, plan.zeros = (_probe(sandbox, how, plan) for how in (unmet_needs, zero_truths))
     patterns = {row: [reason is None for reason in row] for row in set(reasons)}
     plan.applies = np.array([patterns[row] for row in reasons])
     plan.skipped = defaultdict(dict)
@@ -119,7 +119,7 @@ def _find_what_applies(plan: Plan) -> None:
     for scenario, row in dict.fromkeys(
         zip(scenarios, (reasons[j] for j in plan.job_of), strict=True)
     ):
-        for method, reason in zip(toolkit.methods, row, strict=True):
+        for method, reason in zip(code.methods, row, strict=True):
             if reason is not None:
                 plan.skipped[method.name].setdefault(scenario, reason)
     if not plan.applies.any():

@@ -20,24 +20,24 @@ from simstudy.io.files import write_json, writing
 from simstudy.performance import sums
 from simstudy.results import folder, tables
 from simstudy.runner.manifest import make_manifest
-from simstudy.runner.stored_work import Holdings
+from simstudy.runner.stored_work import StoredWork
 
 CHUNK_RECORDS = 20_000
 
 
 def publish(
-    holdings: Holdings,
+    work: StoredWork,
     problems: list[str],
     timing: dict[str, Any] | None,
-    provisional: bool = False,
+    partial: bool = False,
 ) -> None:
-    """Write the results, unless those that are there already say the same. Provisional ones, from
+    """Write the results, unless those that are there already say the same. Partial ones, from
     the middle of a run, never replace finished ones."""
-    study = holdings.plan.study
-    target, manifest = study.place.results, make_manifest(holdings, problems, timing)
-    with writing(study.place.jobs), FileLock(study.place.jobs / "publish.lock"):
+    study = work.plan.study
+    target, manifest = study.paths.results, make_manifest(work, problems, timing)
+    with writing(study.paths.jobs), FileLock(study.paths.jobs / "publish.lock"):
         old = folder.read_manifest(target)
-        if old and provisional and old["complete"]:
+        if old and partial and old["complete"]:
             return
         if old and old["content"] == manifest["content"] and folder.is_whole(target, old):
             if old["inputs"] != manifest["inputs"]:  # an edit that changed nothing
@@ -51,7 +51,7 @@ def publish(
                 use_dictionary=[n for n in tables.PERFORMANCE.names if n not in ("value", "mcse")],
                 write_statistics=False,
             ) as writer:
-                for table in _performance(holdings, failures):
+                for table in _performance(work, failures):
                     writer.write_table(table)
             for name, table in {
                 "configurations": _configurations(study),
@@ -76,14 +76,14 @@ def _configurations(study: Study) -> pa.Table:
     return tables.configurations_table(rows, lists, integers)
 
 
-def _performance(holdings: Holdings, failures: list[list[Any]]) -> Iterator[pa.Table]:
-    plan = holdings.plan
+def _performance(work: StoredWork, failures: list[list[Any]]) -> Iterator[pa.Table]:
+    plan = work.plan
     places = [(c.scenario, c.index) for c in plan.study.configurations]
-    names = [method.name for method in plan.toolkit.methods]
+    names = [method.name for method in plan.code.methods]
     maker = tables.PerformanceRows(places, names, plan.study.levels)
-    _, methods, blocks = holdings.have.shape
-    edges = np.searchsorted(holdings.cells, np.arange(len(plan.jobs) + 1) * methods * blocks)
-    stand_ins = _stand_in_layouts(holdings)
+    _, methods, blocks = work.have.shape
+    edges = np.searchsorted(work.cells, np.arange(len(plan.jobs) + 1) * methods * blocks)
+    fallbacks = _fallback_layouts(work)
     step = max(1, CHUNK_RECORDS // (methods * blocks))
     for first in range(0, len(places), step):
         jobs = plan.job_of[first : first + step]
@@ -91,11 +91,11 @@ def _performance(holdings: Holdings, failures: list[list[Any]]) -> Iterator[pa.T
         if not len(chosen):
             continue
         place = np.repeat(np.arange(len(jobs)) + first, edges[jobs + 1] - edges[jobs])
-        method, rows = holdings.cells[chosen] // blocks % methods, holdings.rows[chosen]
+        method, rows = work.cells[chosen] // blocks % methods, work.rows[chosen]
         distinct, back = np.unique(rows, return_inverse=True)
-        records = holdings.store.read(holdings.index, distinct, ["sums", "issues"]).take(back)
-        chunk = _Chunk(holdings, place, method, rows)
-        fallback = [stand_ins.get((places[p][0], m)) for p, m in chunk.without_layout()]
+        records = work.store.read(work.index, distinct, ["sums", "issues"]).take(back)
+        chunk = _Chunk(work, place, method, rows)
+        fallback = [fallbacks.get((places[p][0], m)) for p, m in chunk.without_layout()]
         yield maker.table(list(chunk.groups(records["sums"], fallback)))
         for (p, m, kind, message), rest in chunk.issues(records["issues"]).items():
             failures.append([*places[p], names[m], kind, message, *rest])
@@ -107,13 +107,13 @@ def _ranks(layouts: list[str]) -> tuple[list[str], Array]:
     return ordered, np.array([ordered.index(layout) for layout in layouts], dtype=np.int32)
 
 
-def _stand_in_layouts(holdings: Holdings) -> dict[tuple[str, int], int]:
+def _fallback_layouts(work: StoredWork) -> dict[tuple[str, int], int]:
     """Where a method never answered, its rows take the form that they have elsewhere in the
     scenario, so that the failure shows in every table."""
-    plan, (_, methods, blocks) = holdings.plan, holdings.have.shape
+    plan, (_, methods, blocks) = work.plan, work.have.shape
     richest = np.zeros(plan.applies.size, dtype=np.int32)
-    ranks = _ranks(holdings.index.layouts)[1][holdings.index.layout[holdings.rows]]
-    np.maximum.at(richest, holdings.cells // blocks, ranks)
+    ranks = _ranks(work.index.layouts)[1][work.index.layout[work.rows]]
+    np.maximum.at(richest, work.cells // blocks, ranks)
     richest, first = richest.reshape(-1, methods)[plan.job_of], 0
     found: dict[tuple[str, int], int] = {}
     for scenario in plan.study.scenarios:
@@ -127,9 +127,9 @@ def _stand_in_layouts(holdings: Holdings) -> dict[tuple[str, int], int]:
 class _Chunk:
     """The records of some configurations, sorted by configuration, method and block."""
 
-    def __init__(self, holdings: Holdings, place: Array, method: Array, rows: Array) -> None:
-        index = holdings.index
-        self._levels = len(holdings.plan.study.levels)
+    def __init__(self, work: StoredWork, place: Array, method: Array, rows: Array) -> None:
+        index = work.index
+        self._levels = len(work.plan.study.levels)
         self._place, self._method = place, method
         self._block, self._tried = index.block[rows], index.replicates[rows].astype(np.int64)
         new = np.append(True, (np.diff(place) != 0) | (np.diff(method) != 0))
@@ -142,9 +142,9 @@ class _Chunk:
         rows = self._starts[self._best == 0]
         return zip(self._place[rows].tolist(), self._method[rows].tolist(), strict=True)
 
-    def groups(self, stored: pa.ChunkedArray, stand_ins: list[Any]) -> Iterator[tables.Blocks]:
+    def groups(self, stored: pa.ChunkedArray, fallbacks: list[Any]) -> Iterator[tables.Blocks]:
         best = self._best.copy()
-        best[best == 0] = stand_ins
+        best[best == 0] = fallbacks
         tried = np.add.reduceat(self._tried, self._starts)
         for rank in np.unique(best[best > 0]):
             cells, rows = np.flatnonzero(best == rank), np.flatnonzero(best[self._cell] == rank)

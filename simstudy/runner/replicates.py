@@ -20,7 +20,7 @@ from simstudy.core.streams import BLOCK
 from simstudy.io.messages import chosen_names
 from simstudy.runner.plan import Plan
 from simstudy.simulation.block import outcomes, sample_of
-from simstudy.simulation.evaluate import Watch
+from simstudy.simulation.evaluate import Monitor
 from simstudy.simulation.simulate import Sample
 
 COLUMNS = ["replicate", "method", "estimand", "level", "truth", "value", "se", "lower", "upper"]
@@ -29,9 +29,7 @@ COLUMNS += ["p_value", "width", "covered", "error"]
 
 def _applying(plan: Plan, configuration: Configuration) -> list[Method]:
     job = plan.job_of[plan.study.configurations.index(configuration)]
-    return [
-        m for m, applies in zip(plan.toolkit.methods, plan.applies[job], strict=True) if applies
-    ]
+    return [m for m, applies in zip(plan.code.methods, plan.applies[job], strict=True) if applies]
 
 
 def estimates(
@@ -42,9 +40,9 @@ def estimates(
     methods = [known[name] for name in chosen_names(known, patterns, "runs in this configuration")]
     frames = []
     for block, count in enumerate(plan.wanted.tolist()):
-        sample = sample_of(plan.toolkit, configuration, block, slice(0, count), Watch())
+        sample = sample_of(plan.code, configuration, block, slice(0, count), Monitor())
         for method, outcome in zip(
-            methods, outcomes(plan.toolkit, sample, methods, Watch()), strict=True
+            methods, outcomes(plan.code, sample, methods, Monitor()), strict=True
         ):
             frames.append(as_frame(method, outcome, sample, plan.study.levels, block * BLOCK))
     table = pd.concat(frames).sort_values("replicate", kind="stable", ignore_index=True)
@@ -66,7 +64,7 @@ def one_fit(
     # A user's batched function may draw random numbers for its whole block at once.
     alone = all(part.builtin or not part.batched for part in method.parts)
     rows = slice(row, row + 1) if alone else slice(0, int(plan.wanted[block]))
-    sample = sample_of(plan.toolkit, configuration, block, rows, Watch())
+    sample = sample_of(plan.code, configuration, block, rows, Monitor())
     return method, sample, row - rows.start
 
 

@@ -16,15 +16,15 @@ from simstudy.core.errors import SimstudyError
 from simstudy.design.study import Plugin, load_study
 from simstudy.io.files import writing
 from simstudy.io.messages import counted, say
-from simstudy.io.workspace import Place
+from simstudy.io.workspace import StudyPaths
 from simstudy.results.folder import read_manifest
 from simstudy.runner.dispatch import Dispatcher
 from simstudy.runner.plan import Plan, make_plan
-from simstudy.runner.progress import Meter
+from simstudy.runner.progress import ProgressDisplay
 from simstudy.runner.publish import publish
-from simstudy.runner.state import locked, options_note, read_note, write_note
-from simstudy.runner.stored_work import Holdings
-from simstudy.runner.task_queue import Agenda
+from simstudy.runner.state import locked, read_status, run_options, write_status
+from simstudy.runner.stored_work import StoredWork
+from simstudy.runner.task_queue import TaskQueue
 from simstudy.runner.try_plugins import try_plugins
 from simstudy.store.parts import Store
 
@@ -43,7 +43,7 @@ class Summary:
 
 
 def run_study(
-    place: Place,
+    paths: StudyPaths,
     open_backend: Opener,
     *,
     plugins: Sequence[Plugin] = (),
@@ -52,54 +52,61 @@ def run_study(
     patience: float = 2.0,
 ) -> Summary:
     began, tell = time.monotonic(), (lambda _: None) if quiet else say
-    plan = make_plan(load_study(place, plugins, replicates))
-    read_manifest(place.results)  # results of a newer format are not to be replaced
+    plan = make_plan(load_study(paths, plugins, replicates))
+    read_manifest(paths.results)  # results of a newer format are not to be replaced
     for note in notes_on(plan):
         tell(note)
-    with locked(place, patience), _noted(plan, plugins, replicates), _terminate_as_interrupt():
-        store = Store(place.jobs)
-        for complaint in store.complaints():
-            say(f"{complaint}. Its work will be done again; the rest is kept.")
+    with (
+        locked(paths, patience),
+        _keeping_status(plan, plugins, replicates),
+        _terminate_as_interrupt(),
+    ):
+        store = Store(paths.jobs)
+        for problem in store.problems():
+            say(f"{problem}. Its work will be done again; the rest is kept.")
         store.tidy()
-        with writing(place.jobs):
+        with writing(paths.jobs):
             plan.study.cubes.save()
-        holdings = Holdings(plan, store)
-        before, problems, timing = holdings.jobs_done(), [], None
-        write_note(place, done=before)
-        if (missing := holdings.missing()).any():
+        work = StoredWork(plan, store)
+        before, problems, timing = work.jobs_done(), [], None
+        write_status(paths, done=before)
+        if (missing := work.missing()).any():
             culprits = try_plugins(plan, missing)
             jobs, methods = len(plan.job_of) - before, int(missing.any(axis=0).sum())
-            tell(f"{place.name}: {counted(jobs, 'job')} to do, for {counted(methods, 'method')}.")
+            tell(f"{paths.name}: {counted(jobs, 'job')} to do, for {counted(methods, 'method')}.")
             blocks = int(missing.any(axis=1).sum()) * len(plan.wanted)
-            agenda = Agenda(holdings)
-            del holdings  # its index is large, and soon out of date
-            timing = _compute(plan, agenda, store, open_backend(blocks), culprits, quiet)
+            task_queue = TaskQueue(work)
+            del work  # its index is large, and soon out of date
+            timing = _compute(plan, task_queue, store, open_backend(blocks), culprits, quiet)
             problems = [describe_problem(plan, *culprit) for culprit in culprits.items()]
-            holdings = Holdings(plan, store)
+            work = StoredWork(plan, store)
             timing["seconds"] = round(time.monotonic() - began, 1)
-        publish(holdings, problems, timing)
-        done, state = holdings.jobs_done(), "failed" if problems else "done"
-        write_note(place, state=state, done=done, error=" ".join(problems) or None)
+        publish(work, problems, timing)
+        done, state = work.jobs_done(), "failed" if problems else "done"
+        write_status(paths, state=state, done=done, error=" ".join(problems) or None)
     return Summary(plan, done - before, time.monotonic() - began, problems)
 
 
 def _compute(
     plan: Plan,
-    agenda: Agenda,
+    task_queue: TaskQueue,
     store: Store,
     opening: AbstractContextManager[Backend],
     culprits: dict[str, str],
     quiet: bool,
 ) -> dict[str, Any]:
     for culprit in culprits:
-        agenda.ban(culprit)
-    dispatcher, place = Dispatcher(plan, agenda, store, culprits), plan.study.place
+        task_queue.ban(culprit)
+    dispatcher, paths = Dispatcher(plan, task_queue, store, culprits), plan.study.paths
     try:
-        with Meter(place, agenda, len(plan.job_of), quiet) as meter, opening as backend:
-            dispatcher.run(backend, lambda: meter.tick(backend.threads()))
+        with (
+            ProgressDisplay(paths, task_queue, len(plan.job_of), quiet) as progress,
+            opening as backend,
+        ):
+            dispatcher.run(backend, lambda: progress.tick(backend.threads()))
     finally:
-        write_note(place, done=agenda.jobs_done)
-    return {"worker_seconds": round(agenda.seconds, 1), "tasks": dispatcher.tasks}
+        write_status(paths, done=task_queue.jobs_done)
+    return {"worker_seconds": round(task_queue.seconds, 1), "tasks": dispatcher.bundles}
 
 
 def notes_on(plan: Plan) -> list[str]:
@@ -113,32 +120,34 @@ def notes_on(plan: Plan) -> list[str]:
 
 
 def describe_problem(plan: Plan, culprit: str, reason: str) -> str:
-    parts = [*plan.toolkit.models.values(), *(p for m in plan.toolkit.methods for p in m.parts)]
+    parts = [*plan.code.models.values(), *(p for m in plan.code.methods for p in m.parts)]
     location = next(part.location for part in parts if part.identifier == culprit)
     advice = " To allow more time, raise time_limit in the study file." * ("within" in reason)
     return f"{location}: {culprit} {reason}. Its work is unfinished; the rest is done.{advice}"
 
 
 @contextmanager
-def _noted(plan: Plan, plugins: Sequence[Plugin], replicates: int | None) -> Iterator[None]:
-    """Keep the note true."""
-    place, options = plan.study.place, options_note(plugins, replicates)
-    file = str(place.file.resolve())
-    other = read_note(place).get("file", file)
+def _keeping_status(
+    plan: Plan, plugins: Sequence[Plugin], replicates: int | None
+) -> Iterator[None]:
+    """Keep the status file true."""
+    paths, options = plan.study.paths, run_options(plugins, replicates)
+    file = str(paths.file.resolve())
+    other = read_status(paths).get("file", file)
     if other != file and os.path.isfile(other):
-        say(f'{other} is also named "{place.name}". Its results are replaced; its work is kept.')
-    write_note(place, state="running", jobs=len(plan.job_of), error=None, file=file, **options)
+        say(f'{other} is also named "{paths.name}". Its results are replaced; its work is kept.')
+    write_status(paths, state="running", jobs=len(plan.job_of), error=None, file=file, **options)
     try:
         yield
     except Exception as error:
         message = str(error) if isinstance(error, SimstudyError) else repr(error)
-        write_note(place, state="failed", error=message)
+        write_status(paths, state="failed", error=message)
         raise
     except BaseException:
-        write_note(place, state="interrupted")
+        write_status(paths, state="interrupted")
         raise
     finally:
-        write_note(place, seconds_left=None, workers=0)
+        write_status(paths, seconds_left=None, workers=0)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""A study's lock, and the note of its progress that `status` reads."""
+"""A study's lock, and the file of its progress that `status` reads."""
 
 from __future__ import annotations
 
@@ -15,67 +15,67 @@ from filelock import FileLock, Timeout
 from simstudy.core.errors import IncompleteError
 from simstudy.core.version import STORE_FORMAT
 from simstudy.io.files import check_format, read_json, write_json, writing
-from simstudy.io.workspace import Place
+from simstudy.io.workspace import StudyPaths
 
 
-def _lock(place: Place) -> FileLock:
-    return FileLock(place.jobs / "run.lock", thread_local=False)
+def _lock(paths: StudyPaths) -> FileLock:
+    return FileLock(paths.jobs / "run.lock", thread_local=False)
 
 
 @contextmanager
-def locked(place: Place, patience: float = 2.0) -> Iterator[None]:
+def locked(paths: StudyPaths, patience: float = 2.0) -> Iterator[None]:
     """The system lets go of the lock when its holder ends, however that happens."""
-    ledger = read_json(place.jobs / "store.json") or {}
-    check_format(ledger.get("format", STORE_FORMAT), STORE_FORMAT, place.jobs)
-    lock = _lock(place)
-    with writing(place.jobs):
-        place.jobs.mkdir(parents=True, exist_ok=True)
+    part_list = read_json(paths.jobs / "store.json") or {}
+    check_format(part_list.get("format", STORE_FORMAT), STORE_FORMAT, paths.jobs)
+    lock = _lock(paths)
+    with writing(paths.jobs):
+        paths.jobs.mkdir(parents=True, exist_ok=True)
         try:
             lock.acquire(timeout=patience)
         except Timeout:
-            note = read_note(place)
-            holder = f" (process {note['pid']} on {note['host']})" if "pid" in note else ""
+            saved = read_status(paths)
+            holder = f" (process {saved['pid']} on {saved['host']})" if "pid" in saved else ""
             raise IncompleteError(
-                f'"{place.name}" is already running{holder}. Wait for it, or stop it first.'
+                f'"{paths.name}" is already running{holder}. Wait for it, or stop it first.'
             ) from None
-        stop_file(place).unlink(missing_ok=True)
+        stop_file(paths).unlink(missing_ok=True)
     try:
         yield
     finally:
         lock.release()
 
 
-def is_running(place: Place) -> bool:
-    if not place.jobs.is_dir():
+def is_running(paths: StudyPaths) -> bool:
+    if not paths.jobs.is_dir():
         return False
     try:
-        with _lock(place).acquire(timeout=0.1):
+        with _lock(paths).acquire(timeout=0.1):
             return False
     except Timeout:
         return True
-    except OSError:  # someone else's workspace: go by the age of the note
-        note = read_note(place)
-        return note.get("state") == "running" and time.time() - note["updated"] < 60
+    except OSError:  # someone else's workspace: go by the age of the status file
+        saved = read_status(paths)
+        return saved.get("state") == "running" and time.time() - saved["updated"] < 60
 
 
-def stop_file(place: Place) -> Path:
+def stop_file(paths: StudyPaths) -> Path:
     """Made to tell a run to stop, on whatever machine it is."""
-    return place.jobs / "stop"
+    return paths.jobs / "stop"
 
 
-def options_note(plugins: Sequence[Any], replicates: int | None) -> dict[str, Any]:
+def run_options(plugins: Sequence[Any], replicates: int | None) -> dict[str, Any]:
     """A run's options, which `status`, `replay` and `clean` must assume."""
     files = [os.path.abspath(os.path.expanduser(p)) for p in plugins if not callable(p)]
     functions = [getattr(p, "__name__", "a function") for p in plugins if callable(p)]
     return {"plugins": files, "functions": functions, "replicates": replicates}
 
 
-def read_note(place: Place) -> dict[str, Any]:
-    return read_json(place.jobs / "status.json") or {}
+def read_status(paths: StudyPaths) -> dict[str, Any]:
+    return read_json(paths.jobs / "status.json") or {}
 
 
-def write_note(place: Place, **fields: Any) -> None:
-    """The note is only for show, so a failure to write it must not hide the failure behind it."""
+def write_status(paths: StudyPaths, **fields: Any) -> None:
+    """It is only for show, so a failure to write it must not hide the failure behind it."""
     own = {"pid": os.getpid(), "host": socket.gethostname(), "updated": time.time()}
     with suppress(OSError):
-        write_json(place.jobs / "status.json", read_note(place) | own | fields)
+        write_json(paths.jobs / "status.json", read_status(paths) | own | fields)

@@ -6,87 +6,91 @@ import time
 from contextlib import suppress
 from typing import Any
 
-from simstudy.cluster.batch_queue import COORDINATOR, WORKER, Station
-from simstudy.cluster.queues import QUEUES, RUNNING, Listed, QueueError
+from simstudy.cluster.batch_queue import COORDINATOR, WORKER, BatchQueue
+from simstudy.cluster.queues import QUEUES, RUNNING, QueuedJob, QueueError
 from simstudy.core.errors import IncompleteError, SimstudyError
 from simstudy.io.files import writing
 from simstudy.io.messages import say
-from simstudy.io.workspace import Place
-from simstudy.runner.state import is_running, read_note, stop_file, write_note
+from simstudy.io.workspace import StudyPaths
+from simstudy.runner.state import is_running, read_status, stop_file, write_status
 
 STOP_SECONDS = 40.0
 
 
-def _station(place: Place, note: dict[str, Any]) -> Station | None:
-    return Station(note["queue"], place.jobs) if note.get("queue") in QUEUES else None
+def _batch_queue(paths: StudyPaths, saved: dict[str, Any]) -> BatchQueue | None:
+    return BatchQueue(saved["queue"], paths.jobs) if saved.get("queue") in QUEUES else None
 
 
-def status(place: Place) -> dict[str, Any]:
-    station = _station(place, read_note(place))
-    jobs: list[Listed] | None = []
+def status(paths: StudyPaths) -> dict[str, Any]:
+    batch_queue = _batch_queue(paths, read_status(paths))
+    jobs: list[QueuedJob] | None = []
     try:
-        jobs = station.live_jobs() if station else []
+        jobs = batch_queue.live_jobs() if batch_queue else []
     except QueueError as error:
         jobs = None
         say(f"The queue's state is not known: {error}")
-    # The queue is asked first: a coordinator that has left it has written its last note.
-    running, note = is_running(place), read_note(place)
-    found = {"study": place.name, "state": note.get("state", "new"), "error": note.get("error")}
-    found |= {key: note.get(key) for key in ("jobs", "done", "replicates")}
-    found |= {"plugins": note.get("plugins", []), "seconds_left": None, "workers": 0}
+    # The queue is asked first: a coordinator that has left it has written its last status.
+    running, saved = is_running(paths), read_status(paths)
+    found = {"study": paths.name, "state": saved.get("state", "new"), "error": saved.get("error")}
+    found |= {key: saved.get(key) for key in ("jobs", "done", "replicates")}
+    found |= {"plugins": saved.get("plugins", []), "seconds_left": None, "workers": 0}
     coordinators = [job for job in jobs or () if f"-{COORDINATOR}-" in job.name]
     if running or any(job.state == RUNNING for job in coordinators):
         found |= {"state": "running", "error": None}
-        found |= {"seconds_left": note.get("seconds_left"), "workers": note.get("workers", 0)}
+        found |= {"seconds_left": saved.get("seconds_left"), "workers": saved.get("workers", 0)}
     elif coordinators or (jobs is None and found["state"] == "queued"):
         found["state"] = "queued"
-    elif found["state"] == "queued" and station and station.log(note["coordinator"]).exists():
-        last_words = station.last_words(note["coordinator"])
-        found |= {"state": "failed", "error": f"The coordinator did not start. {last_words}"}
+    elif (
+        found["state"] == "queued"
+        and batch_queue
+        and batch_queue.log(saved["coordinator"]).exists()
+    ):
+        log_tail = batch_queue.log_tail(saved["coordinator"])
+        found |= {"state": "failed", "error": f"The coordinator did not start. {log_tail}"}
     elif found["state"] in ("running", "queued"):
         found["state"] = "interrupted"
     if found["state"] not in ("running", "queued"):
-        _count_afresh(place, found)
+        _count_afresh(paths, found)
     return found | {
         "queue": [job._asdict() for job in jobs or ()],
-        "logs": str(station.logs) if station else None,
-        "results": str(place.results) if place.results.is_dir() else None,
+        "logs": str(batch_queue.logs) if batch_queue else None,
+        "results": str(paths.results) if paths.results.is_dir() else None,
     }
 
 
-def _count_afresh(place: Place, found: dict[str, Any]) -> None:
-    """The note may be behind the registry, and the study's files may have been edited since."""
-    from simstudy.runner.last_run import recalled_holdings
+def _count_afresh(paths: StudyPaths, found: dict[str, Any]) -> None:
+    """The status file may be behind the registry, and the study may have been edited since."""
+    from simstudy.runner.last_run import last_run_work
 
     try:
-        holdings = recalled_holdings(place)
+        work = last_run_work(paths)
     except SimstudyError:
         if found["state"] != "failed":
             raise
         return
-    found |= {"jobs": len(holdings.plan.job_of), "done": holdings.jobs_done()}
+    found |= {"jobs": len(work.plan.job_of), "done": work.jobs_done()}
     if found["state"] == "done" and found["done"] < found["jobs"]:
         found["state"] = "new"
 
 
-def cancel(place: Place) -> tuple[int, bool]:
+def cancel(paths: StudyPaths) -> tuple[int, bool]:
     """Stop the run and end its batch jobs. Gives their number, and whether there was a run."""
-    station, was_running = _station(place, read_note(place)), is_running(place)
-    names = {job.name for job in station.live_jobs()} if station else set()
-    if station:  # the coordinator first, or it would replace its workers
-        station.cancel(station.jobs(COORDINATOR))
-    if is_running(place):
-        with writing(place.jobs):
-            stop_file(place).touch()
+    batch_queue, was_running = _batch_queue(paths, read_status(paths)), is_running(paths)
+    names = {job.name for job in batch_queue.live_jobs()} if batch_queue else set()
+    if batch_queue:  # the coordinator first, or it would replace its workers
+        batch_queue.cancel(batch_queue.jobs(COORDINATOR))
+    if is_running(paths):
+        with writing(paths.jobs):
+            stop_file(paths).touch()
         deadline = time.monotonic() + STOP_SECONDS
-        while is_running(place):
+        while is_running(paths):
             if time.monotonic() > deadline:
-                raise IncompleteError(f'"{place.name}" has been told to stop, but is still running')
+                raise IncompleteError(f'"{paths.name}" has been told to stop, but is still running')
             time.sleep(0.2)
-    if station:
-        station.cancel(station.jobs(COORDINATOR) + station.jobs(WORKER))
+    if batch_queue:
+        batch_queue.cancel(batch_queue.jobs(COORDINATOR) + batch_queue.jobs(WORKER))
         with suppress(OSError):
-            station.invitation.unlink()
-    if read_note(place).get("state") in ("queued", "running"):
-        write_note(place, state="interrupted")
+            batch_queue.connection.unlink()
+    if read_status(paths).get("state") in ("queued", "running"):
+        write_status(paths, state="interrupted")
     return len(names), was_running

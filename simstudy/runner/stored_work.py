@@ -10,7 +10,7 @@ from simstudy.runner.plan import Plan
 from simstudy.store.parts import Index, Store
 
 
-class Holdings:
+class StoredWork:
     """For each job, method and block, the stored record that serves the plan best.
 
     Attributes:
@@ -49,10 +49,10 @@ def _places(keys: Array, found: Array) -> Array:
 
 def _match(plan: Plan, index: Index) -> tuple[Array, Array]:
     job = _places(plan.keys, index.configuration)
-    method = _places(np.array(plan.toolkit.keys), index.method)
+    method = _places(np.array(plan.code.keys), index.method)
     blocks = len(plan.wanted)
     wanted = plan.wanted[np.minimum(index.block, blocks - 1)]
-    resumable = np.array([m.resumable for m in plan.toolkit.methods])
+    resumable = np.array([m.resumable for m in plan.code.methods])
     serves = (index.replicates == wanted) | ((index.replicates < wanted) & resumable[method])
     serves &= (job >= 0) & (method >= 0) & (index.block < blocks) & plan.applies[job, method]
     rows = np.flatnonzero(serves)

@@ -11,20 +11,20 @@ from pathlib import Path
 
 from simstudy.cluster.backend import Backend
 from simstudy.cluster.batch import WalltimeNear
-from simstudy.cluster.batch_queue import COORDINATOR, STARTED, WORKER, Station
+from simstudy.cluster.batch_queue import COORDINATOR, STARTED, WORKER, BatchQueue
 from simstudy.cluster.profile import Profile, walltime_seconds
 from simstudy.cluster.queues import QueueError
 from simstudy.core.errors import IncompleteError, InputError, about
 from simstudy.design.study import load_study
 from simstudy.io.files import writing
 from simstudy.io.messages import say
-from simstudy.io.workspace import Place, locate
+from simstudy.io.workspace import StudyPaths, locate
 from simstudy.results.folder import read_manifest
 from simstudy.runner.backends import cluster_opener, sized_profile
 from simstudy.runner.plan import make_plan
 from simstudy.runner.run import Summary, describe_problem, run_study
-from simstudy.runner.state import locked, options_note, write_note
-from simstudy.runner.stored_work import Holdings
+from simstudy.runner.state import locked, run_options, write_status
+from simstudy.runner.stored_work import StoredWork
 from simstudy.runner.try_plugins import try_plugins
 from simstudy.store.parts import Store
 
@@ -33,7 +33,7 @@ LOCK_SECONDS = 300.0  # that a successor waits for its predecessor to finish
 
 
 @dataclass(frozen=True)
-class Order:
+class Submission:
     """All that a submitted coordinator is told. Its paths are absolute."""
 
     study: str
@@ -45,7 +45,7 @@ class Order:
     report: bool
     successor: bool = False
 
-    def place(self) -> Place:
+    def paths(self) -> StudyPaths:
         return locate(self.study, self.workspace)
 
     def queue_profile(self) -> Profile:
@@ -56,63 +56,65 @@ class Order:
 
 
 def _coordinator_files(
-    order: Order, station: Station, profile: Profile, name: str
+    submission: Submission, batch_queue: BatchQueue, profile: Profile, name: str
 ) -> dict[str, str]:
-    arguments = [json.dumps(asdict(order), ensure_ascii=False)]
-    with about(order.profile):
-        return station.files(profile.for_coordinator(), name, "simstudy.cli.coordinator", arguments)
+    arguments = [json.dumps(asdict(submission), ensure_ascii=False)]
+    with about(submission.profile):
+        return batch_queue.files(
+            profile.for_coordinator(), name, "simstudy.cli.coordinator", arguments
+        )
 
 
-def scripts(order: Order) -> dict[str, str]:
+def scripts(submission: Submission) -> dict[str, str]:
     """The files of the coordinator's job and of one job of workers. Nothing is written."""
-    place, profile = order.place(), order.queue_profile()
-    make_plan(load_study(place, order.plugins, order.replicates))
-    station = Station(profile.kind, place.jobs)
-    files = _coordinator_files(order, station, profile, station.new_name(COORDINATOR))
-    return files | station.worker_files(profile, station.new_name(WORKER))
+    paths, profile = submission.paths(), submission.queue_profile()
+    make_plan(load_study(paths, submission.plugins, submission.replicates))
+    batch_queue = BatchQueue(profile.kind, paths.jobs)
+    files = _coordinator_files(submission, batch_queue, profile, batch_queue.new_name(COORDINATOR))
+    return files | batch_queue.worker_files(profile, batch_queue.new_name(WORKER))
 
 
-def submit(order: Order) -> Path:
+def submit(submission: Submission) -> Path:
     """Check all that can be checked here, then queue the coordinator. Gives its log."""
-    place, profile = order.place(), order.queue_profile()
-    station = Station(profile.kind, place.jobs)
-    station.queue.require()
-    name = station.new_name(COORDINATOR)
-    files = _coordinator_files(order, station, profile, name)
-    plan = make_plan(load_study(place, order.plugins, order.replicates))
-    read_manifest(place.results)
-    with locked(place):
-        if waiting := station.live_jobs(COORDINATOR):
+    paths, profile = submission.paths(), submission.queue_profile()
+    batch_queue = BatchQueue(profile.kind, paths.jobs)
+    batch_queue.queue.require()
+    name = batch_queue.new_name(COORDINATOR)
+    files = _coordinator_files(submission, batch_queue, profile, name)
+    plan = make_plan(load_study(paths, submission.plugins, submission.replicates))
+    read_manifest(paths.results)
+    with locked(paths):
+        if waiting := batch_queue.live_jobs(COORDINATOR):
             raise IncompleteError(
-                f'"{place.name}" is already in the queue, as job {waiting[0].id}. '
+                f'"{paths.name}" is already in the queue, as job {waiting[0].id}. '
                 "Wait for it, or cancel it first."
             )
-        holdings = Holdings(plan, Store(place.jobs))
-        for culprit in try_plugins(plan, holdings.missing()).items():
+        work = StoredWork(plan, Store(paths.jobs))
+        for culprit in try_plugins(plan, work.missing()).items():
             say(describe_problem(plan, *culprit))
-        with writing(place.jobs):
+        with writing(paths.jobs):
             plan.study.cubes.save()  # another processor might move the points
         try:
-            station.submit(files)
+            batch_queue.submit(files)
         except QueueError as error:
-            raise InputError(f"{order.profile}: the queue refused the job.\n{error}") from None
-        progress = {"jobs": len(plan.job_of), "done": holdings.jobs_done()}
-        options = options_note(order.plugins, order.replicates)
-        write_note(place, **_queued(profile, name), **progress, **options)
-    return station.log(name)
+            raise InputError(f"{submission.profile}: the queue refused the job.\n{error}") from None
+        progress = {"jobs": len(plan.job_of), "done": work.jobs_done()}
+        options = run_options(submission.plugins, submission.replicates)
+        write_status(paths, **_queued(profile, name), **progress, **options)
+    return batch_queue.log(name)
 
 
 def _queued(profile: Profile, name: str) -> dict[str, str | None]:
     return {"state": "queued", "error": None, "queue": profile.kind, "coordinator": name}
 
 
-def coordinate(order: Order) -> Summary | None:
+def coordinate(submission: Submission) -> Summary | None:
     """The run inside the coordinator's job. None if it has been handed over to a successor."""
-    place, profile = order.place(), order.queue_profile()
+    paths, profile = submission.paths(), submission.queue_profile()
     walltime = walltime_seconds(profile.for_coordinator().walltime)
     margin = min(max(walltime / 10, HANDOVER_SECONDS[0]), HANDOVER_SECONDS[1], walltime / 2)
     deadline = float(os.environ.get(STARTED) or time.time()) + walltime - margin
-    open_backend = cluster_opener(place, profile, deadline, adopt=order.successor)
+    open_backend = cluster_opener(paths, profile, deadline, adopt=submission.successor)
 
     def open_in_time(blocks: int) -> AbstractContextManager[Backend]:
         if time.time() > deadline:  # a successor would get no further
@@ -121,19 +123,19 @@ def coordinate(order: Order) -> Summary | None:
 
     try:
         return run_study(
-            place,
+            paths,
             open_in_time,
-            plugins=order.plugins,
-            replicates=order.replicates,
+            plugins=submission.plugins,
+            replicates=submission.replicates,
             patience=LOCK_SECONDS,
         )
     except WalltimeNear:
-        station = Station(profile.kind, place.jobs)
-        name = station.new_name(COORDINATOR)
-        with locked(place, LOCK_SECONDS):
-            station.submit(
-                _coordinator_files(replace(order, successor=True), station, profile, name)
+        batch_queue = BatchQueue(profile.kind, paths.jobs)
+        name = batch_queue.new_name(COORDINATOR)
+        with locked(paths, LOCK_SECONDS):
+            batch_queue.submit(
+                _coordinator_files(replace(submission, successor=True), batch_queue, profile, name)
             )
-            write_note(place, **_queued(profile, name))
-        say(f"The walltime is near. The run goes on in {station.log(name)}")
+            write_status(paths, **_queued(profile, name))
+        say(f"The walltime is near. The run goes on in {batch_queue.log(name)}")
         return None

@@ -8,7 +8,7 @@ import numpy as np
 
 from simstudy.core.data import Array
 from simstudy.core.errors import about
-from simstudy.execution.tasks import Breakdown
+from simstudy.execution.tasks import Crash
 from simstudy.io.messages import say
 from simstudy.runner.plan import Plan
 from simstudy.simulation.probe import try_method
@@ -20,7 +20,7 @@ def try_plugins(plan: Plan, missing: Array) -> dict[str, str]:
     tried: set[str] = set()
     pending = [
         (place, method)
-        for place, method in enumerate(plan.toolkit.methods)
+        for place, method in enumerate(plan.code.methods)
         if not method.builtin or method.name in plan.study.variants
     ]
     if not pending:
@@ -34,11 +34,11 @@ def try_plugins(plan: Plan, missing: Array) -> dict[str, str]:
             tried |= own
             jobs = np.flatnonzero(plan.applies[:, place])
             sample = [plan.jobs[j] for j in np.unique(jobs[[0, len(jobs) // 2, -1]])]
-            with about(plan.study.place.file) if method.builtin else nullcontext():
+            with about(plan.study.paths.file) if method.builtin else nullcontext():
                 reply = sandbox.call(try_method, place, sample)
             if isinstance(reply, str):
                 say(f'"{method.name}" {reply}')
             # One that only died may have been killed from outside. The run will tell.
-            if isinstance(reply, Breakdown) and reply.culprit and reply.certain:
+            if isinstance(reply, Crash) and reply.culprit and reply.certain:
                 problems[reply.culprit] = f"{reply.reason} in {sample[0].label}"
     return problems

@@ -13,27 +13,27 @@ from simstudy.core.outcome import Issue, Outcome
 from simstudy.core.streams import BLOCK
 from simstudy.performance.record import Record
 from simstudy.performance.summarise import summarise
-from simstudy.plugins.study_code import Toolkit
-from simstudy.simulation.evaluate import Evaluator, Watch, describe
+from simstudy.plugins.study_code import StudyCode
+from simstudy.simulation.evaluate import Evaluator, Monitor, describe
 from simstudy.simulation.simulate import Sample, simulate
 
 _UNUSABLE = Issue("error", "the model gave a variance that is not positive, or a non-finite number")
 
 
 def sample_of(
-    toolkit: Toolkit,
+    code: StudyCode,
     configuration: Configuration,
     block: int,
     rows: slice,
-    watch: Watch,
+    monitor: Monitor,
     block_size: int = BLOCK,
 ) -> Sample:
     """Simulate. A model that raises is bad input, unlike a method: there is nothing to count."""
-    model = toolkit.models[configuration.model]
+    model = code.models[configuration.model]
     try:
-        with watch.running(model):
+        with monitor.running(model):
             return simulate(
-                model, configuration, block, rows, block_size=block_size, tick=watch.tick
+                model, configuration, block, rows, block_size=block_size, tick=monitor.tick
             )
     except (Exception, SystemExit) as error:
         issue = describe(error, model)
@@ -43,9 +43,9 @@ def sample_of(
 
 
 def outcomes(
-    toolkit: Toolkit, sample: Sample, methods: Sequence[Method], watch: Watch
+    code: StudyCode, sample: Sample, methods: Sequence[Method], monitor: Monitor
 ) -> Iterator[Outcome]:
-    evaluator = Evaluator(sample.data, toolkit.levels, toolkit.draws, watch, sample.truth)
+    evaluator = Evaluator(sample.data, code.levels, code.draws, monitor, sample.truth)
     unusable = sample.unusable.nonzero()[0].tolist()
     for method in methods:
         outcome = evaluator.run(method)
@@ -54,7 +54,7 @@ def outcomes(
 
 
 def summary_of(
-    toolkit: Toolkit,
+    code: StudyCode,
     method: Method,
     outcome: Outcome,
     sample: Sample,
@@ -62,7 +62,7 @@ def summary_of(
     earlier: Record | None = None,
 ) -> tuple[str, bytes, str]:
     """As `summarise`. If the answers do not fit the truth, all the rows have failed."""
-    levels = np.array(toolkit.levels)
+    levels = np.array(code.levels)
     try:
         return summarise(outcome, sample.truth, levels, rows, earlier)
     except Exception as error:

@@ -32,7 +32,7 @@ _REDRAWN = (
 )
 
 
-class Watch:
+class Monitor:
     """Told when a user's code runs. The sandbox overrides it, to name what hangs or crashes."""
 
     @contextmanager
@@ -62,12 +62,12 @@ class Evaluator:
         data: Data,
         levels: Sequence[float],
         draws: int,
-        watch: Watch | None = None,
+        monitor: Monitor | None = None,
         truth: Mapping[str, Array] | None = None,
     ) -> None:
         self.data, self.n, self.truth = data, len(data.y), truth or {}
         self.levels = freeze(np.array(levels, dtype=float)).view()
-        self.draws, self.watch = draws, watch or Watch()
+        self.draws, self.monitor = draws, monitor or Monitor()
         self._first_steps: dict[tuple[str, str], tuple[Outcome, Fit]] = {}
 
     def run(self, method: Method) -> Outcome:
@@ -109,7 +109,7 @@ class _Call:
 
     def __init__(self, evaluator: Evaluator, part: Part, fit: Fit | None) -> None:
         self.data, self.truth, self.part, self.fit = evaluator.data, evaluator.truth, part, fit
-        self.n, self.levels, self.watch = evaluator.n, len(evaluator.levels), evaluator.watch
+        self.n, self.levels, self.monitor = evaluator.n, len(evaluator.levels), evaluator.monitor
         constant = {"levels": evaluator.levels, "draws": evaluator.draws}
         self.keywords = {name: constant.get(name) for name in part.arguments} | dict(part.options)
         self.generator: Callable[[int], np.random.Generator] | None = None
@@ -119,7 +119,7 @@ class _Call:
         self.log: list[warnings.WarningMessage] = []
 
     def outcome(self) -> Outcome:
-        with warnings.catch_warnings(record=True) as self.log, self.watch.running(self.part):
+        with warnings.catch_warnings(record=True) as self.log, self.monitor.running(self.part):
             warnings.simplefilter("always")
             if self.part.batched:
                 self._whole_batch()
@@ -167,7 +167,7 @@ class _Call:
                 self.result.errors[row] = describe(error, self.part)
             if self.log:
                 self._collect_warnings(row)
-            self.watch.tick()
+            self.monitor.tick()
         self.result.estimates = assembly.estimates()
 
     def _whole_batch(self) -> None:
@@ -211,7 +211,7 @@ class _Call:
                 troubled = True
                 if count == 1 and assembly is not None:
                     self.result.errors[rows.start] = describe(error, self.part)
-            self.watch.tick()
+            self.monitor.tick()
             if troubled and count > 1:
                 self._bisect(rows.start, rows.stop, assembly)
             elif self.log:

@@ -15,9 +15,9 @@ from simstudy.core.data import Array, arrays_of
 from simstudy.core.errors import ContractError
 from simstudy.core.outcome import Outcome
 from simstudy.plugins.contract import FIELDS, REVERSED
-from simstudy.plugins.study_code import Toolkit
+from simstudy.plugins.study_code import StudyCode
 from simstudy.simulation.block import outcomes, sample_of, summary_of
-from simstudy.simulation.evaluate import Watch
+from simstudy.simulation.evaluate import Monitor
 from simstudy.simulation.probe import unscored
 
 REPLICATES = 40
@@ -36,11 +36,11 @@ class Findings:
     seconds: float = 0.0  # for a replicate
 
 
-def examine_model(toolkit: Toolkit, configuration: Configuration, watch: Watch) -> Findings:
+def examine_model(code: StudyCode, configuration: Configuration, monitor: Monitor) -> Findings:
     samples = []
     for _ in range(2):
         began = time.perf_counter()
-        sample = sample_of(toolkit, configuration, 0, slice(0, REPLICATES), watch, REPLICATES)
+        sample = sample_of(code, configuration, 0, slice(0, REPLICATES), monitor, REPLICATES)
         samples.append(dict(arrays_of(sample.data)) | sample.truth)
     found = Findings(seconds=(time.perf_counter() - began) / REPLICATES)
     if not _agree(samples[0], samples[1], 0):
@@ -52,16 +52,16 @@ def examine_model(toolkit: Toolkit, configuration: Configuration, watch: Watch) 
 
 
 def examine_method(
-    toolkit: Toolkit, place: int, configuration: Configuration, watch: Watch
+    code: StudyCode, place: int, configuration: Configuration, monitor: Monitor
 ) -> Findings:
-    method = toolkit.methods[place]
+    method = code.methods[place]
 
     def attempt(rows: slice) -> tuple[Outcome, float]:
-        sample = sample_of(toolkit, configuration, 0, rows, watch)
+        sample = sample_of(code, configuration, 0, rows, monitor)
         began = time.perf_counter()
-        (outcome,) = outcomes(toolkit, sample, [method], watch)
+        (outcome,) = outcomes(code, sample, [method], monitor)
         seconds = time.perf_counter() - began
-        summary_of(toolkit, method, outcome, sample, range(rows.start, rows.stop))
+        summary_of(code, method, outcome, sample, range(rows.start, rows.stop))
         return outcome, seconds
 
     (first, _), (second, seconds) = (attempt(slice(0, REPLICATES)) for _ in range(2))
@@ -69,7 +69,7 @@ def examine_method(
     found.seconds = seconds / REPLICATES
     if found.faults or not found.answered:
         return found
-    if remark := unscored(first, sample_of(toolkit, configuration, 0, slice(0, 1), watch)):
+    if remark := unscored(first, sample_of(code, configuration, 0, slice(0, 1), monitor)):
         found.remarks.append(remark)
     if not all(_agree(_numbers(first, r), _numbers(second, r), 0) for r in range(REPLICATES)):
         found.faults.append(_UNREPEATABLE)

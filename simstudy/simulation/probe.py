@@ -10,24 +10,24 @@ from simstudy.core.errors import ContractError, InputError, listing
 from simstudy.core.needs import unmet
 from simstudy.core.outcome import Issue, Outcome
 from simstudy.core.parameters import Draw
-from simstudy.plugins.study_code import Toolkit
+from simstudy.plugins.study_code import StudyCode
 from simstudy.simulation.block import outcomes, sample_of, summary_of
-from simstudy.simulation.evaluate import Watch
+from simstudy.simulation.evaluate import Monitor
 from simstudy.simulation.simulate import Sample
 
-TRIAL_REPLICATES = 3
-MOST_TRIAL_REPLICATES = 24
+FIRST_REPLICATES = 3
+MOST_REPLICATES = 24
 
 
-def obstacles(
-    toolkit: Toolkit, configurations: Sequence[Configuration], watch: Watch
+def unmet_needs(
+    code: StudyCode, configurations: Sequence[Configuration], monitor: Monitor
 ) -> list[tuple[str | None, ...]]:
     """For each configuration and method, why the method does not apply, or None."""
-    needs = [method.needs for method in toolkit.methods]
+    needs = [method.needs for method in code.methods]
     distinct = list(dict.fromkeys(needs))
     found, known = [], {}
     for configuration in configurations:
-        sample = sample_of(toolkit, _at_smallest(configuration), 0, slice(0, 1), watch, 2)
+        sample = sample_of(code, _at_smallest(configuration), 0, slice(0, 1), monitor, 2)
         key = tuple(unmet(need, sample.data, sample.truth) for need in distinct)
         if key not in known:
             known[key] = tuple(key[distinct.index(need)] for need in needs)
@@ -36,10 +36,10 @@ def obstacles(
 
 
 def zero_truths(
-    toolkit: Toolkit, configurations: Sequence[Configuration], watch: Watch
+    code: StudyCode, configurations: Sequence[Configuration], monitor: Monitor
 ) -> list[dict[str, bool]]:
     """For each configuration, whether each true value is zero, judged by two replicates."""
-    samples = (sample_of(toolkit, one, 0, slice(0, 2), watch, 2) for one in configurations)
+    samples = (sample_of(code, one, 0, slice(0, 2), monitor, 2) for one in configurations)
     return [{name: not t.any() for name, t in sample.truth.items()} for sample in samples]
 
 
@@ -54,25 +54,25 @@ def _at_smallest(configuration: Configuration) -> Configuration:
 
 
 def try_method(
-    toolkit: Toolkit, place: int, configurations: Sequence[Configuration], watch: Watch
+    code: StudyCode, place: int, configurations: Sequence[Configuration], monitor: Monitor
 ) -> str | None:
     """Refuse a plugin that breaks the contract, or that raises wherever it is tried. Gives a
     remark if it has an estimand that cannot be scored."""
-    method = toolkit.methods[place]
+    method = code.methods[place]
     raised: list[Issue] = []
-    for rows in (range(TRIAL_REPLICATES), range(TRIAL_REPLICATES, MOST_TRIAL_REPLICATES)):
+    for rows in (range(FIRST_REPLICATES), range(FIRST_REPLICATES, MOST_REPLICATES)):
         for configuration in configurations:
-            sample = sample_of(toolkit, configuration, 0, slice(rows.start, rows.stop), watch)
-            (outcome,) = outcomes(toolkit, sample, [method], watch)
-            summary_of(toolkit, method, outcome, sample, rows)
+            sample = sample_of(code, configuration, 0, slice(rows.start, rows.stop), monitor)
+            (outcome,) = outcomes(code, sample, [method], monitor)
+            summary_of(code, method, outcome, sample, rows)
             for issue in outcome.errors.values():
                 if isinstance(issue.exception, ContractError):
                     source = f"{issue.location}: " if issue.location else ""
                     raise ContractError(f'{source}method "{method.name}": {issue.message}')
             if len(outcome.errors) < len(rows):
                 return None if method.builtin else unscored(outcome, sample)
-            raised += [issue for issue in outcome.errors.values() if _is_slip(issue)]
-    if len(raised) == MOST_TRIAL_REPLICATES * len(configurations):
+            raised += [issue for issue in outcome.errors.values() if _is_programming_error(issue)]
+    if len(raised) == MOST_REPLICATES * len(configurations):
         first = configurations[0]
         raise InputError(
             f'{raised[0].location}: method "{method.name}" raised on all {len(raised)} replicates '
@@ -98,7 +98,7 @@ def unscored(outcome: Outcome, sample: Sample) -> str | None:
     )
 
 
-def _is_slip(issue: Issue) -> bool:
+def _is_programming_error(issue: Issue) -> bool:
     """An error of programming. Hard data raise others, and those are findings however common."""
-    slips = (NameError, AttributeError, TypeError, ImportError, LookupError, OSError)
-    return isinstance(issue.exception, slips)
+    kinds = (NameError, AttributeError, TypeError, ImportError, LookupError, OSError)
+    return isinstance(issue.exception, kinds)

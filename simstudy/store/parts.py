@@ -62,14 +62,14 @@ class Store:
 
     def __init__(self, folder: Path) -> None:
         self.folder, self._parts_folder = folder, folder / "parts"
-        ledger = read_json(folder / "store.json") or {}
-        check_format(ledger.get("format", STORE_FORMAT), STORE_FORMAT, folder)
+        part_list = read_json(folder / "store.json") or {}
+        check_format(part_list.get("format", STORE_FORMAT), STORE_FORMAT, folder)
         found = sorted(self._parts_folder.glob("*.parquet"))
         self.damaged = [path for path in found if not path.stem.endswith(_checksum(path))]
         self.parts = [path for path in found if path not in self.damaged]
-        self.missing = sorted(set(ledger.get("parts", ())) - {path.name for path in found})
+        self.missing = sorted(set(part_list.get("parts", ())) - {path.name for path in found})
 
-    def complaints(self) -> list[str]:
+    def problems(self) -> list[str]:
         return [f"{self._parts_folder / name} is missing" for name in self.missing] + [
             f"{path} is damaged" for path in self.damaged
         ]
@@ -84,7 +84,7 @@ class Store:
                 draft.unlink(missing_ok=True)
             if self.damaged or self.missing or not (self.folder / "store.json").exists():
                 self.damaged, self.missing = [], []
-                self._write_ledger()
+                self._write_part_list()
 
     def append(self, records: Sequence[Record]) -> None:
         with writing(self.folder):
@@ -113,7 +113,7 @@ class Store:
             if pending:
                 write(pa.concat_tables(pending))
         self.parts = [path for path in self.parts if path not in old]
-        self._write_ledger()
+        self._write_part_list()
         for path in old:
             path.unlink()
 
@@ -132,7 +132,7 @@ class Store:
         finally:
             draft.unlink(missing_ok=True)
 
-    def _write_ledger(self) -> None:
+    def _write_part_list(self) -> None:
         names = [path.name for path in self.parts]
         write_json(self.folder / "store.json", {"format": STORE_FORMAT, "parts": names})
 

@@ -1,4 +1,4 @@
-"""The slips of a new user get a message, and the commands that are shown to them work."""
+"""The mistakes of a new user get a message, and the commands that are shown to them work."""
 
 import pytest
 from commands import SCENARIO, invoke, study

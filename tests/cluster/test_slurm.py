@@ -21,7 +21,7 @@ from commands import (
 from support import write
 
 import simstudy
-from simstudy.cluster.batch_queue import COORDINATOR, WORKER, Station
+from simstudy.cluster.batch_queue import COORDINATOR, WORKER, BatchQueue
 from simstudy.cluster.queues import RUNNING
 
 pytestmark = [
@@ -38,7 +38,7 @@ class Site:
     def __init__(self, root):
         self.folder = root / 'it\'s a "folder" $HOME; 100%j'
         self.file, self.gate = study(self.folder, **KEYS), self.folder / "gate"
-        self.station = Station("slurm", self.folder / "jobs/s")
+        self.batch_queue = BatchQueue("slurm", self.folder / "jobs/s")
 
     def arguments(self, verb, **keys):
         lines = [f"{key} = {json.dumps(value)}" for key, value in (PROFILE | keys).items()]
@@ -49,7 +49,7 @@ class Site:
         Running(*self.arguments("submit", **keys)).wait()
 
     def running(self, role):
-        return {job.id for job in self.station.jobs(role) if job.state == RUNNING}
+        return {job.id for job in self.batch_queue.jobs(role) if job.state == RUNNING}
 
     def wait_for_progress(self):
         before = stored(self.folder)
@@ -57,10 +57,10 @@ class Site:
 
     def assert_finishes(self, local):
         self.gate.unlink(missing_ok=True)
-        wait_until(lambda: not self.station.jobs(), 240)
+        wait_until(lambda: not self.batch_queue.jobs(), 240)
         assert state(self.folder) == "done"
         assert_identical(performance(self.folder), local)
-        assert not self.station.invitation.parent.exists()
+        assert not self.batch_queue.connection.parent.exists()
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +73,9 @@ def local(tmp_path_factory):
 def site(tmp_path):
     site = Site(tmp_path)
     yield site
-    site.station.cancel(site.station.jobs(COORDINATOR) + site.station.jobs(WORKER), patience=0)
+    site.batch_queue.cancel(
+        site.batch_queue.jobs(COORDINATOR) + site.batch_queue.jobs(WORKER), patience=0
+    )
 
 
 def scancel(ids, *flags):
@@ -86,7 +88,9 @@ def test_a_coordinator_hands_over_before_its_walltime(site, local):
     first = wait_until(lambda: site.running(COORDINATOR))
     wait_until(lambda: site.running(COORDINATOR) - first, 120)
     site.assert_finishes(local)
-    assert any("The run goes on in" in log.read_text() for log in site.station.logs.glob("*.log"))
+    assert any(
+        "The run goes on in" in log.read_text() for log in site.batch_queue.logs.glob("*.log")
+    )
 
 
 def test_workers_that_reach_their_walltime_are_replaced(site, local):
@@ -97,7 +101,7 @@ def test_workers_that_reach_their_walltime_are_replaced(site, local):
         site.gate.unlink()
         running.finish()
     site.assert_finishes(local)
-    assert any("TIME LIMIT" in log.read_text() for log in site.station.logs.glob("*.log"))
+    assert any("TIME LIMIT" in log.read_text() for log in site.batch_queue.logs.glob("*.log"))
 
 
 def test_run_survives_cancelled_workers_and_opens_no_door(site, local):
@@ -105,7 +109,7 @@ def test_run_survives_cancelled_workers_and_opens_no_door(site, local):
     with Running(*site.arguments("run", cores=2)) as running:
         site.wait_for_progress()
         assert {address.ip for address in running.listening()} == {"127.0.0.1"}
-        assert site.station.invitation.stat().st_mode & 0o777 == 0o600
+        assert site.batch_queue.connection.stat().st_mode & 0o777 == 0o600
         (worker, *_) = running.family("execution.sandbox_process")
         assert worker.environ()["OPENBLAS_NUM_THREADS"] == "1"
         cancelled = site.running(WORKER)
@@ -123,7 +127,7 @@ def test_a_killed_coordinator_loses_its_workers_and_can_be_submitted_again(site,
     assert state(site.folder) == "running"
     assert "already" in command(*site.arguments("submit"), status=1).stderr
     scancel(site.running(COORDINATOR), "--signal=KILL", "--full")
-    wait_until(lambda: not site.station.jobs())
+    wait_until(lambda: not site.batch_queue.jobs())
     assert state(site.folder) == "interrupted"
     site.gate.unlink()
     site.submit(jobs=2)
@@ -140,7 +144,7 @@ def test_waiting_is_no_fault_and_cancel_spares_other_jobs(site, tmp_path):
     )
     for place, remaining in ((other, 1), (site, 0)):
         assert "ended 1 batch job" in invoke("cancel", "s.toml", "--workspace", place.folder).stdout
-        assert len(site.station.jobs()) == remaining and not other.station.jobs()
+        assert len(site.batch_queue.jobs()) == remaining and not other.batch_queue.jobs()
     assert state(site.folder) == "interrupted"
 
 
@@ -153,7 +157,7 @@ def test_a_rejected_partition_is_quoted(site):
 def assert_gives_up(site, words, **keys):
     message = command(*site.arguments("run", **keys), status=1).stderr
     assert "after 3 attempts" in message and words in message
-    assert len(list(site.station.logs.glob("*.log"))) == 3 and not site.station.jobs()
+    assert len(list(site.batch_queue.logs.glob("*.log"))) == 3 and not site.batch_queue.jobs()
 
 
 @pytest.mark.parametrize("folder", ["plain", "back\\slash"])
@@ -166,7 +170,7 @@ def test_a_worker_that_cannot_reach_the_scheduler_has_its_log_quoted(site):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))  # held, but not listening
         port = closed.getsockname()[1]
-        misdirect = f"sed -i -E 's/(127.0.0.1):[0-9]+/\\1:{port}/' jobs/s/keys/invitation.json"
+        misdirect = f"sed -i -E 's/(127.0.0.1):[0-9]+/\\1:{port}/' jobs/s/keys/connection.json"
         assert_gives_up(site, "cannot reach the scheduler", setup=[misdirect], connect_timeout=2)
 
 

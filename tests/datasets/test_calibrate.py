@@ -8,13 +8,13 @@ from commands import invoke
 from support import BCG
 
 import simstudy
-from simstudy.cluster.backend import Borrowed
+from simstudy.cluster.backend import ClientBackend
 
 
 @pytest.fixture(autouse=True)
 def shared_worker(client, monkeypatch):
     monkeypatch.setattr(
-        "simstudy.runner.backends.local_backend", lambda _: nullcontext(Borrowed(client))
+        "simstudy.runner.backends.local_backend", lambda _: nullcontext(ClientBackend(client))
     )
 
 

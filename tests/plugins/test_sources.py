@@ -12,7 +12,7 @@ from support import write
 import simstudy
 from simstudy.design.study import load_study
 from simstudy.execution.execute import execute
-from simstudy.execution.tasks import Piece
+from simstudy.execution.tasks import Task
 from simstudy.io.workspace import locate
 from simstudy.runner.plan import make_plan
 
@@ -80,6 +80,6 @@ def test_workers_need_not_see_the_plugin_or_what_it_imports(tmp_path):
     plan = make_plan(load_study(locate(study(tmp_path), tmp_path), [plugin]))
     with plan.sandbox() as sandbox:
         shutil.rmtree(plugin.parent)
-        place = [m.name for m in plan.toolkit.methods].index("constant")
-        (done,) = sandbox.call(execute, [Piece(0, plan.jobs[0], 0, 0, 0, 5, (place,))])
+        place = [m.name for m in plan.code.methods].index("constant")
+        (done,) = sandbox.call(execute, [Task(0, plan.jobs[0], 0, 0, 0, 5, (place,))])
     assert done.records[0].replicates == 5 and not done.records[0].issues

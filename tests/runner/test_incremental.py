@@ -11,7 +11,7 @@ import simstudy
 from simstudy.design.study import load_study
 from simstudy.io.workspace import locate
 from simstudy.runner.plan import make_plan
-from simstudy.runner.stored_work import Holdings
+from simstudy.runner.stored_work import StoredWork
 from simstudy.store.parts import Store
 
 PLUGIN = """
@@ -39,8 +39,8 @@ LARGER = SCENARIO.replace("[4, 6]", "[3, 4, 6]") + (
 def missing(folder):
     """The replicates that a run would compute, for each method."""
     plan = make_plan(load_study(locate(folder / "s.toml", folder)))
-    counts = Holdings(plan, Store(plan.study.place.jobs)).missing().sum(axis=0)
-    return {m.name: count for m, count in zip(plan.toolkit.methods, counts, strict=True) if count}
+    counts = StoredWork(plan, Store(plan.study.paths.jobs)).missing().sum(axis=0)
+    return {m.name: count for m, count in zip(plan.code.methods, counts, strict=True) if count}
 
 
 @pytest.fixture(scope="module")

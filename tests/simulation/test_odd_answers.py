@@ -7,7 +7,7 @@ from commands import assert_identical, study
 import simstudy
 from simstudy.report.verdicts import judge
 from simstudy.report.view import View
-from simstudy.results.stored import Stored
+from simstudy.results.stored import StoredResults
 
 PLUGIN = """
 E = simstudy.Estimate
@@ -68,7 +68,7 @@ def test_a_models_own_truths_decide(client, tmp_path):
     scenario = '[[scenario]]\nmodel = "own"\nk = 8\nspread = { grid = [0, 2] }'
     file = study(tmp_path, MODEL, scenario, methods=["cochran", "fe+wald"], replicates=1000)
     results = simstudy.run(file, tmp_path, client=client)
-    verdicts = judge(View(Stored(results.folder)), "homogeneity", 0.95, is_test=True)
+    verdicts = judge(View(StoredResults(results.folder)), "homogeneity", 0.95, is_test=True)
     size, mcse = verdicts.table.loc["cochran", ["worst", "worst_mcse"]]
     assert verdicts.configurations == 1 and abs(size - 0.05) < 4 * mcse
     row = results.table("coverage", "beta0", by="spread").iloc[0]

@@ -34,7 +34,7 @@ def test_old_results_open_whole(workspace):
 def test_an_old_store_opens_whole_and_its_sums_mean_what_they_did(workspace):
     store = Store(workspace / "jobs/kept")
     index = store.index()
-    assert not store.complaints()
+    assert not store.problems()
     records = store.records(index, np.arange(len(index.block)))
     own = [np.frombuffer(record.sums) for record in records if record.name == "dl+kh"]
     covered, n = (sum(one[slot] for one in own) for slot in (sums.POINT + sums.COVER, sums.N))

@@ -8,7 +8,7 @@ from support import ROOT, write
 import simstudy
 from simstudy.report.verdicts import FALLS_SHORT, HOLDS, judge
 from simstudy.report.view import View
-from simstudy.results.stored import Stored
+from simstudy.results.stored import StoredResults
 
 WHOLE = ROOT / "designs" / "moebius-2014.toml"
 
@@ -46,7 +46,7 @@ def test_the_slopes_coverage_runs_from_ml_wald_to_sj_kh_adhoc(results):
 
 
 def test_q_profile_holds_its_level_in_the_canonical_model_and_ml_wald_does_not(results):
-    view = View(Stored(results.folder))
+    view = View(StoredResults(results.folder))
     assert judge(view, "tau2", 0.95, "canonical").table.at["q-profile", "verdict"] == HOLDS
     assert judge(view, "beta1", 0.95, "canonical").table.at["ml+wald", "verdict"] == FALLS_SHORT
     exact = results.table("coverage", "tau2", by=["scenario", "level"], methods="q-profile")
