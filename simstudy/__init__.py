@@ -24,6 +24,8 @@ if TYPE_CHECKING:
         interval,
         method,
         model,
+        seeds,
+        shared,
         weighted_fit,
     )
     from simstudy.api.results import Results, load
@@ -51,6 +53,8 @@ __all__ = [
     "method",
     "model",
     "run",
+    "seeds",
+    "shared",
     "weighted_fit",
 ]
 

@@ -2,7 +2,7 @@
 
 import simstudy.methods
 import simstudy.models  # noqa: F401
-from simstudy.core.data import Arms, Data, Fit
+from simstudy.core.data import Arms, Data, Fit, seeds, shared
 from simstudy.core.decorators import heterogeneity, interval, method, model
 from simstudy.core.estimate import Estimate
 from simstudy.core.parameters import Parameter
@@ -18,5 +18,7 @@ __all__ = [
     "interval",
     "method",
     "model",
+    "seeds",
+    "shared",
     "weighted_fit",
 ]

@@ -31,6 +31,7 @@ class Part:
     stream: str  # names the random stream, which a variant shares with its original
     needs: tuple[str, ...] = ()
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
+    version: int | str = 1  # a built-in's revision, or what the author of a plugin raises by hand
 
     @property
     def builtin(self) -> bool:

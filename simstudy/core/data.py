@@ -123,13 +123,22 @@ def with_keys(data: Data, keys: Array) -> Data:
 
 
 def seeds(data: Data, purpose: str) -> Array:
-    """Two 64-bit words for each replicate: the same however the batch is cut up."""
-    assert data._keys is not None
+    """Two 64-bit words for each replicate, (2,) or (n, 2), from which to seed a generator.
+
+    They are the same however a batch is cut up, and for all methods that name the same purpose.
+    """
+    if data._keys is None:
+        raise InputError("only the data that simstudy gives to a method have seeds")
     return streams.derive(data._keys, purpose)
 
 
 def shared(data: Data, key: Hashable, compute: Callable[[], T]) -> T:
-    """Compute once for all the methods that see this batch. The result is read-only."""
+    """Call `compute` once for all the methods that see these data. The result is read-only.
+
+    The key must hold whatever the result depends on beside the data. Methods share a result only
+    if they give the same key and the same function, so unrelated ones cannot meet by accident.
+    """
+    key = getattr(compute, "__code__", compute), key
     if key not in data._memo:
         data._memo[key] = freeze(compute())
     result: T = data._memo[key]

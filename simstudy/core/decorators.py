@@ -23,7 +23,7 @@ _SUPPLIED: dict[Kind, tuple[str, ...]] = {
 
 
 def heterogeneity(
-    name: str, *, batched: bool = False, needs: str | Iterable[str] = ()
+    name: str, *, batched: bool = False, needs: str | Iterable[str] = (), version: int | str = 1
 ) -> Callable[[F], F]:
     """Register an estimator of `tau2`. It brings `name+wald`, `name+kh`, ... with it.
 
@@ -34,12 +34,13 @@ def heterogeneity(
         name: The method's name in study files and results.
         batched: Whether the function takes many replicates at once, along a leading axis.
         needs: What the data must offer, such as "size", "intercept-only" or "k>=3".
+        version: Change it to have the stored work computed again.
     """
-    return _decorator("heterogeneity", name, batched, needs)
+    return _decorator("heterogeneity", name, batched, needs, version)
 
 
 def interval(
-    name: str, *, batched: bool = False, needs: str | Iterable[str] = ()
+    name: str, *, batched: bool = False, needs: str | Iterable[str] = (), version: int | str = 1
 ) -> Callable[[F], F]:
     """Register a rule that follows every heterogeneity estimator, as `dl+name`, `reml+name`, ...
 
@@ -47,22 +48,26 @@ def interval(
     `tau2`, `levels`, `rng` and `draws`. It returns a dict from estimands to `Estimate`s.
     """
     bare = name.removeprefix("+") if isinstance(name, str) else name
-    return _decorator("interval", bare, batched, needs)
+    return _decorator("interval", bare, batched, needs, version)
 
 
 def method(
-    name: str, *, batched: bool = False, needs: str | Iterable[str] = ()
+    name: str, *, batched: bool = False, needs: str | Iterable[str] = (), version: int | str = 1
 ) -> Callable[[F], F]:
     """Register a whole method.
 
     The function takes `data`, and whichever it names of `levels`, `rng` and `draws`. It returns
     a dict from estimands ("tau2", "beta0", ...) to `Estimate`s.
     """
-    return _decorator("method", name, batched, needs)
+    return _decorator("method", name, batched, needs, version)
 
 
 def model(
-    name: str, *, batched: bool = False, parameters: Mapping[str, Parameter] | None = None
+    name: str,
+    *,
+    batched: bool = False,
+    parameters: Mapping[str, Parameter] | None = None,
+    version: int | str = 1,
 ) -> Callable[[F], F]:
     """Register a data-generating model.
 
@@ -76,7 +81,7 @@ def model(
             have a leading replicate axis.
         parameters: Descriptions of the parameters that are not plain numbers of any size.
     """
-    return _decorator("model", name, batched, (), parameters)
+    return _decorator("model", name, batched, (), version, parameters)
 
 
 def check_name(name: object) -> str:
@@ -95,6 +100,7 @@ def _decorator(
     name: str,
     batched: bool,
     needs: str | Iterable[str],
+    version: int | str,
     described: Mapping[str, Parameter] | None = None,
 ) -> Callable[[F], F]:
     check_name(name)
@@ -106,7 +112,18 @@ def _decorator(
         supplied, options = _split_arguments(kind, function)
         parameters = _parameters(supplied, options, described or {}) if kind == "model" else {}
         part = Part(
-            kind, name, function, batched, file, line, supplied, options, name, checked, parameters
+            kind,
+            name,
+            function,
+            batched,
+            file,
+            line,
+            supplied,
+            options,
+            name,
+            checked,
+            parameters,
+            version,
         )
         register(part)
         return function

@@ -41,6 +41,7 @@ _PLAIN = (type(None), bool, int, float, complex, bytes, range, slice, type(...),
 
 def fingerprint(part: Part) -> str:
     walker = _Walker(part)
+    walker.add(part.version)
     walker.add((part.kind, part.batched, part.stream, part.function, dict(part.options)))
     walker.add([(name, parameter.per_study) for name, parameter in part.parameters.items()])
     if not part.builtin:
