@@ -16,6 +16,7 @@ from typing import Any
 import numba
 import numpy as np
 from filelock import FileLock
+from numba.core.caching import IndexDataCacheFile
 
 from simstudy.core.data import Array
 from simstudy.core.errors import PACKAGE_DIR
@@ -71,6 +72,9 @@ def _enable_cache(dispatcher: Any, folder: Path) -> None:
         dispatcher.enable_caching()
     finally:
         numba.config.CACHE_DIR = users_choice
+    # numba also keys by the source's path and time, which a new installation would change.
+    name = dispatcher._cache._impl.filename_base
+    dispatcher._cache._cache_file = IndexDataCacheFile(str(folder), name, source_stamp=0)
 
 
 def _cache_folder(module: str) -> Path | None:
