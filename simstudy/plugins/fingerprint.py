@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import inspect
 import io
 import os
 import sys
@@ -20,6 +21,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from simstudy.core import streams
 from simstudy.core.catalogue import Part
 from simstudy.plugins.inputs import module_sources, named_files, references
 from simstudy.plugins.shipping import is_users_module
@@ -40,13 +42,23 @@ _PLAIN = (type(None), bool, int, float, complex, bytes, range, slice, type(...),
 
 
 def fingerprint(part: Part) -> str:
+    """A built-in counts by its registered name, its revision and the options that a variant
+    changes. So neither an edit of its code nor a new option outdates stored work."""
+    if part.builtin:
+        return streams.digest(part.kind, part.stream, part.version, changed_options(part)).hex()
     walker = _Walker(part)
     walker.add(part.version)
     walker.add((part.kind, part.batched, part.stream, part.function, dict(part.options)))
     walker.add([(name, parameter.per_study) for name, parameter in part.parameters.items()])
-    if not part.builtin:
-        walker.add(tuple(named_files(list(walker.texts), Path(part.file).parent)))
+    walker.add(tuple(named_files(list(walker.texts), Path(part.file).parent)))
     return walker.hash.hexdigest()
+
+
+def changed_options(part: Part) -> dict[str, str]:
+    """The options that a variant has moved from their defaults."""
+    arguments = inspect.signature(part.function).parameters
+    given = {name: repr(value) for name, value in part.options.items()}
+    return {name: text for name, text in given.items() if text != repr(arguments[name].default)}
 
 
 class _Walker:

@@ -88,14 +88,18 @@ def make_plan(study: Study) -> Plan:
 
 
 def _method_key(method: Method, study: Study, prints: dict[int, str]) -> int:
-    """Levels and draws count only for the methods whose sums they can change."""
+    """A setting counts only for the methods whose sums it can change. One that is added later
+    must be None at its default, so that the keys of stored work stay as they are."""
     has_levels = any(part.kind != "heterogeneity" for part in method.parts)
     has_draws = any("draws" in part.arguments for part in method.parts)
+    settings = {
+        "levels": study.levels if has_levels else None,
+        "draws": study.draws if has_draws else None,
+    }
     return streams.key(
         method.name,
         [prints[id(part)] for part in method.parts],
-        study.levels if has_levels else None,
-        study.draws if has_draws else None,
+        {name: value for name, value in settings.items() if value is not None},
     )
 
 
