@@ -46,6 +46,7 @@ _SLOPE = {"k": 4, "moderators": [0.5, 1, 3, 9], "beta": [0.3, -0.1], "tau2": 0.0
 _ARMS = _SLOPE | {"size_t": [8, 30, 200, 15], "size_c": [40, 9, 25, 15]}
 _COUNTS = _ARMS | {"control_risk": [0.02, 0.3, 0.1, 0.6]}
 _MEANS = _ARMS | {"sd_t": [1, 4, 0.5, 2], "sd_c": [3, 1, 0.5, 0.7], "control_mean": 9}
+_FIXED = {"k": 4, "zeta2": 0.3, "sd_t": [1, 4, 0.5, 2], "sd_c": 1.5}
 _DRAWN = {
     "k": 5,
     "moderators": {"draw": "normal", "mean": 1, "sd": 2, "columns": 2},
@@ -67,6 +68,11 @@ CONFIGURATIONS = {
         "equal": {"k": 4, "size": 20, "zeta2": 0.4},
         "clustered": {"k": 4, "size": [6, 20, 400, 9], "zeta2": 0.1, "clusters": 3, "beta_f": 2},
     },
+    "fixed-effects-two-arm": {
+        "own": _FIXED | {"size_t": [8, 30, 200, 15], "size_c": 12},
+        "pooled": _FIXED | {"size_t": 9, "size_c": 30, "variance": "pooled"},
+    },
+    "matched-pairs": {"unequal": _FIXED | {"size": [8, 30, 200, 15], "correlation": 0.6}},
     "binomial": {
         **{measure: _COUNTS | {"measure": measure} for measure in ("rr", "or", "rd")},
         **{rule: _COUNTS | {"zero_cells": rule} for rule in ("add-all", "add-events", "one")},

@@ -1,4 +1,8 @@
-"""The parametric bootstrap of estimates and variances (Domínguez Islas 2015, §2.3.3)."""
+"""The parametric bootstrap of estimates and variances (Domínguez Islas 2015, §2.3.3).
+
+A trial's variance is the sum of two independent, scaled chi-squared parts, one for each arm. So
+`v`, `df` and `noise` have a last axis of two. A variance in one piece has zero for its second part.
+"""
 
 from __future__ import annotations
 
@@ -17,31 +21,44 @@ from simstudy.kernels.variates import fill_chisquare, fill_normal, new_state, se
 
 
 @helper
-def _resample_trial(state: Array, y: float, v: float, df: float, ys: Array, ws: Array) -> None:
-    """Fill whole vectors with one trial's estimates and precisions. Infinite df keeps v."""
+def _resample_trial(
+    state: Array, y: float, v: Array, df: Array, ys: Array, ws: Array, shares: Array
+) -> None:
+    """Fill whole vectors with one trial's estimates, its precisions, and the first part's shares
+    of its variance. A variance in one piece is kept if its df is infinite."""
     fill_normal(state, ys)
-    sd = math.sqrt(v)
+    sd = math.sqrt(v[0] + v[1])
     for at in range(0, len(ys), WIDTH):
         store(ys, at, load(ys, at) * sd + y)
-    if df == math.inf:
+        store(shares, at, spread(1.0))
+    if df[0] == math.inf:
         for at in range(0, len(ws), WIDTH):
-            store(ws, at, spread(1 / v))
-    else:
-        fill_chisquare(state, df, ws)
+            store(ws, at, spread(1 / v[0]))
+        return
+    fill_chisquare(state, df[0], ws)
+    if v[1] == 0:
         for at in range(0, len(ws), WIDTH):
-            store(ws, at, (df / v) / load(ws, at))
+            store(ws, at, (df[0] / v[0]) / load(ws, at))
+        return
+    fill_chisquare(state, df[1], shares)
+    for at in range(0, len(ws), WIDTH):
+        first = load(ws, at) * (v[0] / df[0])
+        precision = 1.0 / (first + load(shares, at) * (v[1] / df[1]))
+        store(ws, at, precision)
+        store(shares, at, first * precision)
 
 
 @kernel
 def _resample(
-    y: Array, v: Array, df: Array, key: Array, fresh: bool, state: Array, ys: Array, ws: Array
+    y: Array, v: Array, df: Array, key: Array, fresh: bool, state: Array, out: Array
 ) -> None:
     if fresh:
         seed(state, key)
+    ys, ws, shares = out[0], out[1], out[2]
     for first in range(0, ys.shape[1], RUN):
         run = slice(first, first + RUN)
         for i in range(len(y)):
-            _resample_trial(state, y[i], v[i], df[i], ys[i][run], ws[i][run])
+            _resample_trial(state, y[i], v[i], df[i], ys[i][run], ws[i][run], shares[0][run])
 
 
 def resamples(
@@ -53,9 +70,9 @@ def resamples(
     step = RUN * max(1, CHUNK_NUMBERS // (RUN * k))
     for first in range(0, draws, step):
         count = min(step, draws - first)
-        ys, ws = aligned(2, k, padded(count))
-        _resample(*given, first == 0, state, ys, ws)
-        yield ys[:, :count].T, ws[:, :count].T
+        out = aligned(3, k, padded(count))
+        _resample(*given, first == 0, state, out)
+        yield out[0, :, :count].T, out[1, :, :count].T
 
 
 @kernel
@@ -70,7 +87,7 @@ def _statistics(
     out: Array,
 ) -> None:
     k = v.shape[1]
-    sums, ys, ws = scratch[:6], scratch[6], scratch[7]
+    sums, ys, ws, shares = scratch[:6], scratch[6], scratch[7], scratch[8]
     for r in range(len(v)):
         seed(state, seeds[r])
         for first in range(0, out.shape[2], RUN):
@@ -80,10 +97,20 @@ def _statistics(
                     store(sums, (row, at), spread(0.0))
             # One pass is accurate, for the residuals are centred where the samples are.
             for i in range(k):
-                _resample_trial(state, residuals[r, i], v[r, i], df[r, i], ys[:count], ws[:count])
+                _resample_trial(
+                    state,
+                    residuals[r, i],
+                    v[r, i],
+                    df[r, i],
+                    ys[:count],
+                    ws[:count],
+                    shares[:count],
+                )
+                noise_0, noise_1 = noise[r, i, 0], noise[r, i, 1]
                 for at in range(0, count, WIDTH):
-                    y, term = load(ys, at), load(ws, at)
-                    square = term * term * noise[r, i]
+                    y, term, share = load(ys, at), load(ws, at), load(shares, at)
+                    rest = 1.0 - share
+                    square = term * term * (share * share * noise_0 + rest * rest * noise_1)
                     for power in range(3):
                         store(sums, (power, at), load(sums, (power, at)) + term)
                         store(sums, (3 + power, at), load(sums, (3 + power, at)) + square)
@@ -129,11 +156,11 @@ def bootstrap(
     """Summarise the samples that `resamples` would give, without ever holding them.
 
     `residuals` (n, k) are the estimates less their weighted average, and `noise` is the squared
-    coefficient of variation of each precision, as the large-sample variance takes it.
+    coefficient of variation of each part, as the large-sample variance takes it.
     """
     n = len(v)
     given = *map(plain, (residuals, v, df, noise)), plain(seeds, np.uint64)
-    scratch = new_state(), aligned(8, RUN)
+    scratch = new_state(), aligned(9, RUN)
     sd, bounds = np.empty((n, 4)), np.empty((n, 4, len(probabilities)))
     for rows, drawn in chunks(n, 4, draws):
         _statistics(*(array[rows] for array in given), *scratch, drawn)

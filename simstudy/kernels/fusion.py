@@ -237,18 +237,21 @@ def _grid(y: Array, v: Array, penalty: str) -> Array:
     return np.concatenate([[0.0], bottom * np.exp2(doublings)])
 
 
-def best_lambdas(y: Array, v: Array, df: Array, seeds: Array, draws: int, penalty: str) -> Array:
+def best_lambdas(
+    y: Array, parts: Array, df: Array, seeds: Array, draws: int, penalty: str
+) -> Array:
     """The lambda (n, 2) at which each of `CRITERIA` is least (eqs. 4.20 and 4.21).
 
     The criteria are exact at the points of a geometric grid, and the first best point is taken.
+    `parts` and `df` (n, k, 2) make up the variances, as `resamples` takes them.
     """
-    n, k = y.shape
+    (n, k), v = y.shape, parts.sum(axis=-1)
     work, code, best = _work(k), PENALTIES.index(penalty), np.empty((n, 2))
     for r in range(n):
         target, grid = plain(y[r] - y[r, v[r].argmin()]), _grid(y[r], v[r], penalty)
         weights = plain([np.ones(k), v[r].min() / v[r]])
         changes = np.zeros((len(grid), 2, 3))
-        for ys, ws in resamples(target, v[r], df[r], seeds[r], draws):
+        for ys, ws in resamples(target, parts[r], df[r], seeds[r], draws):
             ys, ws = plain(ys), plain(ws)
             order = plain(ys.argsort(axis=-1), np.intp)
             _score(ys, ws, order, code, target, weights, grid[1], work, changes)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy.optimize import isotonic_regression
+from variances import in_one_piece
 
 from simstudy.core.streams import replicate_keys
 from simstudy.kernels.bootstrap import resamples
@@ -43,8 +44,9 @@ def test_paths_match_isotonic_regression(penalty, k):
 )
 def test_no_lambda_beats_the_chosen_one(penalty, y, v):
     y, v, df, draws = np.array(y, float), np.array(v, float), np.full(len(y), 8.0), 60
-    best = best_lambdas(y[None], v[None], df[None], KEYS, draws, penalty)[0]
-    ((ys, ws),) = resamples(y, v, df, KEYS[0], draws)
+    parts, df = in_one_piece(v, df)
+    best = best_lambdas(y[None], parts[None], df[None], KEYS, draws, penalty)[0]
+    ((ys, ws),) = resamples(y, parts, df, KEYS[0], draws)
     samples = paths(ys, 1 / ws, penalty)
     for lam, weights in zip(best, (np.ones_like(v), 1 / v), strict=True):
 

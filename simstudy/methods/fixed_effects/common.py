@@ -11,6 +11,7 @@ from simstudy.core.errors import ContractError, InputError, listing
 from simstudy.core.parameters import Parameter, check_number
 from simstudy.kernels.bootstrap import Bootstrap, bootstrap
 from simstudy.methods.fitting import fixed_effect_fit
+from simstudy.methods.fixed_effects.variance_parts import variance_parts
 
 NORMAL_KURTOSIS = 3.0
 ESTIMATED_VARIANCES = ("df", "size")
@@ -37,20 +38,27 @@ def tails(levels: Array) -> Array:
 
 
 def precision_noise(data: Data, kurtosis: float) -> Array:
-    """The large-sample variance of each estimated precision, over its square (eq. A.12)."""
-    assert data.size is not None
-    return (number_option("kurtosis", kurtosis, Parameter(at_least=1)) - 1) / data.size
+    """The large-sample variance of each estimated precision, over its square.
+
+    This is eq. A.18 where each arm has its own variance, and otherwise eq. A.12.
+    """
+    shares = variance_parts(data).v / data.v[..., None]
+    return np.asarray((_part_noise(data, kurtosis) * shares**2).sum(axis=-1))
+
+
+def _part_noise(data: Data, kurtosis: float) -> Array:
+    kurtosis = number_option("kurtosis", kurtosis, Parameter(at_least=1))
+    return (kurtosis - 1) / variance_parts(data).responses
 
 
 def bootstrapped(
     data: Data, levels: Array, draws: int, kurtosis: float = NORMAL_KURTOSIS
 ) -> Bootstrap:
     """The one bootstrap behind all the `pwa-boot` and `zeta-boot` methods, with its `tails`."""
-    noise = precision_noise(data, kurtosis)
+    noise, parts = _part_noise(data, kurtosis), variance_parts(data)
 
     def compute() -> Bootstrap:
-        assert data.df is not None
         residuals, keys = fixed_effect_fit(data).residuals, seeds(data, "bootstrap")
-        return bootstrap(residuals, data.v, data.df, noise, keys, draws, tails(levels))
+        return bootstrap(residuals, parts.v, parts.df, noise, keys, draws, tails(levels))
 
     return shared(data, ("fixed-effects bootstrap", kurtosis, draws, *levels), compute)

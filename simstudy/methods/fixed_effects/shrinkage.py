@@ -10,6 +10,7 @@ from simstudy.core.estimate import Estimate, Estimates
 from simstudy.kernels.fusion import CRITERIA, best_lambdas, paths
 from simstudy.methods.fitting import fixed_effect_fit, ordinary_fit, weighted_fit
 from simstudy.methods.fixed_effects.common import word_option
+from simstudy.methods.fixed_effects.variance_parts import variance_parts
 from simstudy.methods.tau2.classical import dersimonian_laird
 
 _NEEDS = ("truth=theta", "intercept-only")
@@ -47,11 +48,11 @@ def empirical_bayes(data: Data) -> Estimates:
 
 def _fused(data: Data, draws: int, penalty: str, criterion: str) -> Estimates:
     column = CRITERIA.index(word_option("criterion", criterion, CRITERIA))
-    df = np.full(data.v.shape, np.inf) if data.df is None else data.df
+    parts = variance_parts(data)
     lam = shared(
         data,
         ("best lambdas", penalty, draws),
-        lambda: best_lambdas(data.y, data.v, df, seeds(data, "bootstrap"), draws, penalty),
+        lambda: best_lambdas(data.y, parts.v, parts.df, seeds(data, "bootstrap"), draws, penalty),
     )[:, column]
     failed, path = np.isnan(lam), paths(data.y, data.v, penalty)
     lam = np.where(failed, 0.0, lam)
@@ -61,7 +62,7 @@ def _fused(data: Data, draws: int, penalty: str, criterion: str) -> Estimates:
     }
 
 
-@method("fused-chain", batched=True, needs=_NEEDS)
+@method("fused-chain", batched=True, needs=_NEEDS, version=2)
 def fused_chain(data: Data, draws: int, criterion: str = "plain") -> Estimates:
     """Fuses estimates by a penalty on the gaps between neighbours (Domínguez Islas 2015, eq. 4.10).
 
@@ -71,12 +72,12 @@ def fused_chain(data: Data, draws: int, criterion: str = "plain") -> Estimates:
     The penalty's size is that at which the fits of parametric bootstrap samples lie closest to
     the observed estimates: in mean square if `criterion` is "plain" (eq. 4.20), or weighted by
     precision if it is "weighted" (eq. 4.21). The samples redraw the variances too, if these have
-    degrees of freedom.
+    degrees of freedom, as those of `pwa-boot-normal` do.
     """
     return _fused(data, draws, "chain", criterion)
 
 
-@method("fused-pairs", batched=True, needs=_NEEDS)
+@method("fused-pairs", batched=True, needs=_NEEDS, version=2)
 def fused_pairs(data: Data, draws: int, criterion: str = "plain") -> Estimates:
     """Fuses estimates by a penalty on all their differences (Domínguez Islas 2015, eq. 4.11).
 
@@ -85,7 +86,7 @@ def fused_pairs(data: Data, draws: int, criterion: str = "plain") -> Estimates:
     return _fused(data, draws, "pairs", criterion)
 
 
-@method("fused-v", batched=True, needs=_NEEDS)
+@method("fused-v", batched=True, needs=_NEEDS, version=2)
 def fused_v(data: Data, draws: int, criterion: str = "plain") -> Estimates:
     """As `fused-pairs`, with the squares weighted by precision (Domínguez Islas 2015, eq. 4.12).
 
@@ -96,7 +97,7 @@ def fused_v(data: Data, draws: int, criterion: str = "plain") -> Estimates:
     return _fused(data, draws, "v", criterion)
 
 
-@method("fused-vw", batched=True, needs=_NEEDS)
+@method("fused-vw", batched=True, needs=_NEEDS, version=2)
 def fused_vw(data: Data, draws: int, criterion: str = "plain") -> Estimates:
     """As `fused-v`, with the differences weighted too (Domínguez Islas 2015, eq. 4.13).
 

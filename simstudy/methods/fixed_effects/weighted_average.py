@@ -42,19 +42,21 @@ def naive(data: Data, levels: Array) -> Estimates:
     return {"beta_f": Estimate.symmetric(_average(data), fixed_effect_fit(data).se[:, 0], levels)}
 
 
-@method("pwa-lssa", batched=True, needs=_NEEDS_DF)
+@method("pwa-lssa", batched=True, needs=_NEEDS_DF, version=2)
 def large_sample(data: Data, levels: Array, kurtosis: float = NORMAL_KURTOSIS) -> Estimates:
     """Normal interval that allows for estimated weights (Domínguez Islas 2015, eq. 2.17).
 
     With w = 1 / v and W = sum(w), the variance is 1 / W times
-    1 + (kurtosis - 1) sum(w² (y - average)² / size) / W.
+    1 + (kurtosis - 1) sum(w² (y - average)² / n) / W. For a pooled variance, n is the trial's size
+    (eq. A.12), and for matched pairs their number (§A.3.3). Where each arm has its own variance,
+    1 / n is the sum over the arms of their squared share of v, divided by their size (eq. A.18).
 
     `kurtosis` is that of one response. It is 3 for normal responses, not 2 as printed in §2.4.
     """
     return {"beta_f": Estimate.symmetric(_average(data), _lssa_se(data, kurtosis), levels)}
 
 
-@method("pwa-quasi-f", batched=True, needs=_NEEDS_DF)
+@method("pwa-quasi-f", batched=True, needs=_NEEDS_DF, version=2)
 def quasi_f(data: Data, levels: Array, kurtosis: float = NORMAL_KURTOSIS) -> Estimates:
     """The t interval from the quasi-F statistic (Domínguez Islas 2015, eqs. 2.20 and 2.22).
 
@@ -67,18 +69,19 @@ def quasi_f(data: Data, levels: Array, kurtosis: float = NORMAL_KURTOSIS) -> Est
     return {"beta_f": Estimate.symmetric(_average(data), se, levels, df=nu)}
 
 
-@method("pwa-boot-normal", batched=True, needs=_NEEDS_DF)
+@method("pwa-boot-normal", batched=True, needs=_NEEDS_DF, version=2)
 def bootstrap_normal(data: Data, levels: Array, draws: int) -> Estimates:
     """Normal interval with the bootstrap's standard error (Domínguez Islas 2015, eq. 2.25).
 
     A bootstrap sample draws each estimate from N(y, v), and each variance as v times a
-    chi-squared over its degrees of freedom.
+    chi-squared over its degrees of freedom. Where each arm has its own variance, the two are drawn
+    apart and added.
     """
     se = bootstrapped(data, levels, draws).shift.sd
     return {"beta_f": Estimate.symmetric(_average(data), se, levels)}
 
 
-@method("pwa-boot-percentile", batched=True, needs=_NEEDS_DF)
+@method("pwa-boot-percentile", batched=True, needs=_NEEDS_DF, version=2)
 def bootstrap_percentile(data: Data, levels: Array, draws: int) -> Estimates:
     """Percentiles of the bootstrapped weighted average (Domínguez Islas 2015, §2.3.3, item 2)."""
     average, shift = _average(data), bootstrapped(data, levels, draws).shift
@@ -86,7 +89,7 @@ def bootstrap_percentile(data: Data, levels: Array, draws: int) -> Estimates:
     return {"beta_f": Estimate(value=average, lower=lower, upper=upper)}
 
 
-@method("pwa-boot-t", batched=True, needs=_NEEDS_DF)
+@method("pwa-boot-t", batched=True, needs=_NEEDS_DF, version=2)
 def bootstrap_t(data: Data, levels: Array, draws: int) -> Estimates:
     """Bootstrap-t interval with the standard error of `pwa` (Domínguez Islas 2015, eq. 2.26).
 
@@ -96,7 +99,7 @@ def bootstrap_t(data: Data, levels: Array, draws: int) -> Estimates:
     return _studentised(data, fixed_effect_fit(data).se[:, 0], t.quantiles)
 
 
-@method("pwa-boot-t-lssa", batched=True, needs=_NEEDS_DF)
+@method("pwa-boot-t-lssa", batched=True, needs=_NEEDS_DF, version=2)
 def bootstrap_t_large_sample(
     data: Data, levels: Array, draws: int, kurtosis: float = NORMAL_KURTOSIS
 ) -> Estimates:

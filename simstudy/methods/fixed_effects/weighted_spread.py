@@ -72,7 +72,7 @@ def noncentral(data: Data, levels: Array) -> Estimates:
     return _truncated(data, bounds, empty=fit.q[:, None] < special.chdtri(df, (1 + levels) / 2))
 
 
-@method("zeta-boot-normal", batched=True, needs=_NEEDS_DF)
+@method("zeta-boot-normal", batched=True, needs=_NEEDS_DF, version=2)
 def bootstrap_normal(data: Data, levels: Array, draws: int) -> Estimates:
     """Normal interval with the bootstrap's standard error (Domínguez Islas 2015, eq. 2.28).
 
@@ -81,7 +81,7 @@ def bootstrap_normal(data: Data, levels: Array, draws: int) -> Estimates:
     return _normal(data, levels, bootstrapped(data, levels, draws).zeta2.sd)
 
 
-@method("zeta-boot-percentile", batched=True, needs=_NEEDS_DF)
+@method("zeta-boot-percentile", batched=True, needs=_NEEDS_DF, version=2)
 def bootstrap_percentile(data: Data, levels: Array, draws: int) -> Estimates:
     """Percentiles of the bootstrapped moment estimate (Domínguez Islas 2015, eq. 2.28).
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 from support import batch, estimates, outcome
+from variances import in_one_piece
 
 from simstudy.core.data import seeds, take
 from simstudy.core.errors import InputError
@@ -114,7 +115,7 @@ def test_a_bad_lambda_is_refused(lam):
 def test_a_fused_fit_is_its_path_at_the_chosen_lambda(penalty, df):
     data = batch(Y / 3, V) if df is None else batch(Y / 3, V, df=df)
     dfs, keys = np.full((1, 6), df or np.inf), seeds(data, "bootstrap")
-    best = best_lambdas(data.y, data.v, dfs, keys, 1000, penalty)[0]
+    best = best_lambdas(data.y, *in_one_piece(data.v, dfs), keys, 1000, penalty)[0]
     path = fused_path(Y / 3, V, penalty)
     for criterion, lam in zip(("plain", "weighted"), best, strict=True):
         found = estimates(f"fused-{penalty}", data, criterion=criterion)

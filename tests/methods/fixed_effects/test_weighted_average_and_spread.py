@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 from support import batch, estimates, outcome, sample
+from variances import in_one_piece
 
 from simstudy.core.data import seeds, take
 from simstudy.kernels.bootstrap import resamples
@@ -58,7 +59,7 @@ def test_quasi_f_matches_eqs_2_20_and_2_22(y):
 
 def test_bootstrap_intervals_match_their_plain_twins():
     data = trials()
-    ((ys, ws),) = resamples(Y, V, SIZE - 2, seeds(data, "bootstrap")[0], 1000)
+    ((ys, ws),) = resamples(Y, *in_one_piece(V, SIZE - 2), seeds(data, "bootstrap")[0], 1000)
     average, information, q, lssa = printed(Y, V)
     averages, informations, qs, lssas = printed(ys, 1 / ws)
     t, t_lssa = (averages - average) * np.sqrt([informations, 1 / lssas])
