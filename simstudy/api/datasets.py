@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from numbers import Real
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -17,16 +17,15 @@ from simstudy.core.errors import InputError, suggest
 from simstudy.core.limits import checked_levels
 from simstudy.datasets.answers import answers, applicable
 from simstudy.datasets.arrays import data_from_arrays
-from simstudy.datasets.columns import ROLES, Request
+from simstudy.datasets.columns import Request
 from simstudy.datasets.dataset import DataSet, read_dataset
 from simstudy.datasets.fitted import chosen_methods, fit_dataset
+from simstudy.datasets.options import with_options
 from simstudy.io.messages import as_list
 from simstudy.plugins.loading import load_catalogue
 
 Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 Names: TypeAlias = str | Iterable[str] | None
-
-_READING = ("decimal", "encoding", "sheet")
 
 
 def fit(
@@ -39,6 +38,7 @@ def fit(
     draws: int = 10_000,
     seed: int = 0,
     *,
+    options: Mapping[str, Any] | None = None,
     report: str | os.PathLike[str] | None = None,
     **columns: Any,
 ) -> pd.DataFrame:
@@ -53,6 +53,7 @@ def fit(
         levels: The confidence levels.
         draws: Pivotal or bootstrap draws.
         seed: For those draws.
+        options: Of the methods or the effect size, such as `{"psi2": 1e6}`.
         report: With a table, an HTML file to write.
         columns: With a table, the flags of `simstudy fit`: `effect`, `variance`, `se`, `label`,
             `measure`, `events_t`, `size_t`, `mean_t`, `sd_t` and so on, `factors`, `decimal`,
@@ -68,9 +69,9 @@ def fit(
             raise InputError("give the arrays y and v, or else a table and the names of columns")
         data = data_from_arrays(y, v, moderators, size)  # type: ignore[arg-type]
         chosen = applicable(load_catalogue()[0], as_list(methods), data)
-        found = answers(data, chosen, _levels(levels), draws, seed)
+        found = answers(data, with_options(chosen, options or {}), _levels(levels), draws, seed)
         return _with_warnings(found.table, found.notes)
-    dataset = _dataset(y, moderators, size, columns)
+    dataset = _dataset(y, moderators, size, columns | {"options": options})
     chosen = chosen_methods(dataset, as_list(methods), ["*"], ())
     fitted = fit_dataset(dataset, chosen, _levels(levels), draws, seed)
     if report:
@@ -133,7 +134,7 @@ def calibrate(
 
 def _check_keywords(function: Any, columns: dict[str, Any]) -> None:
     named = list(inspect.signature(function).parameters)[:-1]
-    known = [*named, *ROLES, "measure", "factors", *_READING]
+    known = [*named, *Request.keywords()]
     for name in columns.keys() - set(known):
         raise InputError(f'unknown argument "{name}". {suggest(name, known)}')
 
@@ -143,13 +144,7 @@ def _levels(levels: Any) -> tuple[float, ...]:
 
 
 def _dataset(table: Table, moderators: Any, size: Any, keywords: dict[str, Any]) -> DataSet:
-    named = {key: value for key, value in (keywords | {"size": size}).items() if value is not None}
-    lists = as_list(moderators), as_list(named.pop("factors", None))
-    if not all(isinstance(name, str) for name in (*named.values(), *lists[0], *lists[1])):
-        raise InputError("with a table, give the names of its columns, not their values")
-    measure = named.pop("measure", "").lower() or None
-    reading = [named.pop(key, None) for key in _READING]
-    return read_dataset(table, Request(named, measure, tuple(lists[0]), tuple(lists[1]), *reading))
+    return read_dataset(table, Request.of(keywords | {"moderators": moderators, "size": size}))
 
 
 def _with_warnings(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:

@@ -15,7 +15,7 @@ import pandas as pd
 
 from simstudy.core.errors import InputError
 from simstudy.core.limits import checked_levels
-from simstudy.datasets.columns import ROLES, Request
+from simstudy.datasets.columns import Request
 from simstudy.datasets.dataset import DataSet, read_dataset
 from simstudy.datasets.fitted import (
     SHORT_LIST,
@@ -25,6 +25,7 @@ from simstudy.datasets.fitted import (
     layouts,
     overview,
 )
+from simstudy.datasets.options import parsed_options
 from simstudy.io.messages import say
 from simstudy.report.formats import as_csv, as_plain
 from simstudy.report.layout import Layout
@@ -35,13 +36,8 @@ def _read(given: dict[str, Any]) -> tuple[DataSet, tuple[float, ...]]:
     if report and (report.is_dir() or report.suffix.lower() not in (".html", ".htm")):
         raise InputError(f"{report}: --report must name a file that ends in .html")
     levels = checked_levels(given["level"] or [0.95])
-    request = Request(
-        {role: given[role] for role in ROLES if given[role] is not None},
-        given["measure"] and given["measure"].lower(),
-        tuple(given["moderator"] or ()),
-        tuple(given["factor"] or ()),
-        *(given[key] for key in ("decimal", "encoding", "sheet")),
-    )
+    lists = {"moderators": given["moderator"], "factors": given["factor"]}
+    request = Request.of(given | lists | {"options": parsed_options(given["option"] or ())})
     return read_dataset(given["file"], request), levels
 
 

@@ -48,6 +48,10 @@ def _shared(
     encoding: Annotated[str | None, Option(metavar="E", help="Such as cp1250.")] = None,
     sheet: Annotated[str | None, Option(metavar="NAME", help="The worksheet.")] = None,
     method: o.Methods = None,
+    option: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=VALUE", help="Of the methods or the effect size. Repeatable."),
+    ] = None,
     plugin: o.Plugins = None,
     level: Annotated[list[float] | None, Option(metavar="L", help="Repeatable [0.95].")] = None,
     seed: Annotated[int, Option(metavar="N", help="For the methods that draw.")] = 0,

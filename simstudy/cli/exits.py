@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 from simstudy.core.errors import SimstudyError
-from simstudy.io.messages import say
+from simstudy.io.messages import on_command_line, say
 from simstudy.io.processes import ONE_THREAD
 
 
@@ -21,7 +21,8 @@ def exiting(command: Callable[..., None]) -> Callable[..., None]:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="replace")
         try:
-            command(*arguments, **keywords)
+            with on_command_line():
+                command(*arguments, **keywords)
             sys.stdout.flush()
         except SimstudyError as error:
             say(str(error))

@@ -97,6 +97,8 @@ def calibrate(
         "levels": list(levels),
         "methods": list(real["method"].unique()),
     } | ({"plugins": [str(path.resolve()) for path in plugins]} if plugins else {})
+    if dataset.request.options:
+        raise InputError("calibrate takes no options of methods or effect sizes")
     file = _write_study(workspace, dataset.source, _as_toml(study, _scenario(data, grid)))
     paths = locate(file, workspace)
     summary = run_study(paths, opener(paths, workers), quiet=quiet)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import Any
 
-from simstudy.core.effect_sizes import COUNT_MEASURES, MEAN_MEASURES
+from simstudy.core.effect_sizes import COUNT_MEASURES, MEAN_MEASURES, effect_sizes
 from simstudy.core.errors import InputError, listing
+from simstudy.io.messages import argument, as_list
 from simstudy.io.sheet import Sheet
 
 # Each part, with the names under which it is found unasked: metafor's, then others.
@@ -33,10 +35,6 @@ _COUNTS = (("events_t",), ("size_t", "nonevents_t"), ("events_c",), ("size_c", "
 _MEANS = tuple((f"{name}_{arm}",) for arm in "tc" for name in ("mean", "sd", "size"))
 
 
-def flag(role: str) -> str:
-    return "--" + role.replace("_", "-")
-
-
 @dataclass(frozen=True)
 class Request:
     """What a user has said about a table."""
@@ -48,6 +46,24 @@ class Request:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)  # of methods and the effect size
+
+    @classmethod
+    def keywords(cls) -> list[str]:
+        return [*ROLES, *(f.name for f in fields(cls) if f.name != "named")]
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> Request:
+        """From those of the arguments that are `keywords`. None stands for the default."""
+        own = {key: given[key] for key in cls.keywords() if given.get(key) is not None}
+        named = {role: own.pop(role) for role in ROLES if role in own}
+        own |= {key: tuple(as_list(own.get(key))) for key in ("moderators", "factors")}
+        names = (*named.values(), *own["moderators"], *own["factors"])
+        if not all(isinstance(name, str) for name in names):
+            raise InputError("with a table, give the names of its columns, not their values")
+        if "measure" in own:
+            own["measure"] = str(own["measure"]).lower() or None
+        return cls(named, **own)
 
     def __post_init__(self) -> None:
         if self.measure not in (None, *COUNT_MEASURES, *MEAN_MEASURES):
@@ -56,17 +72,26 @@ class Request:
         if self.decimal not in (None, ".", ","):
             raise InputError(f'the decimal mark is "." or ",", not "{self.decimal}"')
         if {"variance", "se"} <= self.named.keys():
-            raise InputError("give --variance or --se, not both")
+            raise InputError(f"give {argument('variance')} or {argument('se')}, not both")
         usable = {role for group in self.needs for role in group} | set(self.extras)
         for role in sorted(self.named.keys() - usable):
-            what = f"with --measure {self.measure}" if self.measure else "without --measure"
-            raise InputError(f"{flag(role)} has no use {what}")
+            measure = f"{'with' if self.measure else 'without'} {argument('measure', self.measure)}"
+            raise InputError(f"{argument(role)} has no use {measure}")
 
     @property
     def needs(self) -> tuple[tuple[str, ...], ...]:
         if self.measure is None:
             return _EFFECTS
         return _COUNTS if self.measure in COUNT_MEASURES else _MEANS
+
+    @property
+    def conventions(self) -> tuple[str, ...]:
+        """The names of the options that the effect size has."""
+        return tuple(effect_sizes.__kwdefaults__ or ()) if self.measure else ()
+
+    @property
+    def effect_options(self) -> dict[str, Any]:
+        return {key: value for key, value in self.options.items() if key in self.conventions}
 
     @property
     def extras(self) -> tuple[str, ...]:
@@ -90,7 +115,7 @@ def assign_columns(sheet: Sheet, request: Request) -> dict[str, str]:
                 if len(matches) > 1 and role != "label":
                     raise InputError(
                         f'{sheet.source}: "{matches[0]}" and "{matches[1]}" could both be meant. '
-                        f"Name one with {flag(role)}."
+                        f"Name one with {argument(role)}."
                     )
                 found |= {role: matches[0]} if matches else {}
     for group in request.needs:
@@ -101,8 +126,9 @@ def assign_columns(sheet: Sheet, request: Request) -> dict[str, str]:
 
 def _lacking(sheet: Sheet, request: Request, group: tuple[str, ...]) -> str:
     usual = " or ".join(ROLES[role][0] for role in group)
-    advice = f"Name it with {' or '.join(map(flag, group))}"
+    advice = f"Name it with {' or '.join(map(argument, group))}"
     if request.measure is None and "effect" in group:
-        advice += f", or give --measure ({listing(COUNT_MEASURES + MEAN_MEASURES)}) for arms' data"
+        measures = listing(COUNT_MEASURES + MEAN_MEASURES)
+        advice += f", or give {argument('measure')} ({measures}) for arms' data"
     columns = listing(filter(None, sheet.columns))
     return f"{sheet.source}: there is no column {usual}. {advice}. The columns are: {columns}."

@@ -17,7 +17,7 @@ from simstudy.core.errors import InputError, about, listing
 from simstudy.core.limits import MAX_K, MAX_MAGNITUDE
 from simstudy.datasets.columns import Request, assign_columns
 from simstudy.datasets.moderators import read_moderator
-from simstudy.io.messages import counted
+from simstudy.io.messages import argument, counted
 from simstudy.io.sheet import Sheet, clean_cell, is_missing, read_sheet
 
 MEASURE_WORDS = {
@@ -29,7 +29,6 @@ MEASURE_WORDS = {
     "rom": "log ratio of means",
 }
 _WHOLE = ("size", "events", "nonevents")
-_ADVICE = "Say which mark is the decimal one: --decimal . or --decimal ,"
 
 
 @dataclass(frozen=True)
@@ -41,6 +40,7 @@ class DataSet:
     columns: dict[str, str]  # by their part
     moderators: list[str]
     notes: list[str]
+    request: Request
 
     @property
     def scale(self) -> str:
@@ -61,7 +61,9 @@ def read_dataset(source: pd.DataFrame | str | os.PathLike[str], request: Request
         sheet = read_sheet(Path(source).expanduser(), request.expected(), **options)
     if len(sheet.rows) > MAX_K:
         raise InputError(f"{sheet.source}: {len(sheet.rows):,} rows, but the limit is {MAX_K:,}")
-    sheet.decimal, sheet.decimal_advice = request.decimal, _ADVICE
+    marks = " or ".join(argument("decimal", mark) for mark in ".,")
+    sheet.decimal = request.decimal
+    sheet.decimal_advice = f"Say which mark is the decimal one: {marks}"
     columns, notes = assign_columns(sheet, request), list(sheet.notes)
     if "size" in columns and "size" not in request.named and not _has_sizes(sheet, columns):
         notes.append(f'The column "{columns.pop("size")}" lacks some sizes, and is not used.')
@@ -74,7 +76,7 @@ def read_dataset(source: pd.DataFrame | str | os.PathLike[str], request: Request
     names = sheet.texts(columns["label"]) if "label" in columns else [None] * len(sheet.rows)
     notes += table.leave_out({m.name: m.missing for m in moderators}, names)
     notes += table.leave_out_totals()
-    data = table.from_arms(request.measure, notes) if request.measure else table.from_effects()
+    data = table.from_arms(request, notes) if request.measure else table.from_effects()
     terms = [("intercept", np.ones(data.k))]
     with about(sheet.source):
         for moderator in moderators:
@@ -86,7 +88,7 @@ def read_dataset(source: pd.DataFrame | str | os.PathLike[str], request: Request
         check_design_matrix(x, [f'"{name}"' for name, _ in terms[1:]])
     labels = [names[row] or f"trial {i}" for i, row in enumerate(table.kept, 1)]
     described = [name for name, _ in terms], columns, [m.name for m in moderators]
-    return DataSet(sheet.source, replace(data, x=x), labels, *described, notes)
+    return DataSet(sheet.source, replace(data, x=x), labels, *described, notes, request)
 
 
 def _as_sheet(frame: pd.DataFrame) -> tuple[Sheet, dict[str, tuple[str, ...]]]:
@@ -167,7 +169,7 @@ class _Numbers:
         if {"variance", "se"} <= self._values.keys():
             v, se = self._values["variance"], self._values.pop("se")
             rounding = 0.1 * np.maximum(v, se**2) + 0.05 * np.nanmedian([*se**2, 0])
-            advice = "Say which to use: --variance or --se."
+            advice = f"Say which to use: {argument('variance')} or {argument('se')}."
             self._refuse(
                 "se", np.abs(v - se**2) > rounding, f"does not match the variance. {advice}"
             )
@@ -196,13 +198,15 @@ class _Numbers:
         size = self._count("size", 2)
         return replace(data, size=size, df=size - 1)
 
-    def from_arms(self, measure: str, notes: list[str]) -> Data:
+    def from_arms(self, request: Request, notes: list[str]) -> Data:
+        measure = str(request.measure)
         read = self._counts if measure in COUNT_MEASURES else self._summaries
         arms = Arms(**read("t"), **read("c"))
-        data = effect_sizes(arms, measure)
+        data = effect_sizes(arms, measure, **request.effect_options)
         exists = f"the {MEASURE_WORDS[measure]} does not exist for this trial. Leave the row out."
         self._refuse(None, np.isnan(data.y) | (data.v <= 0), exists)
-        if arms.events_t is not None and arms.events_c is not None:
+        rule = request.options.get("zero_cells", "add")
+        if arms.events_t is not None and arms.events_c is not None and rule == "add":
             cells = [
                 arms.events_t,
                 arms.events_c,

@@ -14,6 +14,7 @@ from scipy import special
 from simstudy.core.catalogue import Catalogue, Method
 from simstudy.datasets.answers import answers, applicable
 from simstudy.datasets.dataset import DataSet
+from simstudy.datasets.options import with_options
 from simstudy.io.messages import counted
 from simstudy.methods.fitting import weighted_fit
 from simstudy.plugins.loading import load_catalogue
@@ -44,7 +45,8 @@ def chosen_methods(
     """Those asked for or the default ones, and those of the plugins."""
     catalogue, always = load_catalogue((), plugins)
     chosen = applicable(catalogue, patterns or list(default), dataset.data)
-    return chosen + [m for m in _of_plugins(catalogue, always, dataset) if m not in chosen]
+    chosen += [m for m in _of_plugins(catalogue, always, dataset) if m not in chosen]
+    return with_options(chosen, dataset.request.options, dataset.request.conventions)
 
 
 def _of_plugins(catalogue: Catalogue, always: set[str], dataset: DataSet) -> list[Method]:
@@ -66,12 +68,14 @@ def overview(dataset: DataSet) -> list[str]:
     data = dataset.data
     parts = [f'{role} "{column}"' for role, column in dataset.columns.items()]
     parts += [f'moderator "{name}"' for name in dataset.moderators]
+    options = [f"{name} = {value}" for name, value in dataset.request.options.items()]
     q, df = float(weighted_fit(data).q), data.residual_df
     name = "Residual heterogeneity" if data.p > 1 else "Heterogeneity"
     p = _p_value(special.chdtrc(df, q)).text
     return [
         f"{dataset.source}: {counted(data.k, 'trial')}" + f", {dataset.scale}" * bool(data.measure),
         f"Columns: {', '.join(parts)}",
+        *([f"Options: {', '.join(options)}"] if options else []),
         f"{name}: Q = {q:.2f} on {df} df, p {p if '<' in p else f'= {p}'}; "
         f"I\u00b2 = {1 - df / q if q > df else 0:.1%}",
     ]

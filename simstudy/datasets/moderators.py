@@ -10,6 +10,7 @@ import numpy as np
 from simstudy.core.data import Array
 from simstudy.core.errors import InputError
 from simstudy.core.limits import MAX_P
+from simstudy.io.messages import argument
 from simstudy.io.sheet import Sheet, is_missing, is_number
 
 
@@ -68,6 +69,6 @@ def read_moderator(sheet: Sheet, column: str, is_factor: bool, order: tuple[str,
     if words:
         raise InputError(
             f'{sheet.where(words[0][0], column)}: "{words[0][1]}" is text among numbers. Correct '
-            f'it, or give --factor "{column}" if the column holds categories.'
+            f"it, or give {argument('factors', column)} if the column holds categories."
         )
     return Moderator(column, sheet.numbers(column))

@@ -16,6 +16,7 @@ from typing import Any
 from simstudy.core.errors import InputError, listing
 from simstudy.core.limits import MAX_TABLE_CELLS
 from simstudy.io.files import read_bytes, unicode_encoding
+from simstudy.io.messages import argument
 
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
 _CODE_PAGES += ["cp932", "cp949", "cp950", "gb18030"]
@@ -100,7 +101,8 @@ def _decode(raw: bytes, encoding: str | None) -> tuple[str, str]:
     chaos = {name: match.chaos for match in matches for name in match.could_be_from_charset}
     # A few accents fit many code pages. The commonest stands unless it is clearly worse.
     guess = min(_CODE_PAGES, key=lambda name: chaos.get(name, 9) - 0.1 * (name == "cp1252"))
-    note = f"is not UTF-8, and was read as {guess}. If names look wrong, give its --encoding"
+    note = f"is not UTF-8, and was read as {guess}. If names look wrong, name the right one with "
+    note += argument("encoding")
     return raw.decode(guess, errors="replace"), note
 
 

@@ -3,10 +3,39 @@
 from __future__ import annotations
 
 import fnmatch
+import json
+import shlex
 import sys
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from simstudy.core.errors import InputError, suggest
+
+_ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
+_REPEATABLE = ("factors", "levels", "methods", "moderators", "options", "plugins")
+
+
+@contextmanager
+def on_command_line() -> Iterator[None]:
+    """Inside this, `argument` names flags."""
+    token = _ON_COMMAND_LINE.set(True)
+    try:
+        yield
+    finally:
+        _ON_COMMAND_LINE.reset(token)
+
+
+def argument(keyword: str, value: object = None) -> str:
+    """An argument as the reader would type it: `--size-t n`, or in Python `size_t="n"`."""
+    if not _ON_COMMAND_LINE.get():
+        text = value if isinstance(value, bool) else json.dumps(value, ensure_ascii=False)
+        return f"{keyword}={'...' if value is None else text}"
+    flag = "--" + (keyword[:-1] if keyword in _REPEATABLE else keyword).replace("_", "-")
+    if isinstance(value, dict):
+        words = [f"{name}={json.dumps(x, separators=(',', ':'))}" for name, x in value.items()]
+        return " ".join(f"{flag} {shlex.quote(word)}" for word in words)
+    return flag if value is None or value is True else f"{flag} {shlex.quote(str(value))}"
 
 
 def say(message: str) -> None:

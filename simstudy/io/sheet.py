@@ -18,6 +18,7 @@ import numpy as np
 from simstudy.core.data import Array
 from simstudy.core.errors import InputError, about, listing, suggest
 from simstudy.io.cells import Grid, named_sheet, read_grids
+from simstudy.io.messages import argument
 from simstudy.io.numerals import Reading, read_numeral
 
 _MISSING_TEXT = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", ".", "-", "\u2013", "\u2014", "?"}
@@ -201,7 +202,7 @@ def read_sheet(
     if len(best) > 1:
         raise InputError(
             f"{path}: several sheets could be meant: {listing(t.source for t in best)}. "
-            "Name one with --sheet, or save it as a file of its own."
+            f"Name one with {argument('sheet')}, or save it as a file of its own."
         )
     table = best[0]
     table.source = f'{path}, sheet "{table.source}"' if len(grids) > 1 else str(path)

@@ -110,7 +110,7 @@ def test_an_ambiguous_number_is_settled_by_the_flag_that_the_message_names(tmp_p
             "--moderator a --moderator b",
             '"b" is collinear',
         ),
-        ("yi,vi,a\n1,1,1\n2,1,x\n4,1,3\n", "--moderator a", 'give --factor "a"'),
+        ("yi,vi,a\n1,1,1\n2,1,x\n4,1,3\n", "--moderator a", "give --factor a "),
         ("effect,vi\n1,1\n2,1\n", "", "Name it with --effect"),
         ("yi,vi,yi\n1,1,2\n2,1,3\n", "", '2 columns are named "yi"'),
         ("yi,vi\n1,1\n2,5,1\n", "", "row 3 has 3 cells"),
