@@ -17,9 +17,9 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture(scope="session")
 def client():
     """One real worker process, which spares most runs the start of a cluster."""
-    from simstudy.cluster.local import local_backend
+    from simstudy.cluster.local import local_dask
 
-    with local_backend(1) as backend:
+    with local_dask(1) as backend:
         backend.client.wait_for_workers(1)
         yield backend.client
 

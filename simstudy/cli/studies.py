@@ -10,6 +10,7 @@ from typing import Annotated
 from typer import Option, confirm
 
 from simstudy.cli import options as o
+from simstudy.execution.launch import launched_early
 from simstudy.io.messages import counted, say
 from simstudy.io.workspace import locate
 
@@ -27,12 +28,14 @@ def run(
 ) -> None:
     """Compute what is missing of a study, and write its results."""
     paths = locate(study, workspace)
-    from simstudy.cli.run_text import conclude
-    from simstudy.runner.backends import opener
-    from simstudy.runner.run import run_study
+    with launched_early():
+        from simstudy.cli.run_text import conclude
+        from simstudy.runner.backends import opener
+        from simstudy.runner.run import run_study
 
-    open_backend = opener(paths, workers, cluster)
-    conclude(run_study(paths, open_backend, plugins=plugin or (), replicates=replicates), report)
+        open_backend = opener(paths, workers, cluster)
+        summary = run_study(paths, open_backend, plugins=plugin or (), replicates=replicates)
+    conclude(summary, report)
 
 
 def plan(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from contextlib import suppress
 from typing import Any
 
 from simstudy.core.errors import IncompleteError, InputError
@@ -11,9 +10,10 @@ from simstudy.io.processes import package_versions, version_differences
 
 
 class Backend:
-    """The workers behind a client."""
+    """The workers behind a Dask client. Without one, they are the coordinator's own sandboxes."""
 
     client: Any
+    outlives_run = False
 
     def threads(self) -> int:
         """How many tasks can run at once just now."""
@@ -23,12 +23,11 @@ class Backend:
         """Called often, with a count that grows as work comes back. It replaces lost workers,
         or raises if the work cannot go on."""
 
-    def release(self, plugin: str) -> None:
-        """The run is over. Workers that outlive it must end its sandboxes."""
-
 
 class ClientBackend(Backend):
     """A client that the user made. Its workers are checked as they arrive, and left running."""
+
+    outlives_run = True
 
     def __init__(self, client: Any) -> None:
         if not hasattr(client, "register_plugin") or client.asynchronous:
@@ -58,11 +57,6 @@ class ClientBackend(Backend):
             if differences := version_differences(package_versions(), versions):
                 raise IncompleteError(f"the worker {address} is refused: {differences}")
         self._threads, self._polled = threads, time.monotonic()
-
-    def release(self, plugin: str) -> None:
-        with suppress(Exception):
-            if self.client.status == "running":
-                self.client.unregister_worker_plugin(plugin)
 
 
 def _remote_versions() -> Any:

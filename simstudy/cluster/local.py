@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
 from simstudy.cluster.backend import Backend
@@ -16,9 +16,24 @@ if TYPE_CHECKING:
 
 LOOPBACK = "127.0.0.1"
 FAILED_STARTS = 3  # for each worker, in a row
+MOST_WITHOUT_DASK = 32  # workers; one process could not follow which plugins more are running
 
 
-class _Local(Backend):
+def local_backend(workers: int) -> AbstractContextManager[Backend]:
+    return nullcontext(_Direct(workers)) if workers <= MOST_WITHOUT_DASK else local_dask(workers)
+
+
+class _Direct(Backend):
+    """The sandboxes themselves, with no scheduler to start and no port."""
+
+    def __init__(self, workers: int) -> None:
+        self.client, self._workers = None, workers
+
+    def threads(self) -> int:
+        return self._workers
+
+
+class _LocalDask(Backend):
     def __init__(self, scheduler: RunningScheduler, pool: WorkerPool) -> None:
         self.client, self._scheduler, self._pool = scheduler.client, scheduler, pool
         self._size, self._failed_starts = len(pool.members), 0
@@ -39,7 +54,7 @@ class _Local(Backend):
 
 
 @contextmanager
-def local_backend(workers: int) -> Iterator[Backend]:
+def local_dask(workers: int) -> Iterator[Backend]:
     pool = WorkerPool(workers, "local")
     with ExitStack() as stack:
         stack.callback(pool.stop)
@@ -50,4 +65,4 @@ def local_backend(workers: int) -> Iterator[Backend]:
         scheduler = stack.enter_context(running_scheduler(host=LOOPBACK))
         stack.callback(pool.stop)
         pool.connect(scheduler.connection | {"host": LOOPBACK, "timeout": 120})
-        yield _Local(scheduler, pool)
+        yield _LocalDask(scheduler, pool)

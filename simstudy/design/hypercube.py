@@ -15,21 +15,37 @@ from simstudy.core.limits import MAX_CUBE_CELLS
 from simstudy.io.files import write_atomically
 from simstudy.kernels.maximin import spread_out
 
-MAX_POINTS_TO_COMPARE = 2000  # pyDOE3 holds all distances in memory
+CANDIDATES = 5  # random hypercubes, of which the best is the start for annealing
+MAX_POINTS_TO_COMPARE = 2000
 
 
 def maximin_hypercube(points: int, axes: int, rng: np.random.Generator) -> Array:
     """(points, axes), with one point in each of `points` equal slices of every axis."""
-    from pyDOE3 import lhs  # slow to import
-
-    criterion = "maximin" if 1 < points <= MAX_POINTS_TO_COMPARE and axes < 1000 else None
-    design: Array = lhs(axes, samples=points, criterion=criterion, seed=rng)
+    design = starting_hypercube(points, axes, rng)
     return spread_out(design, rng) if axes > 1 and points > 2 else design
 
 
+def starting_hypercube(points: int, axes: int, rng: np.random.Generator) -> Array:
+    """The very design of pyDOE3's `lhs`, which takes longer to import than a small study to run."""
+    if not 1 < points <= MAX_POINTS_TO_COMPARE or axes >= 1000:
+        return _random_hypercube(points, axes, rng)
+    candidates = (_random_hypercube(points, axes, rng) for _ in range(CANDIDATES))
+    return max(candidates, key=_least_squared_distance)
+
+
+def _random_hypercube(points: int, axes: int, rng: np.random.Generator) -> Array:
+    edges = np.linspace(0, 1, points + 1)[:, None]
+    diagonal = edges[:-1] + rng.random((points, axes)) * np.diff(edges, axis=0)
+    return np.column_stack([axis[rng.permutation(points)] for axis in diagonal.T])
+
+
+def _least_squared_distance(cube: Array) -> float:
+    return float(min(((cube[:i] - cube[i]) ** 2).sum(axis=1).min() for i in range(1, len(cube))))
+
+
 class Hypercubes:
-    """A study's hypercubes. They are kept with its work, which another processor or another
-    release of pyDOE3 would otherwise orphan by moving the points."""
+    """A study's hypercubes. They are kept with its work, which another processor would
+    otherwise orphan by moving the points."""
 
     def __init__(self, seed: int, folder: Path | None) -> None:
         self._seed, self._folder = seed, folder

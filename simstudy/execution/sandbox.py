@@ -5,18 +5,17 @@ This side is light, for Dask workers import it. `sandbox_process` is the other s
 
 from __future__ import annotations
 
-import os
 import pickle
 import signal
 import subprocess
 import time
 from contextlib import suppress
-from multiprocessing.connection import Pipe
 from typing import Any
 
 from simstudy.core.errors import SimstudyError
+from simstudy.execution.launch import end, launch
 from simstudy.execution.tasks import Crash
-from simstudy.io.processes import describe_exit, python_command, single_threaded_environment
+from simstudy.io.processes import describe_exit
 
 # The first byte of each message from the sandbox's process.
 RUNNING, IDLE, COMPILING, RESULT, ERROR = b"R", b"-", b"C", b"=", b"!"
@@ -31,30 +30,18 @@ class Sandbox:
         self._has_code = False
 
     def start(self) -> None:
-        if self._process is not None:
-            return
-        self._connection, far_end = Pipe()
-        with far_end:
-            self._process = subprocess.Popen(
-                [*python_command("simstudy.execution.sandbox_process"), str(far_end.fileno())],
-                stdin=subprocess.PIPE,  # never written to: it closes when this process ends
-                stdout=2,  # what a plugin prints is no data
-                pass_fds=[far_end.fileno()],
-                start_new_session=True,
-                env=single_threaded_environment(),
-            )
-        self._has_code = False
+        if self._process is None:
+            self._process, self._connection = launch()
+            self._has_code = False
+
+    def wait_until_ready(self) -> None:
+        """Start, and load the code. If that fails, the first call will say why."""
+        self.relay(pickle.dumps((_nothing, ())), set())
 
     def stop(self) -> int:
         """End the process and all that it started. Gives its exit status."""
         process, self._process = self._process, None
-        if process is None:
-            return 0
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(process.pid, signal.SIGKILL)
-        assert process.stdin is not None
-        process.stdin.close()
-        return process.wait()
+        return end(process) if process else 0
 
     def __enter__(self) -> Sandbox:
         return self
@@ -69,7 +56,10 @@ class Sandbox:
 
     def relay(self, request: bytes, hung: set[str]) -> bytes | Crash:
         """As `call`, but on pickles. Plugins in `hung` are stopped at once, and it is added to."""
-        self.start()
+        try:
+            self.start()
+        except OSError as error:
+            return Crash(None, f"could not start a process ({error})", False)
         process, connection = self._process, self._connection
         culprit, limit = None, None
         try:
@@ -111,6 +101,10 @@ class Sandbox:
         if status == -signal.SIGTERM:
             time.sleep(1)  # if a queue is ending the whole job, no plugin must get the blame
         return status
+
+
+def _nothing(*_: Any) -> None:
+    pass
 
 
 def unwrap(reply: bytes) -> Any:

@@ -17,6 +17,7 @@ import numba
 import numpy as np
 from filelock import FileLock
 from numba.core.caching import IndexDataCacheFile
+from numba.core.runtime import rtsys
 
 from simstudy.core.data import Array
 from simstudy.core.errors import PACKAGE_DIR
@@ -73,8 +74,15 @@ def _enable_cache(dispatcher: Any, folder: Path) -> None:
     finally:
         numba.config.CACHE_DIR = users_choice
     # numba also keys by the source's path and time, which a new installation would change.
-    name = dispatcher._cache._impl.filename_base
-    dispatcher._cache._cache_file = IndexDataCacheFile(str(folder), name, source_stamp=0)
+    cache = dispatcher._cache
+    cache._cache_file = IndexDataCacheFile(str(folder), cache._impl.filename_base, source_stamp=0)
+
+    def load(signature: Any, context: Any) -> Any:
+        # numba would first import all that it can compile, which compiled code does not need.
+        rtsys.initialize(context)
+        return cache._load_overload(signature, context)
+
+    cache.load_overload = load
 
 
 def _cache_folder(module: str) -> Path | None:

@@ -1,17 +1,16 @@
-"""Feeds bundles to Dask workers, and stores what comes back."""
+"""Feeds bundles to the workers, and stores what comes back."""
 
 from __future__ import annotations
 
 import pickle
 import queue
 import time
-import uuid
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 from simstudy.cluster.backend import Backend
 from simstudy.core.errors import IncompleteError
+from simstudy.execution.channels import Replies, dask_channel, direct_channel
 from simstudy.execution.execute import execute
 from simstudy.execution.sandbox import unwrap
 from simstudy.execution.tasks import Crash, Task
@@ -39,37 +38,30 @@ class Dispatcher:
             store,
             problems,
         )
-        self._name = f"simstudy-{uuid.uuid4().hex}"
-        self._replies: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
-        self._in_flight: dict[str, tuple[Any, list[Task], list[str | None]]] = {}
+        self._replies: Replies = queue.SimpleQueue()
+        self._in_flight: dict[int, tuple[list[Task], list[str | None]]] = {}
         self._records: list[Record] = []
         self._flushed = time.monotonic()
         self.bundles = 0
 
     def run(self, backend: Backend, tick: Callable[[], None]) -> None:
-        from simstudy.execution.dask_worker import (  # a run with no work needs no Dask
-            Sandboxes,
-            relay,
-        )
-
-        self._client, self._relay = backend.client, relay
-        plugin = Sandboxes(self._plan.shipment, self._plan.study.time_limit)
-        self._client.register_plugin(plugin, name=self._name)
-        try:
-            while self._fill(max(1, backend.threads())):
-                with suppress(queue.Empty):
-                    self._receive(*self._replies.get(timeout=0.2))
-                waited = time.monotonic() - self._flushed
-                if waited > FLUSH_SECONDS or len(self._records) > FLUSH_RECORDS:
-                    self._flush()
-                backend.poll(self._task_queue.finished)
-                tick()
-        finally:
+        study = self._plan.shipment, self._plan.study.time_limit
+        with (
+            direct_channel(backend.threads(), *study, self._replies)
+            if backend.client is None
+            else dask_channel(backend.client, backend.outlives_run, *study, self._replies)
+        ) as self._send:
             try:
-                self._flush()
+                while self._fill(max(1, backend.threads())):
+                    with suppress(queue.Empty):
+                        self._receive(*self._replies.get(timeout=0.2))
+                    waited = time.monotonic() - self._flushed
+                    if waited > FLUSH_SECONDS or len(self._records) > FLUSH_RECORDS:
+                        self._flush()
+                    backend.poll(self._task_queue.finished)
+                    tick()
             finally:
-                self._in_flight.clear()
-                backend.release(self._name)
+                self._flush()
 
     def _fill(self, threads: int) -> bool:
         """Top up the bundles in flight. False when there is no more work."""
@@ -84,20 +76,11 @@ class Dispatcher:
 
     def _submit(self, bundle: list[Task], deaths: list[str | None]) -> None:
         self.bundles += 1
-        key = f"{self._name}-{self.bundles}"
-        request = pickle.dumps((execute, (bundle,)))
-        future = self._client.submit(self._relay, self._name, request, key=key)
-        self._in_flight[key] = future, bundle, deaths
-        self._client.loop.add_callback(self._collect, key, future)
+        self._in_flight[self.bundles] = bundle, deaths
+        self._send(self.bundles, pickle.dumps((execute, (bundle,))))
 
-    async def _collect(self, key: str, future: Any) -> None:
-        try:
-            self._replies.put((key, await self._client.gather(future, asynchronous=True)))
-        except BaseException as error:  # a cancelled future raises what is no Exception
-            self._replies.put((key, Crash(None, f"was lost by Dask ({error!r:.300})", False)))
-
-    def _receive(self, key: str, reply: bytes | Crash) -> None:
-        _, bundle, deaths = self._in_flight.pop(key)
+    def _receive(self, number: int, reply: bytes | Crash) -> None:
+        bundle, deaths = self._in_flight.pop(number)
         if not isinstance(reply, Crash):
             for task, result in zip(bundle, unwrap(reply), strict=True):
                 self._records += result.records

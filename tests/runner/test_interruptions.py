@@ -60,7 +60,7 @@ def test_a_stopped_coordinator_leaves_its_work_and_no_process(
 
 def test_a_coordinator_killed_as_its_workers_start_leaves_no_process(tmp_path):
     with started(tmp_path) as running:
-        wait_until(lambda: running.family("cluster.worker"))
+        wait_until(lambda: running.family("sandbox_process"))
         running.process.kill()
         assert not running.finish(-9).family()
 
@@ -69,10 +69,10 @@ def test_a_killed_worker_is_replaced_and_a_second_run_is_turned_away(whole, tmp_
     with started(tmp_path) as running:
         wait_until(lambda: stored(tmp_path))
         assert state(tmp_path) == "running"
-        assert {address.ip for address in running.listening()} == {"127.0.0.1"}
+        assert not running.listening()
         second = invoke("run", "s.toml", "--workspace", tmp_path, status=1)
         assert f"already running (process {running.process.pid} " in second.stderr
-        (worker,) = running.family("cluster.worker")
+        (worker,) = running.family("sandbox_process")
         worker.kill()
         (tmp_path / "gate").unlink()
         running.finish()
@@ -81,7 +81,7 @@ def test_a_killed_worker_is_replaced_and_a_second_run_is_turned_away(whole, tmp_
 
 def test_cancel_stops_a_local_run(tmp_path):
     with started(tmp_path) as running:
-        wait_until(lambda: running.family("cluster.worker"))
+        wait_until(lambda: stored(tmp_path))
         assert "Stopped s." in invoke("cancel", "s.toml", "--workspace", tmp_path).stdout
         running.finish(1)
 

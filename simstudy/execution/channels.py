@@ -1,0 +1,79 @@
+"""The two ways in which a request reaches a sandbox: through Dask, or directly."""
+
+from __future__ import annotations
+
+import queue
+import threading
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, TypeAlias
+
+from simstudy.execution.sandbox import Sandbox
+from simstudy.execution.tasks import Crash
+
+Send: TypeAlias = Callable[[int, bytes], None]  # takes a request's number, and its pickle
+Replies: TypeAlias = "queue.SimpleQueue[tuple[int, bytes | Crash]]"
+
+
+@contextmanager
+def dask_channel(
+    client: Any, outlives: bool, shipment: bytes, time_limit: float, replies: Replies
+) -> Iterator[Send]:
+    """To the sandboxes of a client's workers. Workers that outlive the run are told to end them."""
+    from simstudy.execution.dask_worker import Sandboxes, relay  # imports Dask
+
+    name = f"simstudy-{uuid.uuid4().hex}"
+    futures: dict[int, Any] = {}
+
+    async def collect(number: int) -> None:
+        try:
+            reply = await client.gather(futures[number], asynchronous=True)
+        except BaseException as error:  # a cancelled future raises what is no Exception
+            reply = Crash(None, f"was lost by Dask ({error!r:.300})", False)
+        futures.pop(number, None)
+        replies.put((number, reply))
+
+    def send(number: int, request: bytes) -> None:
+        futures[number] = client.submit(relay, name, request, key=f"{name}-{number}")
+        client.loop.add_callback(collect, number)
+
+    client.register_plugin(Sandboxes(shipment, time_limit), name=name)
+    try:
+        yield send
+    finally:
+        futures.clear()
+        with suppress(Exception):
+            if outlives and client.status == "running":
+                client.unregister_worker_plugin(name)
+
+
+@contextmanager
+def direct_channel(
+    workers: int, shipment: bytes, time_limit: float, replies: Replies
+) -> Iterator[Send]:
+    """To sandboxes that are children of this process, each served by a thread."""
+    requests: queue.SimpleQueue[tuple[int, bytes] | None] = queue.SimpleQueue()
+    closing = threading.Event()
+
+    def serve(sandbox: Sandbox) -> None:
+        hung: set[str] = set()
+        sandbox.wait_until_ready()  # meanwhile, those that are ready take the work
+        while (request := requests.get()) and not closing.is_set():
+            replies.put((request[0], sandbox.relay(request[1], hung)))
+
+    sandboxes = [Sandbox(shipment, time_limit) for _ in range(workers)]
+    threads = [threading.Thread(target=serve, args=[one], daemon=True) for one in sandboxes]
+    try:
+        for thread in threads:
+            thread.start()
+        yield lambda number, request: requests.put((number, request))
+    finally:
+        closing.set()
+        for _ in threads:
+            requests.put(None)
+        for sandbox, thread in zip(sandboxes, threads, strict=True):
+            while thread.is_alive():  # it may just be starting its process
+                sandbox.stop()
+                thread.join(0.05)
+            sandbox.stop()

@@ -1,0 +1,61 @@
+"""Starts a sandbox's process. This module is light, so that one can start before NumPy loads."""
+
+from __future__ import annotations
+
+import os
+import signal
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection, Pipe
+from typing import Any, TypeAlias
+
+from simstudy.io.processes import python_command, single_threaded_environment
+
+Launched: TypeAlias = "tuple[subprocess.Popen[bytes], Connection]"
+
+_spares: list[tuple[Any, Launched]] = []  # each with what it inherited
+
+
+def launch() -> Launched:
+    """A process that waits for a study's code, and the connection to it."""
+    with suppress(IndexError):
+        inherited, spare = _spares.pop()
+        if inherited == _inheritance():  # a plugin may have set a variable as it was loaded
+            return spare
+        end(spare[0])
+    connection, far_end = Pipe()
+    with far_end:
+        process = subprocess.Popen(
+            [*python_command("simstudy.execution.sandbox_process"), str(far_end.fileno())],
+            stdin=subprocess.PIPE,  # never written to: it closes when this process ends
+            stdout=2,  # what a plugin prints is no data
+            pass_fds=[far_end.fileno()],
+            start_new_session=True,
+            env=single_threaded_environment(),
+        )
+    return process, connection
+
+
+def end(process: subprocess.Popen[bytes]) -> int:
+    """End a process and all that it started. Gives its exit status."""
+    with suppress(ProcessLookupError, PermissionError):
+        os.killpg(process.pid, signal.SIGKILL)
+    assert process.stdin is not None
+    process.stdin.close()
+    return process.wait()
+
+
+@contextmanager
+def launched_early() -> Iterator[None]:
+    """Start the next sandbox's process now, so that its imports run beside the caller's."""
+    _spares.append((_inheritance(), launch()))
+    try:
+        yield
+    finally:
+        while _spares:
+            end(_spares.pop()[1][0])
+
+
+def _inheritance() -> Any:
+    return single_threaded_environment(), os.stat(os.curdir).st_ino

@@ -1,0 +1,32 @@
+"""Workers on this machine, which are the coordinator's own children."""
+
+import psutil
+from commands import assert_identical, command, performance, study
+
+import simstudy
+from simstudy.cluster import local
+
+
+def test_they_give_the_results_of_dask_and_end_with_the_run(client, tmp_path):
+    file, before = study(tmp_path), set(psutil.Process().children())
+    direct = simstudy.run(file, tmp_path / "a", workers=2)
+    assert set(psutil.Process().children()) <= before
+    assert_identical(direct.performance, simstudy.run(file, tmp_path, client=client).performance)
+
+
+def test_many_workers_go_through_dask(monkeypatch):
+    monkeypatch.setattr(local, "local_dask", lambda workers: f"Dask with {workers}")
+    assert local.local_backend(33) == "Dask with 33"
+
+
+def test_a_variable_that_a_plugin_sets_as_it_loads_reaches_the_workers(tmp_path):
+    plugin = """
+    os.environ["GUESS"] = "0.45"
+
+    @simstudy.heterogeneity("guess")
+    def guess(data):
+        return float(os.environ["GUESS"])
+    """
+    command(tmp_path, "run", study(tmp_path, plugin, methods=["guess"]), "--workers", 1)
+    bias = performance(tmp_path).query("estimand == 'tau2' and measure == 'bias'")
+    assert set(bias["value"].round(9)) == {0.25}
