@@ -74,6 +74,8 @@ class Results:
         *,
         methods: str | Iterable[str] | None = None,
         format: str | None = None,
+        versus: str | None = None,
+        relative_to: str | None = None,
     ) -> pd.DataFrame | str:
         """A measure for each method, averaged over configurations.
 
@@ -85,11 +87,24 @@ class Results:
                 "tau2:6" gives six, and "tau2:0,0.1,1" sets their edges.
             methods: Names or globs. By default, all.
             format: "text", "csv", "markdown" or "latex", for text in place of a DataFrame.
+            versus: A method. Each value is then the difference from it, with the paired error.
+            relative_to: Likewise, for the ratio to it.
 
         Returns:
             A row for each method and group, with value, mcse, configurations, n and failed.
         """
-        table = make_table(self._view, measure, estimand, level, by, methods)
+        table = make_table(
+            self._view,
+            measure,
+            estimand,
+            level,
+            by,
+            methods,
+            versus=versus,
+            relative_to=relative_to,
+        )
+        for note in table.notes[1:] * (format is None):
+            warnings.warn(note, stacklevel=2)
         return table.frame if format is None else formatted(table, format)
 
     def plot(self, kind: str = "box", **options: Any) -> Figure:

@@ -43,6 +43,12 @@ def table(
         ),
     ] = None,
     method: o.Methods = None,
+    versus: Annotated[
+        str | None, Option(metavar="METHOD", help="The difference from it, with the paired error.")
+    ] = None,
+    relative_to: Annotated[
+        str | None, Option(metavar="METHOD", help="The ratio to it, with the paired error.")
+    ] = None,
     form: Annotated[o.TableFormat, Option("--format")] = o.TableFormat.text,
     workspace: o.Workspace = o.HERE,
 ) -> None:
@@ -52,7 +58,12 @@ def table(
     from simstudy.report.view import View
 
     view = View(_opened(study, workspace))
-    print(formatted(make_table(view, measure, estimand, level, by, method), form.value), end="")
+    found = make_table(
+        view, measure, estimand, level, by, method, versus=versus, relative_to=relative_to
+    )
+    print(formatted(found, form.value), end="")
+    for note in found.notes[1:] * (form == "csv"):
+        say(note)
 
 
 def report(study: o.Study, workspace: o.Workspace = o.HERE) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, TypeAlias, TypeVar
@@ -14,6 +15,7 @@ from simstudy.core.errors import InputError
 
 Array: TypeAlias = NDArray[Any]
 T = TypeVar("T")
+_SAVED = "seconds saved"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,10 +141,18 @@ def shared(data: Data, key: Hashable, compute: Callable[[], T]) -> T:
     if they give the same key and the same function, so unrelated ones cannot meet by accident.
     """
     key = getattr(compute, "__code__", compute), key
-    if key not in data._memo:
-        data._memo[key] = freeze(compute())
-    result: T = data._memo[key]
+    if key in data._memo:
+        data._memo[_SAVED] = data._memo.get(_SAVED, 0.0) + data._memo[key][1]
+    else:
+        began = unshared_clock(data)
+        data._memo[key] = freeze(compute()), unshared_clock(data) - began
+    result: T = data._memo[key][0]
     return result
+
+
+def unshared_clock(data: Data) -> float:
+    """Seconds on a clock that runs as if `shared` saved no time, to tell a method's own cost."""
+    return float(time.perf_counter() + data._memo.get(_SAVED, 0.0))
 
 
 def freeze(value: T) -> T:

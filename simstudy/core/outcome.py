@@ -28,6 +28,7 @@ class Outcome:
     estimates: Estimates = field(default_factory=dict)
     errors: dict[int, Issue] = field(default_factory=dict)
     warnings: dict[int, list[Issue]] = field(default_factory=dict)
+    seconds: float = 0.0  # that the method would have taken by itself
 
     def fail(self, mask: Array, issue: Issue) -> None:
         for row in np.flatnonzero(mask).tolist():

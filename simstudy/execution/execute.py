@@ -37,7 +37,9 @@ def _execute_task(code: StudyCode, task: Task, monitor: Monitor) -> TaskResult:
             continue
         summary = summary_of(code, methods[i], outcome, sample, replicates, earlier)
         key = code.keys[task.methods[i]]
-        records.append(Record(task.key, key, task.block, task.stop, methods[i].name, *summary))
+        seconds = outcome.seconds + (earlier.seconds if earlier else 0.0)
+        place = task.key, key, task.block, task.stop
+        records.append(Record(*place, methods[i].name, *summary, seconds))
     return TaskResult(records, time.perf_counter() - began)
 
 

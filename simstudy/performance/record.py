@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 
@@ -16,3 +17,5 @@ class Record(NamedTuple):
     layout: str  # JSON: [[estimand, flags], ...]
     sums: bytes  # float64, as `sums` lays them out
     issues: str  # JSON: [[kind, message, location, count, first replicate], ...], or ""
+    batches: bytes = b""  # as `batches.pack` gives them; none if the block is not cut
+    seconds: float = math.nan  # that the method would have taken by itself

@@ -12,8 +12,9 @@ from simstudy.core.data import Array, freeze
 from simstudy.core.errors import ContractError
 from simstudy.core.estimate import Estimate, p_values
 from simstudy.core.outcome import Issue, Outcome
+from simstudy.core.streams import BLOCK
 from simstudy.kernels.compiler import plain
-from simstudy.performance import sums
+from simstudy.performance import batches, sums
 from simstudy.performance.accumulate import add_columns, add_intervals, add_points
 from simstudy.performance.record import Record
 
@@ -58,26 +59,46 @@ def summarise(
     levels: Array,
     rows: range,
     earlier: Record | None = None,
-) -> tuple[str, bytes, str]:
-    """The layout, sums and issues of replicates `rows`, carried on from an earlier record."""
+) -> tuple[str, bytes, str, bytes]:
+    """The layout, sums, issues and batches of replicates `rows`, added to an earlier record."""
     layout = _layout(outcome, truth)
     text = _layout_text(layout)
-    totals = np.zeros(sum(sums.length(flags, len(levels)) for _, flags in layout))
     if earlier is not None and sums.richness(earlier.layout) > sums.richness(text):
         outcome.fail(np.ones(len(rows), dtype=bool), _SHORT)
-        return earlier.layout, earlier.sums, _issues(outcome, rows, earlier)
-    if earlier is not None and earlier.layout == text:
-        totals[:] = np.frombuffer(earlier.sums)
-    ok, at = freeze(outcome.ok(len(rows))), 0
+        return earlier.layout, earlier.sums, _issues(outcome, rows, earlier), earlier.batches
+    totals, parts = _so_far(text, len(levels), rows, earlier)
+    ok, batch, at = freeze(outcome.ok(len(rows))), batches.batch_of(rows), 0
     for name, flags in layout:
-        own = totals[at : at + sums.length(flags, len(levels))]
-        _add(name, outcome.estimates[name], flags, truth.get(name), ok, levels, own)
-        at += len(own)
-    return text, totals.tobytes(), _issues(outcome, rows, earlier)
+        own = slice(at, at + sums.length(flags, len(levels)))
+        into = totals[own], np.ascontiguousarray(parts[:, own]), batch
+        _add(name, outcome.estimates[name], flags, truth.get(name), ok, levels, into)
+        parts[:, own], at = into[1], own.stop
+    packed = batches.pack(parts, text, len(levels))
+    return text, totals.tobytes(), _issues(outcome, rows, earlier), packed
+
+
+def _so_far(layout: str, levels: int, rows: range, earlier: Record | None) -> tuple[Array, Array]:
+    """The sums, and those of the batches, to which the replicates are added."""
+    length = sum(sums.length(flags, levels) for _, flags in sums.parse_layout(layout))
+    block = rows.start // BLOCK
+    parts = np.zeros((batches.count_in(block, rows.stop - block * BLOCK), length))
+    if earlier is None or earlier.layout != layout:
+        return np.zeros(length), parts
+    if earlier.batches:
+        found = batches.unpack(np.frombuffer(earlier.batches, np.uint8)[None], layout, levels)
+        for slots, (values,) in zip(batches.kept_slots(layout, levels), found, strict=True):
+            parts[: values.shape[1], slots] = values.T
+    return np.frombuffer(earlier.sums).copy(), parts if earlier.batches else parts[:0]
 
 
 def _add(
-    name: str, e: Any, flags: int, truth: Array | None, ok: Array, levels: Array, out: Array
+    name: str,
+    e: Any,
+    flags: int,
+    truth: Array | None,
+    ok: Array,
+    levels: Array,
+    into: tuple[Array, Array, Array],
 ) -> None:
     n = len(ok)
     value = plain(e.value).reshape(n, -1) if flags & sums.VALUE else plain(np.empty((n, 0)))
@@ -87,12 +108,14 @@ def _add(
         raise ContractError(
             f'the value of "{name}" has {value.shape[1]} entries, its truth {truth.shape[1]}'
         )
-    add_points(ok, value, truth, plain(e.se) if flags & sums.SE else _NO_SE, out)
+    add_points(ok, value, truth, plain(e.se) if flags & sums.SE else _NO_SE, *into)
     if flags & sums.INTERVAL:
         if truth.shape[1] > 1:
             raise ContractError(f'"{name}" is a vector: give contains and volume, not bounds')
         empty = _NO_EMPTY if e.empty is None else plain(e.empty, np.bool_)
-        add_intervals(ok, plain(e.lower), plain(e.upper), empty, truth, not flags & sums.TEST, out)
+        add_intervals(
+            ok, plain(e.lower), plain(e.upper), empty, truth, not flags & sums.TEST, *into
+        )
     columns: dict[int, Any] = {}
     if flags & sums.TEST:
         columns[sums.REJECT] = np.asarray(p_values(e))[:, None] < 1 - levels
@@ -103,7 +126,7 @@ def _add(
         if flags & sums.TRUTH:
             columns[sums.COVER] = e.contains(truth) & filled
     for slot, values in columns.items():
-        add_columns(ok, plain(values), slot, out)
+        add_columns(ok, plain(values), slot, *into)
 
 
 def _issues(outcome: Outcome, rows: range, earlier: Record | None) -> str:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.io.messages import counted
+from simstudy.report.averages import averaged
 from simstudy.report.contents import MOST_TABLED_ESTIMANDS, methods_for
 from simstudy.report.layout import Cell, Layout, failures, with_error
-from simstudy.report.tables import averaged
 from simstudy.report.verdicts import UNDECIDED, Verdicts, judge
 from simstudy.report.view import View, percent
 

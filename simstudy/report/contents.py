@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.report.tables import Table, averaged, make_table
+from simstudy.report.averages import averaged
+from simstudy.report.tables import Table, make_table
 from simstudy.report.view import SHORTFALL, Selection, View
 
 MOST_DRAWN_ESTIMANDS = 6

@@ -84,7 +84,10 @@ def lay_out(table: Table, most_columns: int = MOST_COLUMNS) -> Layout:
         + [with_error(*own[c][:2]) if c in own else Cell("", math.nan) for c in columns]
         for line, own in lines.items()
     ]
-    notes = ["Means over configurations, with Monte Carlo standard errors in brackets."]
+    notes = [
+        "Means over configurations, with Monte Carlo standard errors in brackets.",
+        *table.notes,
+    ]
     extras = {}
     if (frame.groupby([*table.by] or (lambda _: 0))["configurations"].nunique() > 1).any():
         notes.append("The methods do not all rest on the same configurations: compare with care.")

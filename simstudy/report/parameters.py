@@ -159,18 +159,6 @@ class Parameters:
             )
         return np.unique([min(low, edges[0]), *edges, max(high, edges[-1])])  # nothing is left out
 
-    def jobs(self) -> Array:
-        """Equal for configurations of different scenarios that share their random numbers."""
-        table = self.configurations
-        if table.groupby("model")["scenario"].nunique().max() < 2:
-            return np.arange(len(table))
-        values = table.drop(columns=["scenario", "config"]).itertuples(index=False)
-        key = pd.Series(
-            [repr([v.tobytes() if isinstance(v, np.ndarray) else v for v in row]) for row in values]
-        )
-        repeat = key.groupby([key, table["scenario"]]).cumcount()
-        return np.asarray(key.groupby([key, repeat], sort=False).ngroup())
-
 
 def as_text(value: Any, digits: int = 10) -> str:
     if isinstance(value, float | np.floating):

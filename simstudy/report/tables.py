@@ -1,17 +1,17 @@
-"""Averages a measure over configurations."""
+"""A table of one measure, by method and group."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
+from simstudy.core.errors import InputError
 from simstudy.io.messages import as_list
-from simstudy.report.view import Selection, View
-
-FIGURES = ["value", "mcse", "configurations", "n", "failed"]
+from simstudy.report.averages import FIGURES, averaged
+from simstudy.report.paired import paired, pairing_notes
+from simstudy.report.view import View
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class Table:
     title: str
     frame: pd.DataFrame
     by: dict[str, str]  # each column's label
+    notes: tuple[str, ...] = ()
 
 
 def make_table(
@@ -30,44 +31,21 @@ def make_table(
     level: float | None = None,
     by: str | Iterable[str] | None = None,
     methods: str | Iterable[str] | None = None,
+    *,
+    versus: str | None = None,
+    relative_to: str | None = None,
 ) -> Table:
     specs = as_list(by)
     selection = view.select(measure, estimand, level, methods, all_levels="level" in specs)
-    frame = averaged(view, selection, specs)
+    title, reference = selection.title, relative_to if versus is None else versus
+    notes: tuple[str, ...] = ()
+    if versus is not None and relative_to is not None:
+        raise InputError("compare by the difference or by the ratio, not by both at once")
+    if reference is None:
+        frame = averaged(view, selection, specs)
+    else:
+        frame = paired(view, selection, reference, specs, ratio=versus is None)
+        notes = tuple(pairing_notes(frame.pop("df"), reference))
+        title += f", {'relative to' if versus is None else 'minus that of'} {reference}"
     names = [name for name in frame.columns[1:] if name not in FIGURES]
-    return Table(selection.title, frame, {name: view.parameters.label(name) for name in names})
-
-
-def grouped(view: View, selection: Selection, by: Iterable[str]) -> tuple[pd.DataFrame, list[str]]:
-    """The selected rows with a categorical column for each of `by`, and those columns' names."""
-    rows, names = selection.rows.copy(), []
-    for spec in by:
-        if spec == "level":
-            rows["level"] = pd.Categorical(rows["level"])
-            names += ["level"] * bool(rows["level"].notna().any())
-        elif spec != "method":
-            groups = view.parameters.groups(spec)
-            rows[groups.name] = groups.array.take(rows["row"].to_numpy())
-            names.append(groups.name)
-    return rows, list(dict.fromkeys(names))
-
-
-def averaged(view: View, selection: Selection, by: Iterable[str] = ()) -> pd.DataFrame:
-    """Each configuration with a figure counts once. Their errors are independent, but for those
-    that share a job, which are equal."""
-    rows, names = grouped(view, selection, by)
-    keys, used = ["method", *names], rows["value"].notna()
-    rows = rows.assign(
-        configurations=used, mcse=rows["mcse"].where(used, 0.0), unknown=used & rows["mcse"].isna()
-    )
-    summed = [*FIGURES, "unknown"]
-    jobs = rows.groupby([*keys, "job"], observed=True, dropna=False)[summed].sum().reset_index()
-    jobs["mcse"] **= 2
-    total = jobs.groupby(keys, observed=True, dropna=False)[summed].sum().reset_index()
-    count = total["configurations"].where(total["configurations"] > 0)
-    infinite = rows.assign(value=np.isinf(rows["value"]))
-    infinite = infinite.groupby(keys, observed=True, dropna=False)["value"].any().to_numpy()
-    total["value"] = (total["value"] / count).mask(infinite, np.inf)
-    total["mcse"] = (np.sqrt(total["mcse"]) / count).mask(total["unknown"] > 0)
-    plain = {name: np.asarray(total[name]) for name in keys}
-    return total.assign(**plain)[[*keys, *FIGURES]]
+    return Table(title, frame, {name: view.parameters.label(name) for name in names}, notes)

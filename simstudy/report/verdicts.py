@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from simstudy.core.data import Array
-from simstudy.report.tables import averaged
+from simstudy.report.averages import averaged
 from simstudy.report.view import Selection, View
 
 FALSE_ALARM = 0.01  # the chance, at most, that a method that holds its level is said not to
@@ -120,7 +120,7 @@ def judge(
     judged = _within(judged, places)
     if judged.rows.empty:
         return None
-    jobs = len(np.unique(view.jobs[places]))
+    jobs = len(np.unique(view.design.jobs[places]))
     found = {
         method: _verdict(rows.drop_duplicates("job"), level, jobs, is_test)
         for method, rows in judged.rows.groupby("method", observed=True)

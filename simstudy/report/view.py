@@ -7,7 +7,6 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from simstudy.core.errors import InputError, listing, suggest
@@ -15,6 +14,7 @@ from simstudy.core.limits import checked_levels
 from simstudy.io.messages import chosen_names
 from simstudy.performance.names import LEVEL_MEASURES
 from simstudy.report.parameters import Parameters
+from simstudy.results.design import Design
 from simstudy.results.stored import StoredResults
 
 SHORTFALL = "shortfall"  # level minus coverage
@@ -71,7 +71,8 @@ def percent(share: float) -> str:
 class View:
     def __init__(self, stored: StoredResults) -> None:
         self.stored, self.study = stored, stored.manifest["study"]
-        self.parameters = Parameters(stored.read("configurations"), self.study["scenarios"])
+        self.design = Design(stored)
+        self.parameters = Parameters(self.design.table, self.study["scenarios"])
         self.methods = [method["name"] for method in self.study["methods"] if method["runs"]]
         self.own = {method["name"] for method in self.study["methods"] if method["own"]}
         self._read: dict[str, pd.DataFrame] = {}
@@ -89,19 +90,13 @@ class View:
     def main_level(self) -> float:
         return float(min(self.study["levels"], key=lambda level: abs(level - 0.95)))
 
-    @functools.cached_property
-    def jobs(self) -> np.ndarray:
-        return self.parameters.jobs()
-
     def _measure(self, measure: str) -> pd.DataFrame:
         if measure not in self._read:
             only = [("measure", "==", measure)]
             table = self.stored.read("performance", filters=only, read_dictionary=_TEXT)
-            scenarios = self.parameters.table["scenario"].drop_duplicates()
-            firsts = pd.Series(scenarios.index, index=scenarios)[table["scenario"].cat.categories]
-            row = firsts.to_numpy()[table["scenario"].cat.codes] + table["config"].to_numpy()
+            row = self.design.rows_of(table)
             table = table.drop(columns=["scenario", "config", "measure"])
-            self._read[measure] = table.assign(row=row, job=self.jobs[row])
+            self._read[measure] = table.assign(row=row, job=self.design.jobs[row])
         return self._read[measure]
 
     def select(

@@ -15,6 +15,7 @@ from simstudy.io.files import check_format, file_hash, read_json, writing
 
 MANIFEST = "manifest.json"
 TABLES = ("performance", "configurations", "failures", "published")
+OPTIONAL_TABLES = ("batches", "settle", "stress")
 REPORT_FILES = "report-files.json"  # lists what the report wrote, as opposed to the user
 
 
@@ -91,7 +92,7 @@ def _retire(old: Path, folder: Path) -> None:
         old.rename(folder)
         return
     remove_report(old)
-    for name in (MANIFEST, *(f"{table}.parquet" for table in TABLES)):
+    for name in (MANIFEST, *(f"{table}.parquet" for table in TABLES + OPTIONAL_TABLES)):
         (old / name).unlink(missing_ok=True)
     for path in list(old.iterdir()):
         if path.is_dir() and path.name in ("figures", "tables") and not any(path.iterdir()):

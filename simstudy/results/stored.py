@@ -12,7 +12,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from simstudy.core.errors import InputError, listing
-from simstudy.results.folder import MANIFEST, TABLES, changed_inputs, current, read_manifest
+from simstudy.results.folder import (
+    MANIFEST,
+    OPTIONAL_TABLES,
+    TABLES,
+    changed_inputs,
+    current,
+    read_manifest,
+)
 
 
 class StoredResults:
@@ -27,14 +34,21 @@ class StoredResults:
         self.folder: Path = folder
         self.manifest: dict[str, Any] = manifest
         self._bytes: dict[str, bytes] = {}
-        for name in TABLES:
+        for name in TABLES + OPTIONAL_TABLES:
             with _reading(current(folder) / f"{name}.parquet") as path:
-                self._bytes[name] = path.read_bytes()
+                if name in TABLES or path.exists():
+                    self._bytes[name] = path.read_bytes()
 
-    def read(self, name: str, **options: Any) -> pd.DataFrame:
+    def has(self, name: str) -> bool:
+        return name in self._bytes
+
+    def arrow(self, name: str, **options: Any) -> pa.Table:
         """One table, with any options of `pyarrow.parquet.read_table`."""
         with _reading(self.folder / f"{name}.parquet"):
-            return pq.read_table(pa.BufferReader(self._bytes[name]), **options).to_pandas()
+            return pq.read_table(pa.BufferReader(self._bytes[name]), **options)
+
+    def read(self, name: str, **options: Any) -> pd.DataFrame:
+        return self.arrow(name, **options).to_pandas()
 
     def distinct(self, name: str, columns: list[str]) -> list[tuple[str, ...]]:
         """The combinations that occur in some text columns, without holding the whole table."""

@@ -16,19 +16,20 @@ from simstudy.performance.measures import measures, merge
 from simstudy.performance.names import MEASURES
 
 _TEXT, _WHOLE, _REAL = pa.string(), pa.int64(), pa.float64()
-_CELL = [("scenario", _TEXT), ("config", _WHOLE), ("method", _TEXT)]
-_FIGURE = [*_CELL, ("estimand", _TEXT), ("level", _REAL), ("measure", _TEXT)]
+CELL = [("scenario", _TEXT), ("config", _WHOLE), ("method", _TEXT)]
+_FIGURE = [*CELL, ("estimand", _TEXT), ("level", _REAL), ("measure", _TEXT)]
 PERFORMANCE = pa.schema(
     [*_FIGURE, ("value", _REAL), ("mcse", _REAL), ("n", _WHOLE), ("failed", _WHOLE)]
 )
 PUBLISHED = pa.schema([*_FIGURE, ("published", _REAL), ("replicates", _WHOLE)])
 FAILURES = pa.schema(
     [
-        *_CELL,
+        *CELL,
         *((name, _TEXT) for name in ("kind", "message", "location")),
         *((name, _WHOLE) for name in ("count", "replicate")),
     ]
 )
+SETTLE = pa.schema([*_FIGURE, *((name, _WHOLE) for name in ("look", "count", "n", "failed"))])
 _MEASURE_CODES = {name: code for code, name in enumerate(MEASURES)}
 
 
@@ -41,6 +42,8 @@ class Blocks:
 
     layout: str
     sums: Array
+    batches: Array  # of bytes
+    block: Array
     starts: Array  # each cell's first row
     configuration: Array  # for each cell, a place in the study
     method: Array

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,11 @@ from simstudy.design.scenario import full_values
 from simstudy.design.study import Study
 from simstudy.io.files import write_json, writing
 from simstudy.performance import sums
-from simstudy.results import folder, tables
+from simstudy.results import batch_table, folder, tables
 from simstudy.runner.manifest import make_manifest
 from simstudy.runner.stored_work import StoredWork
 
-CHUNK_RECORDS = 20_000
+CHUNK_RECORDS = 4000
 
 
 def publish(
@@ -45,14 +46,9 @@ def publish(
             return
         with folder.replacing(target) as draft:
             failures: list[list[Any]] = []
-            with pq.ParquetWriter(
-                draft / "performance.parquet",
-                tables.PERFORMANCE,
-                use_dictionary=[n for n in tables.PERFORMANCE.names if n not in ("value", "mcse")],
-                write_statistics=False,
-            ) as writer:
-                for table in _performance(work, failures):
-                    writer.write_table(table)
+            seconds: dict[str, list[float]] = {}
+            _write_figures(work, draft, failures, seconds)
+            costs = {name: float(f"{np.median(own):.3g}") for name, own in seconds.items()}
             for name, table in {
                 "configurations": _configurations(study),
                 "failures": tables.from_rows(failures, tables.FAILURES),
@@ -60,7 +56,9 @@ def publish(
             }.items():
                 pq.write_table(table, draft / f"{name}.parquet")
             sizes = {path.name: path.stat().st_size for path in sorted(draft.iterdir())}
-            write_json(draft / folder.MANIFEST, manifest | {"files": sizes})
+            write_json(
+                draft / folder.MANIFEST, manifest | {"seconds_per_replicate": costs, "files": sizes}
+            )
 
 
 def _configurations(study: Study) -> pa.Table:
@@ -76,29 +74,47 @@ def _configurations(study: Study) -> pa.Table:
     return tables.configurations_table(rows, lists, integers)
 
 
-def _performance(work: StoredWork, failures: list[list[Any]]) -> Iterator[pa.Table]:
+def _write_figures(
+    work: StoredWork, draft: Path, failures: list[list[Any]], seconds: dict[str, list[float]]
+) -> None:
+    """Write the two large tables, and gather the failures and the methods' times on the way."""
     plan = work.plan
     places = [(c.scenario, c.index) for c in plan.study.configurations]
     names = [method.name for method in plan.code.methods]
     maker = tables.PerformanceRows(places, names, plan.study.levels)
-    _, methods, blocks = work.have.shape
+    fallbacks, sizes = _fallback_layouts(work), (len(plan.study.levels), plan.study.replicates)
+    with (
+        pq.ParquetWriter(
+            draft / "performance.parquet",
+            tables.PERFORMANCE,
+            use_dictionary=[n for n in tables.PERFORMANCE.names if n not in ("value", "mcse")],
+            write_statistics=False,
+        ) as performance,
+        batch_table.writer(draft / "batches.parquet") as batches,
+    ):
+        for chunk in _chunks(work):
+            groups = list(
+                chunk.groups([fallbacks.get((places[p][0], m)) for p, m in chunk.without_layout()])
+            )
+            performance.write_table(maker.table(groups))
+            if parts := [t for g in groups for t in batch_table.tables(g, places, names, *sizes)]:
+                batches.write_table(pa.concat_tables(parts))
+            for (p, m, kind, message), rest in chunk.issues().items():
+                failures.append([*places[p], names[m], kind, message, *rest])
+            for m, each in chunk.seconds_per_replicate():
+                seconds.setdefault(names[m], []).append(each)
+
+
+def _chunks(work: StoredWork) -> Iterator[_Chunk]:
+    plan, (_, methods, blocks) = work.plan, work.have.shape
     edges = np.searchsorted(work.cells, np.arange(len(plan.jobs) + 1) * methods * blocks)
-    fallbacks = _fallback_layouts(work)
     step = max(1, CHUNK_RECORDS // (methods * blocks))
-    for first in range(0, len(places), step):
+    for first in range(0, len(plan.job_of), step):
         jobs = plan.job_of[first : first + step]
         chosen = np.concatenate([np.arange(edges[job], edges[job + 1]) for job in jobs])
-        if not len(chosen):
-            continue
-        place = np.repeat(np.arange(len(jobs)) + first, edges[jobs + 1] - edges[jobs])
-        method, rows = work.cells[chosen] // blocks % methods, work.rows[chosen]
-        distinct, back = np.unique(rows, return_inverse=True)
-        records = work.store.read(work.index, distinct, ["sums", "issues"]).take(back)
-        chunk = _Chunk(work, place, method, rows)
-        fallback = [fallbacks.get((places[p][0], m)) for p, m in chunk.without_layout()]
-        yield maker.table(list(chunk.groups(records["sums"], fallback)))
-        for (p, m, kind, message), rest in chunk.issues(records["issues"]).items():
-            failures.append([*places[p], names[m], kind, message, *rest])
+        if len(chosen):
+            place = np.repeat(np.arange(len(jobs)) + first, edges[jobs + 1] - edges[jobs])
+            yield _Chunk(work, place, work.cells[chosen] // blocks % methods, work.rows[chosen])
 
 
 def _ranks(layouts: list[str]) -> tuple[list[str], Array]:
@@ -128,7 +144,9 @@ class _Chunk:
     """The records of some configurations, sorted by configuration, method and block."""
 
     def __init__(self, work: StoredWork, place: Array, method: Array, rows: Array) -> None:
-        index = work.index
+        index, (distinct, back) = work.index, np.unique(rows, return_inverse=True)
+        columns = ["sums", "issues", "batches", "seconds"]
+        self._records = work.store.read(index, distinct, columns).take(back)
         self._levels = len(work.plan.study.levels)
         self._place, self._method = place, method
         self._block, self._tried = index.block[rows], index.replicates[rows].astype(np.int64)
@@ -142,8 +160,9 @@ class _Chunk:
         rows = self._starts[self._best == 0]
         return zip(self._place[rows].tolist(), self._method[rows].tolist(), strict=True)
 
-    def groups(self, stored: pa.ChunkedArray, fallbacks: list[Any]) -> Iterator[tables.Blocks]:
-        best = self._best.copy()
+    def groups(self, fallbacks: list[Any]) -> Iterator[tables.Blocks]:
+        best, stored = self._best.copy(), self._records["sums"]
+        packed = self._records["batches"].to_numpy(zero_copy_only=False)
         best[best == 0] = fallbacks
         tried = np.add.reduceat(self._tried, self._starts)
         for rank in np.unique(best[best > 0]):
@@ -154,11 +173,20 @@ class _Chunk:
             values[whole] = pc.list_flatten(stored.take(rows[whole])).to_numpy().reshape(-1, length)
             firsts = self._starts[cells]
             where = np.searchsorted(rows, firsts), self._place[firsts], self._method[firsts]
-            yield tables.Blocks(layout, values, *where, tried[cells])
+            batches = packed[rows]
+            batches[~whole] = b""
+            yield tables.Blocks(layout, values, batches, self._block[rows], *where, tried[cells])
 
-    def issues(self, texts: pa.ChunkedArray) -> dict[tuple[int, int, str, str], list[Any]]:
+    def seconds_per_replicate(self) -> Iterator[tuple[int, float]]:
+        """The median for each method, since some blocks have waited for the compiler."""
+        each = self._records["seconds"].to_numpy() / self._tried
+        for method in np.unique(self._method[~np.isnan(each)]).tolist():
+            yield method, float(np.nanmedian(each[self._method == method]))
+
+    def issues(self) -> dict[tuple[int, int, str, str], list[Any]]:
         """Location, count and first replicate, by configuration, method, kind and message."""
         found: dict[tuple[int, int, str, str], list[Any]] = {}
+        texts = self._records["issues"]
         short = self._own < self._best[self._cell]
         for row in np.flatnonzero(short | (pc.binary_length(texts).to_numpy() > 0)).tolist():
             entries = json.loads(texts[row].as_py() or "[]")

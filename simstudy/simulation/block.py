@@ -8,6 +8,7 @@ import numpy as np
 
 from simstudy.core.catalogue import Method
 from simstudy.core.configuration import Configuration
+from simstudy.core.data import unshared_clock
 from simstudy.core.errors import InputError
 from simstudy.core.outcome import Issue, Outcome
 from simstudy.core.streams import BLOCK
@@ -48,7 +49,9 @@ def outcomes(
     evaluator = Evaluator(sample.data, code.levels, code.draws, monitor, sample.truth)
     unusable = sample.unusable.nonzero()[0].tolist()
     for method in methods:
+        began = unshared_clock(sample.data)
         outcome = evaluator.run(method)
+        outcome.seconds = unshared_clock(sample.data) - began
         outcome.errors |= dict.fromkeys(unusable, _UNUSABLE)
         yield outcome
 
@@ -60,7 +63,7 @@ def summary_of(
     sample: Sample,
     rows: range,
     earlier: Record | None = None,
-) -> tuple[str, bytes, str]:
+) -> tuple[str, bytes, str, bytes]:
     """As `summarise`. If the answers do not fit the truth, all the rows have failed."""
     levels = np.array(code.levels)
     try:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.core.catalogue import Method, Part
-from simstudy.core.data import Array, Data, Fit, freeze, seeds, take, take_fit
+from simstudy.core.data import Array, Data, Fit, freeze, seeds, shared, take, take_fit
 from simstudy.core.errors import ContractError, blamed_line
 from simstudy.core.estimate import Estimate
 from simstudy.core.outcome import Issue, Outcome
@@ -68,7 +68,7 @@ class Evaluator:
         self.data, self.n, self.truth = data, len(data.y), truth or {}
         self.levels = freeze(np.array(levels, dtype=float)).view()
         self.draws, self.monitor = draws, monitor or Monitor()
-        self._first_steps: dict[tuple[str, str], tuple[Outcome, Fit]] = {}
+        self._token = object()  # another evaluator may have other draws, or other plugins
 
     def run(self, method: Method) -> Outcome:
         first = method.parts[0]
@@ -86,14 +86,13 @@ class Evaluator:
         return _screened(outcome, method.parts[-1])
 
     def _first_step(self, part: Part) -> tuple[Outcome, Fit]:
-        key = (part.name, repr(part.options))
-        if key not in self._first_steps:
+        def compute() -> tuple[Outcome, Fit]:
             step = _screened(_Call(self, part, None).outcome(), part)
             tau2: Any = step.estimates["tau2"].value if step.estimates else np.zeros(self.n)
             step.fail(tau2 < 0, Issue("error", "returned a negative tau2; truncate it at zero"))
-            fit = weighted_fit(self.data, np.where(step.ok(self.n), tau2, 0.0))
-            self._first_steps[key] = step, freeze(fit)
-        return self._first_steps[key]
+            return step, weighted_fit(self.data, np.where(step.ok(self.n), tau2, 0.0))
+
+        return shared(self.data, (self._token, part.name, repr(part.options)), compute)
 
 
 def _screened(outcome: Outcome, part: Part) -> Outcome:

@@ -25,7 +25,7 @@ from simstudy.performance.record import Record
 
 MAX_PARTS = 64
 MERGE_BELOW_BYTES = 64 * 2**20
-GROUP_ROWS = 8192
+GROUP_ROWS = 2048
 
 SCHEMA = pa.schema(
     [
@@ -37,9 +37,12 @@ SCHEMA = pa.schema(
         ("layout", pa.string()),
         ("sums", pa.list_(pa.float64())),
         ("issues", pa.string()),
+        ("batches", pa.binary()),
+        ("seconds", pa.float64()),
     ],
     metadata={"simstudy_store_format": str(STORE_FORMAT)},
 )
+_NOT_IN_FORMAT_1 = {"batches": b"", "seconds": float("nan")}
 _INDEXED = ["configuration", "method", "block", "replicates", "layout"]
 
 
@@ -93,7 +96,9 @@ class Store:
             if len(small) > MAX_PARTS:
                 # The smallest, so that a record is rewritten only a logarithmic number of times.
                 merged = sorted(small, key=lambda p: p.stat().st_size)[: MAX_PARTS // 2]
-                self._replace(merged, (pq.ParquetFile(p).read() for p in sorted(merged)))
+                self._replace(
+                    merged, (_completed(pq.ParquetFile(p).read()) for p in sorted(merged))
+                )
 
     def keep_only(self, index: Index, keep: Array) -> None:
         """Rewrite the store with the records that a mask over the index keeps."""
@@ -123,7 +128,9 @@ class Store:
         try:
             with draft.open("wb") as file:
                 text = ["name", "layout", "issues"]
-                with pq.ParquetWriter(file, SCHEMA, use_dictionary=text) as writer:
+                with pq.ParquetWriter(
+                    file, SCHEMA, use_dictionary=text, compression="zstd", write_statistics=False
+                ) as writer:
                     yield lambda table: writer.write_table(table, row_group_size=2 * GROUP_ROWS)
                 file.flush()
                 os.fsync(file.fileno())
@@ -164,7 +171,8 @@ class Store:
             if cuts[i] < cuts[i + 1]:
                 with pq.ParquetFile(path) as file:
                     table = file.read_row_group(group, columns=columns)
-                yield table.take(rows[cuts[i] : cuts[i + 1]] - index.starts[i])
+                chosen = table.take(rows[cuts[i] : cuts[i + 1]] - index.starts[i])
+                yield _completed(chosen, columns)
 
     def read(self, index: Index, rows: Array, columns: list[str] | None = None) -> pa.Table:
         """The records at ascending rows of the index."""
@@ -176,6 +184,16 @@ class Store:
             Record(**row | {"sums": np.array(row["sums"], dtype=float).tobytes()})
             for row in self.read(index, rows).to_pylist()
         ]
+
+
+def _completed(table: pa.Table, columns: list[str] | None = None) -> pa.Table:
+    """With the columns that an older part lacks."""
+    schema = pa.schema(map(SCHEMA.field, columns or SCHEMA.names))
+    found = [
+        table[name] if name in table.column_names else pa.repeat(_NOT_IN_FORMAT_1[name], len(table))
+        for name in schema.names
+    ]
+    return pa.table(found, schema=schema)
 
 
 def _checksum(path: Path) -> str:

@@ -8,11 +8,10 @@ from commands import invoke
 from support import FIXTURES
 
 import simstudy
-from simstudy.core.version import RESULTS_FORMAT, STORE_FORMAT
 from simstudy.performance import sums
 from simstudy.store.parts import Store
 
-VERSIONS = range(1, max(RESULTS_FORMAT, STORE_FORMAT) + 1)
+VERSIONS = sorted(int(path.name[7:]) for path in FIXTURES.glob("format-?"))
 
 
 @pytest.fixture(params=VERSIONS)

@@ -10,9 +10,9 @@ import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
 
 from simstudy.io.messages import as_list
+from simstudy.report.averages import averaged
 from simstudy.report.figures import panels as p
 from simstudy.report.figures.style import HIGHLIGHT, INK, Figure, Look, new_figure
-from simstudy.report.tables import averaged
 from simstudy.report.view import Selection, View
 
 ROW = 0.16  # inches

@@ -13,9 +13,9 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from simstudy.core.errors import InputError
 from simstudy.io.messages import as_list
+from simstudy.report.averages import grouped
 from simstudy.report.figures.style import BAND, INK, Figure, Look, literal, looks, short
 from simstudy.report.layout import heading
-from simstudy.report.tables import grouped
 from simstudy.report.verdicts import binomial_quantile
 from simstudy.report.view import SHORTFALL, Selection, View
 
