@@ -6,56 +6,40 @@ import os
 import socket
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
-
-from filelock import FileLock, Timeout
 
 from simstudy.core.errors import IncompleteError
 from simstudy.core.version import STORE_FORMAT
 from simstudy.io.files import check_format, read_json, write_json, writing
+from simstudy.io.lock import Locked, holding, is_held
 from simstudy.io.workspace import StudyPaths
 
-
-def _lock(paths: StudyPaths) -> FileLock:
-    return FileLock(paths.jobs / "run.lock", thread_local=False)
+LOCK = "run.lock"
 
 
 @contextmanager
 def locked(paths: StudyPaths, patience: float = 2.0) -> Iterator[None]:
-    """The system lets go of the lock when its holder ends, however that happens."""
+    """The lock of a holder that has ended, however that happened, is taken over."""
     part_list = read_json(paths.jobs / "store.json") or {}
     check_format(part_list.get("format", STORE_FORMAT), STORE_FORMAT, paths.jobs)
-    lock = _lock(paths)
-    with writing(paths.jobs):
-        paths.jobs.mkdir(parents=True, exist_ok=True)
-        try:
-            lock.acquire(timeout=patience)
-        except Timeout:
-            saved = read_status(paths)
-            holder = f" (process {saved['pid']} on {saved['host']})" if "pid" in saved else ""
-            raise IncompleteError(
-                f'"{paths.name}" is already running{holder}. Wait for it, or stop it first.'
-            ) from None
-        stop_file(paths).unlink(missing_ok=True)
-    try:
+    with ExitStack() as stack:
+        with writing(paths.jobs):
+            paths.jobs.mkdir(parents=True, exist_ok=True)
+            try:
+                stack.enter_context(holding(paths.jobs / LOCK, patience))
+            except Locked as error:
+                holder = f" ({error})" if str(error) else ""
+                raise IncompleteError(
+                    f'"{paths.name}" is already running{holder}. Wait for it, or stop it first.'
+                ) from None
+            stop_file(paths).unlink(missing_ok=True)
         yield
-    finally:
-        lock.release()
 
 
 def is_running(paths: StudyPaths) -> bool:
-    if not paths.jobs.is_dir():
-        return False
-    try:
-        with _lock(paths).acquire(timeout=0.1):
-            return False
-    except Timeout:
-        return True
-    except OSError:  # someone else's workspace: go by the age of the status file
-        saved = read_status(paths)
-        return saved.get("state") == "running" and time.time() - saved["updated"] < 60
+    return is_held(paths.jobs / LOCK)
 
 
 def stop_file(paths: StudyPaths) -> Path:
