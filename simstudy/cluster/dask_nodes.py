@@ -1,11 +1,18 @@
-"""Dask's scheduler and worker with no open door: TLS only, and no HTTP server."""
+"""Dask's scheduler and worker with no open door: TLS only, and no HTTP server.
+
+Dask's scheduler connects back to workers, for results and to give them plugins, which firewalls
+often forbid. Here both travel on the connection that the worker has opened.
+"""
 
 from __future__ import annotations
 
+import errno
+from collections.abc import Collection, Sequence
 from types import SimpleNamespace
 from typing import Any
 
 from distributed import Scheduler, Security, Worker
+from distributed.protocol import to_serialize
 
 SETTINGS = {
     "distributed.scheduler.http.routes": [],
@@ -32,11 +39,54 @@ class _WithoutHttp:
 
 
 class ClosedScheduler(_WithoutHttp, Scheduler):
-    pass
+    """It listens on the first of `ports` that is free."""
+
+    def __init__(self, ports: Sequence[int], **options: Any) -> None:
+        self._ports = ports
+        super().__init__(port=ports[0], **options)
+
+    async def listen(self, address: str, **options: Any) -> None:
+        for port in self._ports[1:]:
+            try:
+                return await super().listen(address, **options)
+            except OSError as error:
+                if error.errno != errno.EADDRINUSE:
+                    raise
+            address = f"{address.rpartition(':')[0]}:{port}"
+        await super().listen(address, **options)
+
+    async def gather(self, keys: Collection[Any], serializers: Any = None) -> dict[str, Any]:
+        try:
+            return {"status": "OK", "data": {k: self.tasks[k].metadata["result"] for k in keys}}
+        except (KeyError, TypeError):  # no result of a task, or no longer wanted
+            return dict(await super().gather(keys, serializers))
+
+    async def register_worker_plugin(
+        self, comm: None, plugin: bytes, name: str, **_: Any
+    ) -> dict[str, Any]:
+        self.worker_plugins[name] = plugin  # for the workers that come later
+        return self._tell_workers(op="plugin-add", plugin=plugin, name=name)
+
+    async def unregister_worker_plugin(self, comm: None, name: str) -> dict[str, Any]:
+        del self.worker_plugins[name]
+        return self._tell_workers(op="plugin-remove", name=name)
+
+    def _tell_workers(self, **message: Any) -> dict[str, Any]:
+        """Each acts on it before any later task. There are no replies."""
+        for address in list(self.stream_comms):
+            self.worker_send(address, dict(message))
+        return {}
 
 
 class ClosedWorker(_WithoutHttp, Worker):
-    pass
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.stream_handlers |= {"plugin-add": self.plugin_add, "plugin-remove": self.plugin_remove}
+
+    def batched_send(self, msg: dict[str, Any]) -> None:
+        if msg["op"] == "task-finished" and msg["key"] in self.data:
+            msg["metadata"] = {"result": to_serialize(self.data[msg["key"]])}
+        super().batched_send(msg)
 
 
 def security_from(certificate: str, key: str) -> Security:

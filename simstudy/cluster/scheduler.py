@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
@@ -37,11 +37,11 @@ class RunningScheduler:
 
 
 @contextmanager
-def running_scheduler(**options: Any) -> Iterator[RunningScheduler]:
+def running_scheduler(ports: Sequence[int] = (0,), **options: Any) -> Iterator[RunningScheduler]:
     """Start a scheduler with a throwaway certificate. The options are `Scheduler`'s."""
     security = Security.temporary()
     settings = SETTINGS | {"distributed.scheduler.worker-ttl": options.pop("worker_ttl", None)}
-    options |= {"protocol": "tls", "security": security, "port": 0, "dashboard": False}
+    options |= {"protocol": "tls", "security": security, "ports": ports, "dashboard": False}
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(settings))
         stack.enter_context(_silenced("distributed", "tornado", "asyncio"))
@@ -52,11 +52,15 @@ def running_scheduler(**options: Any) -> Iterator[RunningScheduler]:
                 shutdown_on_close=False,
             )
         except (RuntimeError, ValueError) as error:
-            raise IncompleteError(
-                f"the scheduler cannot listen: {error.__cause__ or error}"
-            ) from None
+            cause: BaseException = error
+            while cause.__cause__:
+                cause = cause.__cause__
+            advice = ". Give the profile another port, or a wider range." * bool(ports[0])
+            raise IncompleteError(f"the scheduler cannot listen: {cause}{advice}") from None
         stack.callback(_close, cluster)
-        client = Client(cluster, security=security, set_as_default=False, timeout=60)
+        client = Client(
+            cluster, security=security, set_as_default=False, direct_to_workers=False, timeout=60
+        )
         stack.callback(_close, client)
         yield RunningScheduler(client, cluster.scheduler, security)
 

@@ -1,13 +1,20 @@
-"""The local scheduler lets in only those with its certificate."""
+"""Our scheduler lets in only those with its certificate, and itself connects to nobody."""
 
+import socket
 import ssl
+from contextlib import nullcontext
 
 import pytest
-from commands import assert_identical, study
+from commands import assert_identical, performance, study
 from distributed import Client, Security
 from support import write
 
 import simstudy
+from simstudy.cluster.backend import Backend
+from simstudy.cluster.scheduler import running_scheduler
+from simstudy.core.errors import IncompleteError
+from simstudy.io.workspace import locate
+from simstudy.runner.run import run_study
 
 
 def knock(address, security):
@@ -40,3 +47,32 @@ def test_an_existing_scheduler_gives_the_same_results_and_stays_up(client, tmp_p
     assert_identical(
         there.performance, simstudy.run(file, tmp_path / "b", client=client).performance
     )
+
+
+def test_a_run_needs_no_connection_from_the_scheduler_to_a_worker(client, tmp_path, monkeypatch):
+    file, attempts = study(tmp_path), []
+    expected = simstudy.run(file, tmp_path / "a", client=client).performance
+
+    async def firewall(address, **_):
+        attempts.append(address)
+        raise ValueError("no way through")
+
+    monkeypatch.setattr(client.cluster.scheduler.rpc, "connect", firewall)
+    backend = Backend()
+    backend.client, backend.threads, backend.outlives_run = client, lambda: 1, True
+    run_study(locate(file, tmp_path), lambda _: nullcontext(backend))
+    assert not attempts
+    assert_identical(performance(tmp_path), expected)
+
+
+def test_the_scheduler_takes_a_free_port_of_its_range():
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        with socket.create_server(("127.0.0.1", 0)) as other:
+            ports = [taken.getsockname()[1], other.getsockname()[1]]
+        with running_scheduler(ports, host="127.0.0.1") as scheduler:
+            assert scheduler.connection["address"] == f"tls://127.0.0.1:{ports[1]}"
+            with (
+                pytest.raises(IncompleteError, match=r"already in use.* a wider range"),
+                running_scheduler(ports, host="127.0.0.1"),
+            ):
+                pass
