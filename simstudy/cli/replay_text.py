@@ -10,7 +10,7 @@ import pandas as pd
 
 from simstudy.core.configuration import Configuration
 from simstudy.core.data import arrays_of, take
-from simstudy.core.errors import IncompleteError
+from simstudy.core.errors import ForeignError, IncompleteError
 from simstudy.io.messages import say
 from simstudy.runner.plan import Plan
 from simstudy.runner.replicates import as_frame, one_fit
@@ -40,7 +40,9 @@ def show_replay(plan: Plan, configuration: Configuration, replicate: int, name: 
     for warning in outcome.warnings.get(row, ()):
         say(f"{warning.location or method.name}: {warning.message}")
     if issue := outcome.errors.get(row):
-        if issue.exception is not None:
+        if isinstance(issue.exception, ForeignError):
+            print(issue.exception.stack, file=sys.stderr)
+        elif issue.exception is not None:
             traceback.print_exception(issue.exception)
         raise IncompleteError(f'"{method.name}" failed on this replicate: {issue.message}')
     frame = as_frame(method, outcome, sample, plan.study.levels, 0)

@@ -35,6 +35,22 @@ class ContractError(InputError):
     """A plugin broke the plugin contract, as opposed to failing on hard data."""
 
 
+class ProcessEndedError(IncompleteError):
+    """The process in which a plugin in another language runs has crashed, or was killed."""
+
+    def __init__(self, message: str, status: int = 1) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class ForeignError(Exception):
+    """An error in another language, with the "file:line" and the call stack that it has there."""
+
+    def __init__(self, message: str, place: str = "", stack: str = "") -> None:
+        super().__init__(message)
+        self.place, self.stack = place, stack
+
+
 def suggest(word: str, known: Iterable[str], *, list_all: bool = False) -> str:
     """Name the nearest known word, or else (or also) list what there is."""
     names = list(known)
@@ -61,6 +77,8 @@ def is_library_file(filename: str) -> bool:
 
 def blamed_line(error: BaseException, home: str = "") -> str | None:
     """The innermost "file:line" of a traceback that is in `home` or in other code of the user's."""
+    if isinstance(error, ForeignError):
+        return error.place or None
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         foreign = is_library_file(frame.filename) or frame.filename.startswith(str(PACKAGE_DIR))
         if frame.filename == home or (not foreign and Path(frame.filename).is_absolute()):

@@ -13,12 +13,12 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import Any, NoReturn
 
 from numba.core import event
 
 from simstudy.core.catalogue import Part
-from simstudy.core.errors import SimstudyError
+from simstudy.core.errors import ProcessEndedError, SimstudyError
 from simstudy.execution import sandbox
 from simstudy.plugins.shipping import unpack
 from simstudy.simulation.evaluate import Monitor
@@ -82,6 +82,14 @@ def main() -> None:
         os._exit(0)
 
 
+def _end_likewise(status: int) -> NoReturn:
+    """The end of a plugin's own process is reported as if the plugin had ended this one."""
+    if status < 0:
+        faulthandler.disable()
+        os.kill(os.getpid(), -status)
+    os._exit(abs(status))
+
+
 def _serve(connection: Connection, reporter: _Reporter) -> None:
     shipment, code = connection.recv_bytes(), None
     gc.freeze()  # the imports' objects need not be scanned again and again
@@ -91,6 +99,8 @@ def _serve(connection: Connection, reporter: _Reporter) -> None:
             code = code or unpack(shipment)
             function, arguments = pickle.loads(request)
             reply = sandbox.RESULT + pickle.dumps(function(code, *arguments, reporter))
+        except ProcessEndedError as error:
+            _end_likewise(error.status)
         except SimstudyError as error:
             reply = sandbox.ERROR + pickle.dumps(error)
         except Exception:

@@ -19,6 +19,7 @@ import simstudy.models  # noqa: F401  # registers the built-ins
 from simstudy.core.catalogue import REGISTERED, Catalogue, Part, collecting
 from simstudy.core.errors import ContractError, InputError, blamed_line
 from simstudy.io.files import read_bytes, read_text
+from simstudy.plugins.r.loading import load_r_file
 
 ENTRY_POINTS = "simstudy.plugins"
 
@@ -45,6 +46,8 @@ def _importing(what: str, home: str = "") -> Iterator[list[Part]]:
 def load_file(path: Path) -> list[Part]:
     """Run a plugin file afresh, so that an edit is never missed, and give what it registers."""
     read_bytes(path)  # a missing file is named as the user wrote it
+    if path.suffix.lower() == ".r":
+        return load_r_file(path)
     file = path.resolve()
     source = _source(file)
     module = ModuleType(f"simstudy_plugin_{hashlib.sha256(bytes(file)).hexdigest()[:8]}")

@@ -11,7 +11,7 @@ import numpy as np
 
 from simstudy.core.catalogue import Method, Part
 from simstudy.core.data import Array, Data, Fit, freeze, seeds, shared, take, take_fit
-from simstudy.core.errors import ContractError, blamed_line
+from simstudy.core.errors import ContractError, IncompleteError, blamed_line
 from simstudy.core.estimate import Estimate
 from simstudy.core.outcome import Issue, Outcome
 from simstudy.core.streams import Reseeder
@@ -45,6 +45,8 @@ class Monitor:
 
 def describe(error: BaseException, part: Part) -> Issue:
     """An exception as an issue, with the line of the plugin that it came from."""
+    if isinstance(error, IncompleteError):
+        raise error  # the machine's fault, which must not be stored as a replicate's failure
     location = "" if part.builtin else blamed_line(error, part.file) or part.location
     if isinstance(error, ValueError) and "read-only" in str(error):
         cause, error = error, ContractError("writes to its data, which is read-only. Use a copy.")

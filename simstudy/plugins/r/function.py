@@ -1,0 +1,138 @@
+"""A function of an R file, as the Python function that a decorator takes."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import re
+import threading
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from simstudy.core.catalogue import Kind
+from simstudy.core.errors import ContractError, ForeignError, IncompleteError, SimstudyError
+from simstudy.plugins.r import values
+from simstudy.plugins.r.process import INSTALL, RProcess, call_stack, is_installed
+
+# The start of .Random.seed for R's default generators, with all 624 words still to be used.
+_MERSENNE_TWISTER = np.array([10403, 624], dtype=np.int32)
+_SLIPS = re.compile(
+    r"object '.*' not found|could not find function|there is no package called|unused argument"
+    r"|is not an exported object|is missing, with no default|cannot open|attempt to apply non-func"
+    r"|subscript out of bounds|\$ operator is invalid|non-numeric argument"
+)
+
+
+class RError(ForeignError):
+    """R raised an error."""
+
+
+class RCodeError(RError, LookupError):
+    """R raised an error that comes from a slip in the code, and not from hard data."""
+
+
+class RWarning(UserWarning):
+    """R gave a warning."""
+
+
+class RFile:
+    """A plugin file with an R process of its own, so that no file sees another's variables.
+
+    The process is not pickled. A worker starts one when it first needs it.
+    """
+
+    def __init__(self, path: Path, text: str) -> None:
+        self.path, self.text = path, text
+        self._process: RProcess | None = None
+        self._lock = threading.RLock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RFile, (self.path, self.text)
+
+    def load(self) -> list[dict[str, Any]]:
+        """Run the file in a new process, and give what it registers."""
+        self._process = RProcess()
+        try:
+            request = "load_plugin", self.text, str(self.path), str(self.path.parent)
+            return self.ask(*request)  # type: ignore[no-any-return]
+        except BaseException:
+            self._process.close()
+            raise
+
+    def ask(self, *request: Any) -> Any:
+        with self._lock:
+            if self._process is None or not self._process.alive:
+                self._load_again()
+            assert self._process is not None
+            value, remarks = self._process.ask(*request)
+        if remarks is not None:
+            self._heed(remarks)
+        return value
+
+    def _load_again(self) -> None:
+        """Whatever goes wrong here is the machine's fault, and no failure of a replicate."""
+        if not is_installed():
+            raise IncompleteError(f"{self.path} needs R on every worker. {INSTALL}")
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                self.load()
+        except (ForeignError, SimstudyError, OSError) as error:
+            raise IncompleteError(f"a worker cannot load {self.path}: {error}") from None
+
+    def _heed(self, remarks: dict[str, Any]) -> None:
+        for message, place in remarks["warnings"]:
+            file, _, line = place.rpartition(":")
+            warnings.warn_explicit(message.strip(), RWarning, file, int(line or 0))
+        if failure := remarks["failure"]:
+            message = failure["message"].strip()
+            if failure["breach"]:
+                raise ContractError(message)
+            kind = RCodeError if _SLIPS.search(message) else RError
+            raise kind(message, failure["place"], call_stack(failure))
+
+
+class _Argument(inspect.Parameter):
+    """Its name may be one that Python does not allow, such as `max.iter` or `lambda`."""
+
+    def __init__(self, name: str, default: Any) -> None:
+        super().__init__("_", self.KEYWORD_ONLY, default=default)
+        self._name = name
+
+
+class RFunction:
+    """Calls the function that a file registered as its `number`th, on one replicate."""
+
+    def __init__(
+        self, file: RFile, number: int, kind: Kind, defaults: dict[str, Any], identity: Any
+    ) -> None:
+        self.file, self.number, self.kind = file, number, kind
+        self.defaults, self.identity = defaults, identity
+        self.__module__ = ""
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        arguments = self.defaults | {"rng": inspect.Parameter.empty}
+        return inspect.Signature([_Argument(*argument) for argument in arguments.items()])
+
+    def __call__(self, data: Any = None, /, *, rng: np.random.Generator, **given: Any) -> Any:
+        arguments = {} if data is None else {next(iter(self.defaults)): values.data_list(data)}
+        for name, value in given.items():
+            default = self.defaults[name]
+            if name == "fit" and self.kind == "interval":
+                arguments[name] = values.fit_list(value)
+            elif type(value) is not type(default) or value != default:  # or R works it out itself
+                arguments[name] = value
+        words = rng.bit_generator.random_raw(312).view(np.int32)
+        state = np.concatenate([_MERSENNE_TWISTER, words])
+        value = self.file.ask("call_part", self.number, arguments, state)
+        if self.kind == "model":
+            return values.as_sample(value)
+        if self.kind == "heterogeneity":
+            return values.as_tau2(value)
+        return values.as_estimates(value, self._region)
+
+    def _region(self, packed: bytes) -> Any:
+        return functools.partial(self.file.ask, "ask_region", packed)

@@ -1,0 +1,119 @@
+"""An R process that stays alive, and answers requests through a pair of pipes."""
+
+from __future__ import annotations
+
+import os
+import select
+import shutil
+import signal
+import struct
+import subprocess
+import weakref
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Any
+
+from simstudy.core.errors import ProcessEndedError
+from simstudy.io.processes import describe_exit, single_threaded_environment
+from simstudy.plugins.r.serialisation import dumps, loads
+
+INSTALL = (
+    'Install R, for example with "apt install r-base-core" or from https://cran.r-project.org, '
+    "so that Rscript is on the PATH."
+)
+_SOURCES = [
+    Path(__file__).with_name(f"{name}.R")
+    for name in ("server", "registration", "identity", "watch")
+]
+_START = (
+    "local({a<-commandArgs(TRUE);for(f in a[-(1:2)])sys.source(f,environment());"
+    "serve(a[1],a[2])},new.env(parent=baseenv()))"
+)
+_SIZE = struct.Struct("=i")
+_STACK_SECONDS = 2.0  # that an interrupted R has, to say where it was
+
+
+def is_installed() -> bool:
+    return shutil.which("Rscript") is not None
+
+
+class RProcess:
+    """It shares its parent's process group, and so ends with a sandbox that is stopped."""
+
+    def __init__(self) -> None:
+        (theirs_in, requests), (replies, theirs_out) = os.pipe(), os.pipe()
+        self._requests, self._replies = open(requests, "wb"), open(replies, "rb")  # noqa: SIM115
+        channels = theirs_in, theirs_out
+        try:
+            # A profile could change the numbers unnoticed, and workers would not have it.
+            command = ["Rscript", "--no-init-file", "-e", _START]
+            self._process = subprocess.Popen(
+                [*command, *(f"/dev/fd/{channel}" for channel in channels), *_SOURCES],
+                stdin=subprocess.DEVNULL,
+                stdout=2,  # what a plugin prints is no data
+                pass_fds=channels,
+                env=single_threaded_environment() | {"LANGUAGE": "en"},
+            )
+        finally:
+            for channel in channels:
+                os.close(channel)
+        self.close = weakref.finalize(self, _end, self._process, self._requests, self._replies)
+
+    @property
+    def alive(self) -> bool:
+        return self.close.alive
+
+    def ask(self, *request: Any) -> tuple[Any, dict[str, Any] | None]:
+        """Call a function of server.R. Gives its value, and its failure, warnings and news."""
+        message = dumps(request)
+        try:
+            while True:
+                self._requests.write(_SIZE.pack(len(message)) + message)
+                self._requests.flush()
+                value, remarks = self._reply()
+                # A notebook's interrupt reaches an idle R too, which acts on it in the next call.
+                if not (remarks and remarks["failure"] and remarks["failure"]["interrupted"]):
+                    return value, remarks
+        except (EOFError, BrokenPipeError):
+            status = self._process.wait()
+            self.close()
+            raise ProcessEndedError(f"R ended ({describe_exit(status)})", status) from None
+        except BaseException as error:
+            if isinstance(error, KeyboardInterrupt):
+                self._note_where_it_is(error)
+            self.close()  # its next reply would be taken for the answer to another request
+            raise
+
+    def _reply(self) -> Any:
+        (size,) = _SIZE.unpack(self._read(_SIZE.size))
+        return loads(self._read(size))
+
+    def _read(self, size: int) -> bytes:
+        if len(raw := self._replies.read(size)) < size:
+            raise EOFError
+        return raw
+
+    def _note_where_it_is(self, error: KeyboardInterrupt) -> None:
+        self._process.send_signal(signal.SIGINT)
+        if select.select([self._replies], [], [], _STACK_SECONDS)[0]:
+            with suppress(Exception):
+                error.add_note(call_stack(self._reply()[1]["failure"]))
+
+
+def call_stack(failure: dict[str, Any]) -> str:
+    lines = ["R's call stack (most recent call last):"]
+    for call, place in zip(failure["calls"], failure["places"], strict=True):
+        lines.append(f"  {call.strip()}" + f" at {place}" * bool(place))
+    if failure["place"] and failure["place"] not in failure["places"]:
+        lines.append(f"  ... at {failure['place']}")
+    return "\n".join(lines)
+
+
+def _end(process: subprocess.Popen[bytes], requests: IO[bytes], replies: IO[bytes]) -> None:
+    with suppress(OSError):
+        requests.close()  # an idle R then ends by itself, and tidies up
+    replies.close()
+    with suppress(subprocess.TimeoutExpired):
+        process.wait(0.5)
+    process.kill()
+    process.wait()
