@@ -42,12 +42,11 @@ class BatchQueue:
     ) -> dict[str, str]:
         """The files of a job that runs a module of simstudy."""
         command = [*python_command(module, profile.python), *arguments]
-        settings = ONE_THREAD | {"SIMSTUDY_NODE_LOCAL_CACHE": "1"}
         lines = [
             f"export {STARTED}=$(date +%s)",
             f"cd {shlex.quote(os.getcwd())}",
             *profile.setup,
-            "export " + " ".join(f"{key}={value}" for key, value in settings.items()),
+            "export " + " ".join(f"{key}={value}" for key, value in ONE_THREAD.items()),
             f"exec {shlex.join(command)}\n",
         ]
         return self.queue.files(profile, name, "\n".join(lines))

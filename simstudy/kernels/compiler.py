@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import fcntl
 import functools
 import getpass
 import hashlib
@@ -15,7 +16,6 @@ from typing import Any
 
 import numba
 import numpy as np
-from filelock import FileLock
 from numba.core.caching import IndexDataCacheFile
 from numba.core.runtime import rtsys
 
@@ -32,10 +32,7 @@ def kernel(function: Callable[..., Any]) -> Any:
         folder = _cache_folder(function.__module__)
         with ExitStack() as stack:
             if folder is not None:
-                # numba's cache index is not safe under concurrent writers, and with the lock
-                # the first worker compiles while the others wait and then load.
-                stack.enter_context(FileLock(folder / f"{function.__name__}.lock"))
-                _enable_cache(dispatcher, folder)
+                _enable_cache(dispatcher, folder, stack)
             try:
                 return compile_now(signature)
             except OSError:  # the disk is full: what was compiled still works
@@ -67,15 +64,47 @@ def plain(array: Any, dtype: type = np.float64) -> Array:
     return view
 
 
-def _enable_cache(dispatcher: Any, folder: Path) -> None:
+class _CacheFiles(IndexDataCacheFile):
+    """A file for each signature and kind of processor, which nodes can share with no lock.
+
+    numba's own index is not safe under concurrent writers. It also keys by the source's path
+    and time, which a new installation would change.
+    """
+
+    def __init__(self, folder: Path, name: str, compiling: ExitStack) -> None:
+        super().__init__(str(folder), name, source_stamp=0)
+        self._folder, self._name, self._compiling = folder, name, compiling
+        self._waited = self._damaged = False
+
+    def _file(self, key: Any) -> Path:
+        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:16]
+        return self._folder / f"{self._name}.{digest}.nbc"
+
+    def load(self, key: Any) -> Any:
+        file = self._file(key)
+        if not file.exists() and not self._waited:  # a second flock would wait for our first
+            self._waited = True
+            with suppress(OSError):  # where flock works, one compiles while the others wait
+                lock = self._compiling.enter_context(file.with_suffix(".lock").open("a"))
+                fcntl.flock(lock, fcntl.LOCK_EX)
+                self._compiling.callback(fcntl.flock, lock, fcntl.LOCK_UN)
+        return self._load_data(file.name) if file.exists() and not self._damaged else None
+
+    def save(self, key: Any, data: Any) -> None:
+        self._save_data(self._file(key).name, data)
+
+    def flush(self) -> None:
+        self._damaged = True
+
+
+def _enable_cache(dispatcher: Any, folder: Path, compiling: ExitStack) -> None:
     users_choice, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
         dispatcher.enable_caching()
     finally:
         numba.config.CACHE_DIR = users_choice
-    # numba also keys by the source's path and time, which a new installation would change.
     cache = dispatcher._cache
-    cache._cache_file = IndexDataCacheFile(str(folder), cache._impl.filename_base, source_stamp=0)
+    cache._cache_file = _CacheFiles(folder, cache._impl.filename_base, compiling)
 
     def load(signature: Any, context: Any) -> Any:
         # numba would first import all that it can compile, which compiled code does not need.
@@ -105,11 +134,10 @@ def _cache_folder(module: str) -> Path | None:
 def _cache_roots() -> Iterator[Path]:
     if chosen := os.environ.get("SIMSTUDY_CACHE"):
         yield Path(chosen)
-    if not os.environ.get("SIMSTUDY_NODE_LOCAL_CACHE"):
-        if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-            yield Path(chosen, "simstudy")
-        with suppress(RuntimeError):  # no home folder
-            yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "simstudy")
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen, "simstudy")
+    with suppress(RuntimeError):  # no home folder
+        yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "simstudy")
     with suppress(KeyError, OSError):  # no user name, or no temporary folder
         yield Path(tempfile.gettempdir(), f"simstudy-cache-{getpass.getuser()}")
 
