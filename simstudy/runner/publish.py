@@ -11,13 +11,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from filelock import FileLock
 
 from simstudy.core.data import Array
 from simstudy.core.streams import BLOCK
 from simstudy.design.scenario import full_values
 from simstudy.design.study import Study
 from simstudy.io.files import write_json, writing
+from simstudy.io.lock import holding
 from simstudy.performance import sums
 from simstudy.results import batch_table, folder, tables
 from simstudy.runner.manifest import make_manifest
@@ -36,7 +36,7 @@ def publish(
     the middle of a run, never replace finished ones."""
     study = work.plan.study
     target, manifest = study.paths.results, make_manifest(work, problems, timing)
-    with writing(study.paths.jobs), FileLock(study.paths.jobs / "publish.lock"):
+    with writing(study.paths.jobs), holding(study.paths.jobs / "publish.lock"):
         old = folder.read_manifest(target)
         if old and partial and old["complete"]:
             return

@@ -21,6 +21,7 @@ import pyarrow.parquet as pq
 from simstudy.core.data import Array
 from simstudy.core.version import STORE_FORMAT
 from simstudy.io.files import check_format, read_json, write_json, writing
+from simstudy.io.lock import confirm_locks
 from simstudy.performance.record import Record
 
 MAX_PARTS = 64
@@ -108,6 +109,7 @@ class Store:
                 path.unlink()
 
     def _replace(self, old: list[Path], tables: Iterable[pa.Table]) -> None:
+        confirm_locks(self.folder)
         with self._new_part() as write:
             pending: list[pa.Table] = []
             for table in tables:
