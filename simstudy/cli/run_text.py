@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from simstudy.core.errors import IncompleteError, listing
 from simstudy.core.limits import MAX_WORKERS, checked_count
 from simstudy.io.messages import counted, duration, say
-from simstudy.io.processes import available_cores
+from simstudy.io.resources import available_cores
 from simstudy.io.workspace import StudyPaths, study_files
 from simstudy.runner.cost import seconds_of_work
 from simstudy.runner.plan import Plan

@@ -44,10 +44,6 @@ def collect_garbage_seldom() -> None:
     atexit.register(gc.freeze)  # nor need it search the heap as the process ends
 
 
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def describe_exit(status: int) -> str:
     if -status in signal.valid_signals() and -status < signal.NSIG:
         return signal.strsignal(-status) or f"signal {-status}"

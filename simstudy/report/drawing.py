@@ -10,7 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from simstudy.core.errors import InputError
-from simstudy.io.processes import available_cores, python_command, single_threaded_environment
+from simstudy.io.processes import python_command, single_threaded_environment
+from simstudy.io.resources import available_cores
 from simstudy.report.contents import Picture
 from simstudy.report.figures import draw
 from simstudy.report.page import Rendered, rendered

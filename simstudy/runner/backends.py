@@ -14,7 +14,7 @@ from simstudy.cluster.local import local_backend
 from simstudy.cluster.profile import Profile, find_profile, read_profile
 from simstudy.core.errors import InputError
 from simstudy.core.limits import MAX_WORKERS, checked_count
-from simstudy.io.processes import available_cores
+from simstudy.io.resources import available_cores
 from simstudy.io.workspace import StudyPaths
 from simstudy.runner.run import Opener
 from simstudy.runner.state import write_status
