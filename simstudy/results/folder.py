@@ -1,4 +1,8 @@
-"""The results folder, which is replaced whole or not at all."""
+"""The results folder. Its tables are replaced all or none, and the user's files never move.
+
+New tables are drafted in a hidden folder inside it. One rename makes them the newest results,
+and they then move up one by one, the manifest last.
+"""
 
 from __future__ import annotations
 
@@ -17,19 +21,21 @@ MANIFEST = "manifest.json"
 TABLES = ("performance", "configurations", "failures", "published")
 OPTIONAL_TABLES = ("batches", "settle", "stress")
 REPORT_FILES = "report-files.json"  # lists what the report wrote, as opposed to the user
+_DRAFT, _INCOMING = ".draft", ".incoming"
+_TABLE_FILES = tuple(f"{table}.parquet" for table in TABLES + OPTIONAL_TABLES)
 
 
-def _previous(folder: Path) -> Path:
-    return folder.with_name(f".{folder.name}.old")
-
-
-def current(folder: Path) -> Path:
-    """The folder, or the one before it if a writer was killed between its two renames."""
-    return _previous(folder) if not folder.exists() and _previous(folder).exists() else folder
+def located(folder: Path, name: str) -> Path:
+    """Where a file of the newest results is, even if their writer was interrupted."""
+    incoming = folder / _INCOMING
+    if manifest := read_json(incoming / MANIFEST):
+        has_moved = name in manifest["files"] and not (incoming / name).exists()
+        return (folder if has_moved else incoming) / name
+    return (folder if folder.exists() else _set_aside(folder)) / name
 
 
 def read_manifest(folder: Path) -> dict[str, Any] | None:
-    manifest = read_json(current(folder) / MANIFEST)
+    manifest = read_json(located(folder, MANIFEST))
     if manifest is not None:
         check_format(manifest.get("format"), RESULTS_FORMAT, folder)
     return manifest
@@ -56,47 +62,79 @@ def changed_inputs(manifest: dict[str, Any]) -> list[str]:
 
 @contextmanager
 def replacing(folder: Path) -> Iterator[Path]:
-    """Gives an empty draft that then takes the folder's place. The caller holds the lock."""
-    folder = folder.resolve()  # a link to another disk stays a link
-    draft, old = folder.with_name(f".{folder.name}.new"), _previous(folder)
+    """Gives an empty draft, whose files then replace the results. The caller holds the lock."""
+    recover(folder)
+    draft = folder / _DRAFT
     with writing(folder):
-        if old.exists():
-            _retire(old, folder)
-        shutil.rmtree(draft, ignore_errors=True)
-        draft.mkdir(parents=True)
+        draft.resolve().mkdir(parents=True)  # the folder may be a link to another disk
         try:
             yield draft
             for path in draft.iterdir():
                 with path.open("rb") as file:
                     os.fsync(file.fileno())
-            if folder.exists():
-                folder.rename(old)
-            draft.rename(folder)
+            draft.rename(folder / _INCOMING)
         finally:
             shutil.rmtree(draft, ignore_errors=True)
-            if old.exists():
-                _retire(old, folder)
+        _move_in(folder)
+
+
+def recover(folder: Path) -> None:
+    """Finish what an interrupted writer began. The caller holds the lock."""
+    with writing(folder):
+        if (old := _set_aside(folder)).is_dir():
+            _bring_back(old, folder.resolve())
+        shutil.rmtree(folder / _DRAFT, ignore_errors=True)
+        if (folder / _INCOMING).exists():
+            _move_in(folder)
+
+
+def _move_in(folder: Path) -> None:
+    """It may be repeated from any point. The old tables all go before a new one comes, so that
+    a program that reads the files by itself may miss a table, but never mixes two runs."""
+    incoming = folder / _INCOMING
+    if manifest := read_json(incoming / MANIFEST):
+        waiting = [name for name in manifest["files"] if (incoming / name).exists()]
+        remove_report(folder)
+        for name in sorted({*waiting, *set(_TABLE_FILES).difference(manifest["files"])}):
+            (folder / name).unlink(missing_ok=True)
+        for name in (*waiting, MANIFEST):
+            (incoming / name).replace(folder / name)
+    shutil.rmtree(incoming)
 
 
 def remove_report(folder: Path) -> None:
     """Remove what the last report wrote, and nothing else."""
     for name in (read_json(folder / REPORT_FILES) or {}).get("files", ()):
-        if folder.resolve() in (folder / name).resolve().parents:
-            (folder / name).unlink(missing_ok=True)
+        if folder.resolve() in (path := folder / name).resolve().parents:
+            path.unlink(missing_ok=True)
+            if path.parent != folder:
+                with suppress(OSError):  # it goes with the last of its files
+                    path.parent.rmdir()
     (folder / REPORT_FILES).unlink(missing_ok=True)
 
 
-def _retire(old: Path, folder: Path) -> None:
-    """Drop outdated tables and their report. Whatever else the user kept there moves over."""
-    if not folder.exists():
-        old.rename(folder)
+def _set_aside(folder: Path) -> Path:
+    """Where an interruption of the first release left the old results and the user's files."""
+    folder = folder.resolve()
+    return folder.with_name(f".{folder.name}.old")
+
+
+def _bring_back(old: Path, folder: Path) -> None:
+    shutil.rmtree(old.with_suffix(".new"), ignore_errors=True)
+    if folder.exists():
+        remove_report(old)
+        for name in (MANIFEST, *(f"{table}.parquet" for table in TABLES)):
+            (old / name).unlink(missing_ok=True)
+    _merge(old, folder)
+
+
+def _merge(source: Path, target: Path) -> None:
+    """Move a file or a folder without overwriting anything."""
+    if all(path.is_dir() and not path.is_symlink() for path in (source, target)):
+        for path in sorted(source.iterdir()):
+            _merge(path, target / path.name)
+        source.rmdir()
         return
-    remove_report(old)
-    for name in (MANIFEST, *(f"{table}.parquet" for table in TABLES + OPTIONAL_TABLES)):
-        (old / name).unlink(missing_ok=True)
-    for path in list(old.iterdir()):
-        if path.is_dir() and path.name in ("figures", "tables") and not any(path.iterdir()):
-            path.rmdir()
-        else:
-            path.rename(folder / path.name)
-    shutil.rmtree(old, ignore_errors=True)
+    while os.path.lexists(target):
+        target = target.with_stem(f"{target.stem}-recovered")
+    source.rename(target)

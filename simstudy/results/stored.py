@@ -17,7 +17,7 @@ from simstudy.results.folder import (
     OPTIONAL_TABLES,
     TABLES,
     changed_inputs,
-    current,
+    located,
     read_manifest,
 )
 
@@ -35,7 +35,7 @@ class StoredResults:
         self.manifest: dict[str, Any] = manifest
         self._bytes: dict[str, bytes] = {}
         for name in TABLES + OPTIONAL_TABLES:
-            with _reading(current(folder) / f"{name}.parquet") as path:
+            with _reading(located(folder, f"{name}.parquet")) as path:
                 if name in TABLES or path.exists():
                     self._bytes[name] = path.read_bytes()
 

@@ -38,6 +38,7 @@ def publish(
     target, manifest = study.paths.results, make_manifest(work, problems, timing)
     with writing(study.paths.jobs), holding(study.paths.jobs / "publish.lock"):
         old = folder.read_manifest(target)
+        folder.recover(target)
         if old and partial and old["complete"]:
             return
         if old and old["content"] == manifest["content"] and folder.is_whole(target, old):
