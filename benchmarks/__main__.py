@@ -18,6 +18,7 @@ NAMES = [
     "thesis",
     "growth",
     "coordinator",
+    "r_plugins",
     "start",
     "studies",
 ]

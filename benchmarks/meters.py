@@ -42,9 +42,10 @@ def thesis_like(n, k, p=2):
     return Data(y, v, np.tile(x[:, :p], (n, 1, 1)), size, size - 1)
 
 
-def method_runner(data, names, draws=1000):
+def method_runner(data, names, draws=1000, plugins=()):
     """A function that runs registered methods as a worker does, and gives their estimates."""
-    methods, keys = load_catalogue()[0].methods(), streams.replicate_keys(len(data.y), "bench")
+    methods = load_catalogue(plugins)[0].methods()
+    keys = streams.replicate_keys(len(data.y), "bench")
 
     def run():
         evaluator = Evaluator(with_keys(data, keys), LEVELS, draws)  # with nothing remembered

@@ -71,7 +71,7 @@ def init(
 
 
 def check(
-    plugin: Annotated[Path, Argument(metavar="PLUGIN", help="A Python file.")],
+    plugin: Annotated[Path, Argument(metavar="PLUGIN", help="A Python or R file.")],
     study: Annotated[
         str | None, Option("--study", metavar="STUDY", help="Try it on this study's data.")
     ] = None,

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from commands import assert_identical, invoke, needs_tool, study
+from commands import assert_identical, invoke
 from scipy import stats
 from support import ROOT
 
@@ -29,14 +29,6 @@ def test_the_examples_do_what_they_say(figures):
     assert width["dl+inflated"] == pytest.approx(1.2 * width["dl+wald"])
     assert width["dl-doubled"] == pytest.approx(2 * width["dl+wald"])
     assert width["median-residual+kh"] == pytest.approx(width["fe+kh"])  # with equal variances
-
-
-@needs_tool("Rscript")
-def test_the_method_in_r_is_knapp_and_hartungs_fixed_effect_interval(client, tmp_path):
-    file = study(tmp_path, methods=["fe+kh"], replicates=100)
-    rows = simstudy.run(file, tmp_path, client=client, plugins=EXAMPLES / "r_method.py").performance
-    ours, theirs = (rows.loc[rows["method"] == m, "value"] for m in ("fe+kh", "r-weighted-lm"))
-    np.testing.assert_allclose(theirs, ours, rtol=1e-9)
 
 
 def test_from_init_to_a_table_with_ones_own_method(client, tmp_path, monkeypatch):

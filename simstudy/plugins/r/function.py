@@ -22,7 +22,7 @@ _MERSENNE_TWISTER = np.array([10403, 624], dtype=np.int32)
 _SLIPS = re.compile(
     r"object '.*' not found|could not find function|there is no package called|unused argument"
     r"|is not an exported object|is missing, with no default|cannot open|attempt to apply non-func"
-    r"|subscript out of bounds|\$ operator is invalid|non-numeric argument"
+    r"|subscript out of bounds|\$ operator is invalid|non-numeric argument|[Pp]lease install"
 )
 
 
@@ -32,6 +32,10 @@ class RError(ForeignError):
 
 class RCodeError(RError, LookupError):
     """R raised an error that comes from a slip in the code, and not from hard data."""
+
+
+class RContractError(RError, ContractError):
+    """A breach of the contract that was noticed in R."""
 
 
 class RWarning(UserWarning):
@@ -88,10 +92,14 @@ class RFile:
             warnings.warn_explicit(message.strip(), RWarning, file, int(line or 0))
         if failure := remarks["failure"]:
             message = failure["message"].strip()
-            if failure["breach"]:
-                raise ContractError(message)
-            kind = RCodeError if _SLIPS.search(message) else RError
+            kind: type[RError] = RCodeError if _SLIPS.search(message) else RError
+            kind = RContractError if failure["breach"] else kind
             raise kind(message, failure["place"], call_stack(failure))
+
+
+def _same(value: Any, default: Any) -> bool:
+    """R is left to work out an option that no variant sets, with its names and its type."""
+    return type(value) is type(default) and (value == default or value != value)
 
 
 class _Argument(inspect.Parameter):
@@ -120,10 +128,9 @@ class RFunction:
     def __call__(self, data: Any = None, /, *, rng: np.random.Generator, **given: Any) -> Any:
         arguments = {} if data is None else {next(iter(self.defaults)): values.data_list(data)}
         for name, value in given.items():
-            default = self.defaults[name]
             if name == "fit" and self.kind == "interval":
                 arguments[name] = values.fit_list(value)
-            elif type(value) is not type(default) or value != default:  # or R works it out itself
+            elif self.kind == "model" or not _same(value, self.defaults[name]):
                 arguments[name] = value
         words = rng.bit_generator.random_raw(312).view(np.int32)
         state = np.concatenate([_MERSENNE_TWISTER, words])

@@ -33,10 +33,10 @@ def load_r_file(path: Path) -> list[Part]:
     try:
         with warnings.catch_warnings(record=True, action="always") as warned:
             registered = file.load()
-    except ContractError as error:
-        raise ContractError(f"{path}: {error}") from None
     except (ForeignError, ProcessEndedError) as error:
         place, message = getattr(error, "place", "") or path, str(error)
+        if isinstance(error, ContractError):
+            raise ContractError(f"{place}: {message}") from None
         if syntax := _SYNTAX_ERROR.match(message):
             place, message = syntax.groups()
         raise InputError(f"{place}: the plugin does not load: {message}") from None
@@ -58,6 +58,8 @@ def _part(file: RFile, number: int, entry: dict[str, Any]) -> Part:
         defaults = {name: _default(found) for name, found in (entry["arguments"] or {}).items()}
         if "rng" in defaults:
             raise ContractError('drop the argument "rng": R\'s own generator is seeded for you')
+        if kind != "model" and not defaults:
+            raise ContractError("the function's first argument must be the data")
         if kind == "model":
             keywords["parameters"] = _parameters(keywords["parameters"], defaults)
         if isinstance(version := keywords["version"], float):
