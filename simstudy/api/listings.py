@@ -8,6 +8,7 @@ from typing import Any
 
 from simstudy.core.catalogue import Catalogue, Part
 from simstudy.core.errors import InputError
+from simstudy.core.parameters import Parameter
 from simstudy.io.files import read_toml
 from simstudy.io.workspace import study_files
 
@@ -48,18 +49,20 @@ def _spelt(value: Any) -> str:
 
 
 def models(plugins: list[Path]) -> list[dict[str, Any]]:
+    from simstudy.models.inputs import parameters_of  # slow, and of no use for studies
+
     return [
         {
             "name": name,
             "summary": part.summary,
-            "parameters": [_parameter(part, p) for p in part.parameters],
+            "parameters": [_parameter(part, *item) for item in parameters_of(part).items()],
         }
         for name, part in _catalogue(plugins).models().items()
     ]
 
 
-def _parameter(model: Part, name: str) -> str:
-    parameter, default = model.parameters[name], model.options.get(name)
+def _parameter(model: Part, name: str, parameter: Parameter) -> str:
+    default = model.options.get(name)
     words = [
         parameter.meaning,
         "for each trial" * parameter.per_study,

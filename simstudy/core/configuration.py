@@ -2,10 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from simstudy.core.parameters import Draw
+from simstudy.core.draws import Draw
+from simstudy.core.formula import Formula
+
+
+@dataclass(frozen=True)
+class FromI2:
+    """The `tau2` that makes up the share `i2` of itself plus the trials' typical variance."""
+
+    names: tuple[str, ...]  # what it depends on
+
+    def __str__(self) -> str:
+        return "from i2"
+
+
+def is_drawn(value: Any) -> bool:
+    """Whether a value of a configuration differs between replicates."""
+    return isinstance(value, Draw | Formula | FromI2)
 
 
 @dataclass(frozen=True, slots=True)
@@ -13,7 +29,11 @@ class Configuration:
     """A model with values for its parameters.
 
     A value is a float, a word, a `Draw`, a tuple (`beta`, or unequal per-study values), or a
-    tuple of rows (`moderators`). Values that equal the model's default are left out.
+    tuple of rows (`moderators`). Values that equal the model's default are left out. A formula
+    remains only if it uses a drawn value, and then the factors that it needs are values too.
+
+    The labels are what the scenario gave beside the model's own parameters: factors, `tau`, `i2`
+    and the selection. They are for tables.
     """
 
     scenario: str
@@ -21,6 +41,7 @@ class Configuration:
     model: str
     values: dict[str, Any]
     stream: int  # the identity of its random numbers: seed, model and values
+    labels: dict[str, Any] = field(default_factory=dict)
 
     @property
     def k(self) -> int:
@@ -37,4 +58,4 @@ def coefficient_count(moderators: Any) -> int:
         return 1 + moderators.columns
     if isinstance(moderators, tuple):
         return 1 + len(moderators[0])
-    return 2 if moderators == "index" else 1
+    return 2 if moderators == "index" or isinstance(moderators, Formula) else 1

@@ -66,24 +66,3 @@ def check_number(name: str, parameter: Parameter, value: object) -> float:
     if parameter.above == 0 and value < 1 / MAX_MAGNITUDE:
         raise InputError(f"{subject} must be at least {1 / MAX_MAGNITUDE:g}, not {value:g}")
     return float(value) + 0.0  # turns -0.0 into 0.0, which hashes differently
-
-
-@dataclass(frozen=True)
-class Draw:
-    """A parameter that is drawn afresh for each replicate."""
-
-    distribution: str  # normal (mean, sd), uniform or integers (min, max)
-    first: float
-    second: float
-    columns: int = 1  # for moderators
-
-    def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-        if self.distribution == "normal":
-            return rng.normal(self.first, self.second, shape)
-        if self.distribution == "uniform":
-            return rng.uniform(self.first, self.second, shape)
-        return rng.integers(int(self.first), int(self.second), shape, endpoint=True).astype(float)
-
-    def __str__(self) -> str:
-        times = f" x {self.columns}" if self.columns > 1 else ""
-        return f"{self.distribution}({self.first:.15g}, {self.second:.15g}){times}"

@@ -1,18 +1,21 @@
-"""The forms that a parameter takes in a study file: a value, a grid, a range or a draw."""
+"""The forms that a parameter takes in a study file: a value, grid, range, draw or formula."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from simstudy.core.data import Array
-from simstudy.core.errors import InputError, listing, suggest
-from simstudy.core.limits import MAX_P, checked_count
-from simstudy.core.parameters import Draw, Parameter, check_number
+from simstudy.core.draws import Draw
+from simstudy.core.errors import InputError, about, listing, suggest
+from simstudy.core.formula import Formula, read_formula
+from simstudy.core.parameters import Parameter, check_number
+from simstudy.design.draws import check_keys, parse_draw
+from simstudy.models.inputs import FACTOR
+from simstudy.models.selection import SELECTION
 
-_DRAWS = {"normal": ("mean", "sd"), "uniform": ("min", "max"), "integers": ("min", "max")}
 _NUMBER = Parameter()
 
 
@@ -39,7 +42,7 @@ class Range:
 def parse_form(name: str, parameter: Parameter, given: Any) -> Any:
     """A `Grid`, a `Range` or a fixed value."""
     if isinstance(given, dict) and "grid" in given:
-        _check_keys(name, given, ("grid",))
+        check_keys(name, given, ("grid",))
         if not isinstance(given["grid"], list) or not given["grid"]:
             raise InputError(f'the grid of "{name}" must be a list of values, such as [7, 13]')
         values = tuple(parse_value(name, parameter, item) for item in given["grid"])
@@ -52,13 +55,13 @@ def parse_form(name: str, parameter: Parameter, given: Any) -> Any:
 
 
 def parse_value(name: str, parameter: Parameter, given: Any) -> Any:
-    """A float, a word, a truth value, a tuple or a `Draw`."""
+    """A float, a word, a truth value, a tuple, a `Draw` or a `Formula`."""
     if isinstance(given, dict):
-        return _draw(name, parameter, given)
+        return _formula_or_draw(name, parameter, given)
     if name == "moderators":
         return _moderators(given)
     if isinstance(given, list):
-        if name != "beta" and not parameter.per_study:
+        if not takes_list(name, parameter):
             raise InputError(f'"{name}" takes one value. For several, write {{ grid = {given} }}.')
         if not given or any(isinstance(item, dict | list) for item in given):
             raise InputError(f'"{name}" must be a list of numbers, or a grid of such lists')
@@ -75,14 +78,13 @@ def parse_value(name: str, parameter: Parameter, given: Any) -> Any:
     return (number,) if name == "beta" else number
 
 
-def _check_keys(name: str, given: dict[str, Any], allowed: tuple[str, ...]) -> None:
-    for key in given:
-        if key not in allowed:
-            raise InputError(f'"{name}": unknown key "{key}". {suggest(key, allowed)}')
+def takes_list(name: str, parameter: Parameter) -> bool:
+    listed = name == "beta" or parameter is SELECTION.get(name)
+    return listed or parameter.per_study or parameter is FACTOR
 
 
 def _range(name: str, parameter: Parameter, given: dict[str, Any]) -> Range:
-    _check_keys(name, given, ("range", "scale", "cube"))
+    check_keys(name, given, ("range", "scale", "cube"))
     ends, scale, cube = given["range"], given.get("scale", "linear"), given.get("cube", "")
     if name == "moderators":
         raise InputError('"moderators" cannot be a range. Use a draw or a matrix.')
@@ -103,33 +105,24 @@ def _range(name: str, parameter: Parameter, given: dict[str, Any]) -> Range:
     return Range(low, high, scale == "log", parameter.integer, cube)
 
 
-def _draw(name: str, parameter: Parameter, given: dict[str, Any]) -> Draw:
+def _formula_or_draw(name: str, parameter: Parameter, given: dict[str, Any]) -> Formula | Draw:
+    if "formula" in given:
+        check_keys(name, given, ("formula",))
+        if parameter.choices:
+            raise InputError(f'"{name}" is a word, so it cannot be a formula')
+        with about(f'"{name}"'):
+            return read_formula(given["formula"])
     if "draw" not in given:
-        hint = suggest(next(iter(given), ""), ("grid", "range", "draw"))
-        raise InputError(f'"{name}" must be a value, a grid, a range or a draw. {hint}')
-    kind = str(given["draw"])
-    if kind not in _DRAWS:
-        raise InputError(f'"{name}": unknown draw "{kind}". {suggest(kind, _DRAWS)}')
+        hint = suggest(next(iter(given), ""), ("grid", "range", "draw", "formula"))
+        raise InputError(f'"{name}" must be a value, a grid, a range, a draw or a formula. {hint}')
     if name == "k":
         raise InputError('"k" cannot be drawn for each replicate. Use a grid or a range.')
-    keys = _DRAWS[kind]
-    _check_keys(name, given, ("draw", *keys, *(["columns"] if name == "moderators" else [])))
-    if not all(key in given for key in keys):
-        raise InputError(f'"{name}": a draw of "{kind}" needs {" and ".join(keys)}')
-    if parameter.integer and kind != "integers":
-        raise InputError(f'"{name}" is a whole number, so its draw must be "integers"')
-    first, second = (check_number(name, parameter, given[key]) for key in keys)
-    if kind == "normal":
-        bounds = (parameter.at_least, parameter.above, parameter.at_most, parameter.below)
-        if any(bound is not None for bound in bounds):
-            raise InputError(f'a normal draw would leave the values that "{name}" may take')
-        if second <= 0:
-            raise InputError(f'the sd of "{name}" must be above zero')
-    elif first >= second:
-        raise InputError(f'the min of "{name}" must be below its max')
-    elif kind == "integers" and (first % 1 or second % 1 or max(-first, second) > 1e15):
-        raise InputError(f'the min and max of "{name}" must be whole numbers below 1e15')
-    return Draw(kind, first, second, checked_count("columns", given.get("columns", 1), 1, MAX_P))
+    if parameter is FACTOR and "per_study" in given:
+        rest = dict(given)
+        if not isinstance(per_study := rest.pop("per_study"), bool):
+            raise InputError(f'the per_study of "{name}" must be true or false')
+        return replace(parse_draw(name, parameter, rest), per_study=per_study)
+    return parse_draw(name, parameter, given)
 
 
 def _moderators(given: Any) -> Any:

@@ -71,7 +71,7 @@ def _places(sheet: Sheet, scenarios: Sequence[Scenario]) -> list[tuple[str, int]
     parameters = {
         name: parameter
         for scenario in scenarios
-        for name, parameter in scenario.model.parameters.items()
+        for name, parameter in scenario.parameters.items()
         if name not in COLUMNS
     }
     names = {c: name for name in (*parameters, *COLUMNS) if (c := sheet.find(name))}

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import functools
-import inspect
 import itertools
 import math
 from collections import Counter
@@ -15,16 +13,20 @@ import numpy as np
 
 from simstudy.core import limits, streams
 from simstudy.core.catalogue import Part
-from simstudy.core.configuration import Configuration, coefficient_count
-from simstudy.core.design_matrix import check_design_matrix, check_dimensions
+from simstudy.core.configuration import Configuration, coefficient_count, is_drawn
 from simstudy.core.errors import InputError, about, suggest
+from simstudy.core.formula import Formula
+from simstudy.core.parameters import Parameter
+from simstudy.design.factors import check_words, parse_factors
 from simstudy.design.forms import Grid, Range, parse_form
 from simstudy.design.hypercube import Hypercubes
+from simstudy.design.points import design_point, worked_out_k
 from simstudy.design.table_rows import listed_rows
 from simstudy.io.sheet import Sheet
+from simstudy.models.heterogeneity import variances_of
+from simstudy.models.inputs import FACTOR, Inputs, parameters_of, source_of
 
 _KEYS = ("name", "model", "points", "table")
-_REQUIRED = inspect.Parameter.empty
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,9 @@ class Scenario:
     model: Part
     given: dict[str, Any]  # as in the file
     configurations: list[Configuration]
+    parameters: dict[str, Parameter]  # all that it may set, and its factors
+    cells: list[dict[str, Any]]  # if it has ranges, the forms of each cell of its grids
+    derived: list[str]  # the parameters and factors whose values follow from the others
 
 
 def expand_scenario(
@@ -46,31 +51,46 @@ def expand_scenario(
     name = given.get("name", model.name)
     if not isinstance(name, str) or not name.strip() or not name.isprintable():
         raise InputError(f"the name must be one line of text, not {name!r}")
-    forms = {key: _form(key, value, model) for key, value in given.items() if key not in _KEYS}
+    parameters = parameters_of(model)
+    forms = _forms(given, parameters)
     rows: list[tuple[str, dict[str, Any]]] = [("", {})]
     if "table" in given:
-        sheet = read_table(given["table"], list(model.parameters))
-        rows = [(sheet.where(i), row) for i, row in enumerate(listed_rows(sheet, model.parameters))]
+        sheet = read_table(given["table"], list(parameters))
+        rows = [(sheet.where(i), row) for i, row in enumerate(listed_rows(sheet, parameters))]
         for key in forms.keys() & {key for _, row in rows for key in row}:
             raise InputError(f'"{key}" is given both here and in {sheet.source}. Keep one.')
+    parameters |= {key: FACTOR for key in forms if key not in parameters}
     points = _points(given, forms)
-    _check_size(forms, rows, points)
+    count = _count(forms, rows, points)
+    cells = []
     configurations: list[Configuration] = []
     repeats: Counter[int] = Counter()
     for place, row in rows:
         with about(place):
-            for values in _design(forms | row, model, points, cubes):
-                stream = streams.key(seed, model.name, {k: _plain(v) for k, v in values.items()})
-                repeats[stream] += 1
-                if repeats[stream] > 1:  # equal points are independent experiments
-                    stream = streams.key(stream, repeats[stream])
-                index = len(configurations)
-                configurations.append(Configuration(name, index, model.name, values, stream))
-    return Scenario(name, model, given, configurations)
+            for cell in _cells(forms | row, model, count):
+                spread = _spread(cell, parameters, points, cubes)
+                cells += [cell] * bool(spread)
+                for at in range(points):
+                    point = {key: column[at] for key, column in spread.items()}
+                    values, labels = design_point(model, cell, point)
+                    stream = stream_of(seed, model, values)
+                    repeats[stream] += 1
+                    if repeats[stream] > 1:  # equal points are independent experiments
+                        stream = streams.key(stream, repeats[stream])
+                    configurations.append(
+                        Configuration(name, len(configurations), model.name, values, stream, labels)
+                    )
+    derived = [key for key, form in forms.items() if isinstance(form, Formula)]
+    if "tau2" in parameters:
+        chosen = {*forms, *(key for _, row in rows for key in row)}
+        derived += [key for key in ("tau2", "tau", "i2") if key not in chosen]
+    return Scenario(name, model, given, configurations, parameters, cells, derived)
 
 
-def _plain(value: Any) -> Any:
-    return value if isinstance(value, float | tuple | bool) else str(value)
+def stream_of(seed: int, model: Part, values: Mapping[str, Any]) -> int:
+    """The identity of the random numbers of a configuration with these standard values."""
+    plain = {k: v if isinstance(v, float | tuple | bool) else str(v) for k, v in values.items()}
+    return streams.key(seed, model.name, plain)
 
 
 def _model(given: dict[str, Any], models: Mapping[str, Part]) -> Part:
@@ -82,17 +102,23 @@ def _model(given: dict[str, Any], models: Mapping[str, Part]) -> Part:
     return models[name]
 
 
-def _form(key: str, value: Any, model: Part) -> Any:
-    if key in ("seed", "replicates", "levels", "draws", "methods", "plugins", "published"):
-        if key not in model.parameters:
+def _forms(given: dict[str, Any], parameters: Mapping[str, Parameter]) -> dict[str, Any]:
+    forms: dict[str, Any] = {}
+    for key, value in given.items():
+        if key in parameters:
+            forms[key] = parse_form(key, parameters[key], value)
+        elif key == "factors":
+            forms |= parse_factors(value, parameters)
+        elif key in ("seed", "replicates", "levels", "draws", "methods", "plugins", "published"):
             raise InputError(f'"{key}" belongs to the study. Move it above the first [[scenario]].')
-    elif key not in model.parameters:
-        hint = suggest(key, [*model.parameters, *_KEYS])
-        for name, parameter in model.parameters.items():
-            if parameter.meaning and hint == f'Did you mean "{name}"?':
-                hint = f'Did you mean "{name}", {parameter.meaning}?'
-        raise InputError(f'unknown parameter "{key}". {hint}')
-    return parse_form(key, model.parameters[key], value)
+        elif key not in _KEYS:
+            hint = suggest(key, [*parameters, *_KEYS, "factors"])
+            for name, parameter in parameters.items():
+                if parameter.meaning and hint == f'Did you mean "{name}"?':
+                    hint = f'Did you mean "{name}", {parameter.meaning}?'
+            raise InputError(f'unknown parameter "{key}". {hint}')
+    check_words(forms)
+    return forms
 
 
 def _points(given: dict[str, Any], forms: dict[str, Any]) -> int:
@@ -104,53 +130,57 @@ def _points(given: dict[str, Any], forms: dict[str, Any]) -> int:
     return limits.checked_count("points", given.get("points", 1), 1, limits.MAX_POINTS)
 
 
-def _check_size(forms: dict[str, Any], rows: list[Any], points: int) -> None:
+def _count(forms: dict[str, Any], rows: list[Any], points: int) -> int:
     cells = math.prod(len(form.values) for form in forms.values() if isinstance(form, Grid))
     count = cells * len(rows) * points
     if count > limits.MAX_CONFIGURATIONS:
         raise InputError(
             f"{count:,} configurations are beyond the limit of {limits.MAX_CONFIGURATIONS:,}"
         )
-    k = forms.get("k", 0)
-    most = max(k.values) if isinstance(k, Grid) else k.high if isinstance(k, Range) else k
-    if count * most > limits.MAX_DESIGN_VALUES:
+    k = forms.get("k", 0.0)
+    for form in k.values if isinstance(k, Grid) else [k]:
+        if not isinstance(form, Formula):
+            _check_trials(count, form.high if isinstance(form, Range) else form)
+    return count
+
+
+def _check_trials(count: int, k: float) -> None:
+    if count * k > limits.MAX_DESIGN_VALUES:
         raise InputError(
-            f"{count:,} configurations of {most:,.0f} trials are beyond the limit of "
+            f"{count:,} configurations of {k:,.0f} trials are beyond the limit of "
             f"{limits.MAX_DESIGN_VALUES:,} trials in all"
         )
 
 
-def _design(
-    forms: dict[str, Any], model: Part, points: int, cubes: Hypercubes
-) -> Iterator[dict[str, Any]]:
-    """Grids are crossed, the last changing fastest, and each cell gets the same hypercubes."""
+def _cells(forms: dict[str, Any], model: Part, count: int) -> Iterator[dict[str, Any]]:
+    """Grids are crossed, the last changing fastest."""
     grids = {key: form.values for key, form in forms.items() if isinstance(form, Grid)}
-    ranges = {key: form for key, form in sorted(forms.items()) if isinstance(form, Range)}
-    for cell in itertools.product(*grids.values()):
-        fixed = forms | dict(zip(grids, cell, strict=True))
-        fixed["k"] = fixed["k"] if "k" in fixed else _implied_k(fixed, model)
-        spread = _spread(fixed, ranges, model, points, cubes)
-        for point in range(points):
-            values = fixed | {key: column[point] for key, column in spread.items()}
-            for key in spread:
-                if isinstance(values[key], list):
-                    values[key] = tuple(values[key][: None if key == "beta" else int(values["k"])])
-            yield standard_values(_checked(values, model), model)
+    for values in itertools.product(*grids.values()):
+        cell = forms | dict(zip(grids, values, strict=True))
+        if "k" not in cell:
+            cell["k"] = _implied_k(cell, model)
+        elif isinstance(cell["k"], Formula):
+            cell["k"] = k = worked_out_k(cell, model)
+            _check_trials(count, k)
+        yield cell
 
 
 def _implied_k(values: dict[str, Any], model: Part) -> float:
+    per_study = {key for key, parameter in model.parameters.items() if parameter.per_study}
     for key, value in values.items():
-        if isinstance(value, tuple) and (key == "moderators" or model.parameters[key].per_study):
+        if isinstance(value, tuple) and (key == "moderators" or key in per_study):
             return float(limits.checked_count("k", len(value), 2, limits.MAX_K))
     raise InputError('"k", the number of trials, is missing')
 
 
 def _spread(
-    fixed: dict[str, Any], ranges: dict[str, Range], model: Part, points: int, cubes: Hypercubes
+    cell: dict[str, Any], parameters: Mapping[str, Parameter], points: int, cubes: Hypercubes
 ) -> dict[str, list[Any]]:
-    k = int(ranges["k"].high if "k" in ranges else fixed["k"])
-    widths = {key: k for key in ranges if model.parameters[key].per_study}
-    widths["beta"] = coefficient_count(fixed.get("moderators"))
+    """The values of the cell's ranges at each point. Each cell gets the same hypercubes."""
+    ranges = {key: form for key, form in sorted(cell.items()) if isinstance(form, Range)}
+    k = int(ranges["k"].high if "k" in ranges else cell["k"])
+    widths = {key: k for key in ranges if parameters[key].per_study}
+    widths["beta"] = coefficient_count(cell.get("moderators"))
     columns = {}
     for name in {form.cube for form in ranges.values()}:
         members = [key for key, form in ranges.items() if form.cube == name]
@@ -162,50 +192,22 @@ def _spread(
     return columns
 
 
-def _checked(values: dict[str, Any], model: Part) -> dict[str, Any]:
-    k, moderators = int(values["k"]), values.get("moderators", "none")
-    p = coefficient_count(moderators)
-    if isinstance(moderators, tuple):
-        _check_moderators(moderators, k)
-    check_dimensions(k, p)
-    if model.options.get("beta", False) in (_REQUIRED, None):
-        values.setdefault("beta", (0.0,) * p)
-    for key, default in model.options.items():
-        value, parameter = values.get(key, default), model.parameters[key]
-        if value is _REQUIRED:
-            meaning = f", {parameter.meaning}," if parameter.meaning else ""
-            raise InputError(f'"{key}"{meaning} is missing')
-        if key == "beta" and isinstance(value, tuple) and len(value) != p:
-            raise InputError(
-                f'"beta" has length {len(value)}, but there are {p} coefficients: '
-                f"the intercept and {p - 1} for the moderators"
-            )
-        if parameter.per_study and isinstance(value, tuple) and len(value) != k:
-            raise InputError(f'"{key}" has {len(value)} values, but k = {k}. Give one value, or k.')
-    return values
-
-
-@functools.lru_cache(maxsize=64)
-def _check_moderators(rows: tuple[tuple[float, ...], ...], k: int) -> None:
-    if len(rows) != k:
-        raise InputError(f'"moderators" has {len(rows)} rows, but k = {k}. Give one row a trial.')
-    check_design_matrix(np.column_stack([np.ones(k), rows]))
-
-
-def standard_values(values: dict[str, Any], model: Part) -> dict[str, Any]:
-    """One spelling for each configuration, so that equal ones have equal random numbers."""
-    standard = {}
-    for key, value in values.items():
-        if model.parameters[key].per_study and isinstance(value, tuple) and len(set(value)) == 1:
-            value = value[0]
-        default = "none" if key == "moderators" else model.options.get(key)
-        if not isinstance(default, int | float | str | tuple) or value != default:
-            standard[key] = value
-    return standard
-
-
 def full_values(configuration: Configuration, model: Part) -> dict[str, Any]:
-    """The configuration's values with the model's defaults, in the model's order."""
+    """The configuration's values with the model's defaults, in the model's order; its labels;
+    and `tau` and `i2`, where they are the same in every replicate."""
     defaults = {"moderators": "none", **model.options}
     values = {key: configuration.values.get(key, defaults.get(key)) for key in model.parameters}
-    return {key: value for key, value in values.items() if value is not None}
+    values = {key: value for key, value in values.items() if value is not None}
+    return values | _implied(values, model) | configuration.labels
+
+
+def _implied(values: dict[str, Any], model: Part) -> dict[str, float]:
+    offered = parameters_of(model).keys() - model.parameters.keys()
+    if "tau" not in offered or not isinstance(tau2 := values.get("tau2"), int | float) or tau2 < 0:
+        return {}
+    implied = {"tau": math.sqrt(tau2)}
+    if "i2" in offered and (variances := variances_of(model, values)):
+        used = (values.get(source_of(name, model, values)) for name in variances[1])
+        if not any(map(is_drawn, used)):
+            implied["i2"] = tau2 / (tau2 + Inputs(model, values, 1).typical_variance()[0])
+    return {key: float(f"{value:.14g}") for key, value in implied.items()}

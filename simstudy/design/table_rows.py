@@ -8,7 +8,7 @@ from typing import Any
 
 from simstudy.core.errors import InputError, about, suggest
 from simstudy.core.parameters import Parameter
-from simstudy.design.forms import parse_value
+from simstudy.design.forms import parse_value, takes_list
 from simstudy.io.sheet import Sheet, is_missing, is_number
 
 
@@ -18,7 +18,7 @@ def cell_value(
     """A cell as a parameter's value. Spaces separate the values of a list."""
     given = cell
     if isinstance(cell, str):
-        is_list = parameter.per_study or name in ("beta", "moderators")
+        is_list = takes_list(name, parameter) or name == "moderators"
         # Only a plain space separates: "100 200" is two sizes, and never one with a separator.
         words = re.split(r"[,;]? +|;", cell.strip("[]() ")) if is_list else [cell]
         if all(map(is_number, words)):

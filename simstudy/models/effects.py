@@ -28,9 +28,14 @@ DISTRIBUTION = {
 }
 
 
+def mean_effects(x: Array, beta: Array) -> Array:
+    """X beta, (n, k)."""
+    return np.asarray((x * beta[:, None, :]).sum(axis=-1))
+
+
 def true_effects(
     rng: np.random.Generator, x: Array, beta: Array, tau2: Array, distribution: str = "normal"
 ) -> Array:
     """X beta plus a random effect of mean 0 and variance tau2, (n, k)."""
-    mean: Array = (x * beta[:, None, :]).sum(axis=-1)
+    mean = mean_effects(x, beta)
     return mean + np.sqrt(tau2)[:, None] * _STANDARDISED[distribution](rng, mean.shape)

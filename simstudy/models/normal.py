@@ -8,6 +8,7 @@ from simstudy.core.data import Array, Data
 from simstudy.core.decorators import model
 from simstudy.core.errors import InputError
 from simstudy.models.effects import DISTRIBUTION, true_effects
+from simstudy.models.heterogeneity import true_variances
 
 
 @model("canonical", batched=True, parameters=DISTRIBUTION)
@@ -39,10 +40,16 @@ def mean_response(
 
     The estimate is drawn with the true variance, independently of the variance's estimate.
     """
-    if delta is None and sigma2 is not None:
-        delta = sigma2 / size
-    elif delta is None or sigma2 is not None:
-        raise InputError('give exactly one of "delta" and "sigma2" (delta = sigma2 / size)')
+    delta = _variance_of_mean(size, delta, sigma2)
     y = rng.normal(true_effects(rng, x, beta, tau2, distribution), np.sqrt(delta))
     df = size - 1
     return Data(y=y, v=delta * rng.chisquare(df) / df, size=size, df=df)
+
+
+@true_variances("mean-response")
+def _variance_of_mean(size: Array, delta: Array | None, sigma2: Array | None) -> Array:
+    if delta is None and sigma2 is not None:
+        return sigma2 / size
+    if delta is None or sigma2 is not None:
+        raise InputError('give exactly one of "delta" and "sigma2" (delta = sigma2 / size)')
+    return delta

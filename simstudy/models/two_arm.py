@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -19,7 +22,8 @@ from simstudy.core.effect_sizes import (
 )
 from simstudy.core.errors import InputError
 from simstudy.core.parameters import Parameter
-from simstudy.models.effects import DISTRIBUTION, true_effects
+from simstudy.models.effects import DISTRIBUTION, mean_effects, true_effects
+from simstudy.models.heterogeneity import true_variances
 
 
 def _arm_sizes(least: int) -> dict[str, Parameter]:
@@ -82,6 +86,24 @@ def binomial(
     return effect_sizes(arms, measure, zero_cells=zero_cells, variance=variance)
 
 
+@true_variances("binomial")
+def _binomial_variances(
+    x: Array,
+    beta: Array,
+    control_risk: Array,
+    measure: str,
+    size_t: Array | None,
+    size_c: Array | None,
+    size: Array | None,
+    balance: Array | None,
+) -> Array:
+    """The large-sample variances at the expected counts of trials with the mean effect."""
+    size_t, size_c = _split(size_t, size_c, size, balance)
+    events_t = size_t * _risk(control_risk, mean_effects(x, beta), measure)
+    arms = Arms(size_t=size_t, size_c=size_c, events_t=events_t, events_c=size_c * control_risk)
+    return effect_sizes(arms, measure, zero_cells="none").v
+
+
 def _split(
     size_t: Array | None, size_c: Array | None, size: Array | None, balance: Array | None
 ) -> tuple[Array, Array]:
@@ -140,23 +162,67 @@ def two_arm_normal(
     true SD ("smd"), or log ratios of means ("rom"). Left out, `size_c` and `sd_c` are those of
     the treated arm, even if they are drawn. Only "rom" depends on `control_mean`, and needs it.
     """
-    size_c = size_t if size_c is None else size_c
-    sd_c = sd_t if sd_c is None else sd_c
-    control_mean = np.zeros_like(sd_c) if control_mean is None else control_mean
     effects = true_effects(rng, x, beta, tau2, distribution)
-    if measure == "rom":
-        if not control_mean.all():
-            raise InputError('the measure "rom" needs a "control_mean" other than zero')
-        treated_mean = control_mean * np.exp(effects)
-    else:
-        unit = pooled_sd(size_t, size_c, sd_t, sd_c) if measure == "smd" else 1.0
-        treated_mean = control_mean + unit * effects
-    arms = Arms(
-        size_t=size_t,
-        size_c=size_c,
-        mean_t=rng.normal(treated_mean, sd_t / np.sqrt(size_t)),
-        mean_c=rng.normal(control_mean, sd_c / np.sqrt(size_c)),
-        sd_t=sd_t * np.sqrt(rng.chisquare(size_t - 1) / (size_t - 1)),
-        sd_c=sd_c * np.sqrt(rng.chisquare(size_c - 1) / (size_c - 1)),
+    true: Any = _true_arms(effects, size_t, size_c, measure, sd_t, sd_c, control_mean)
+    arms = replace(
+        true,
+        mean_t=rng.normal(true.mean_t, true.sd_t / np.sqrt(true.size_t)),
+        mean_c=rng.normal(true.mean_c, true.sd_c / np.sqrt(true.size_c)),
+        sd_t=true.sd_t * np.sqrt(rng.chisquare(true.size_t - 1) / (true.size_t - 1)),
+        sd_c=true.sd_c * np.sqrt(rng.chisquare(true.size_c - 1) / (true.size_c - 1)),
     )
     return effect_sizes(arms, measure, variance=variance, bias_correction=bias_correction)
+
+
+def _true_arms(
+    effects: Array,
+    size_t: Array,
+    size_c: Array | None,
+    measure: str,
+    sd_t: Array,
+    sd_c: Array | None,
+    control_mean: Array | None,
+) -> Arms:
+    size_c = size_t if size_c is None else size_c
+    sd_c = sd_t if sd_c is None else sd_c
+    mean_c = np.zeros_like(sd_c) if control_mean is None else control_mean
+    if measure == "rom":
+        if not mean_c.all():
+            raise InputError('the measure "rom" needs a "control_mean" other than zero')
+        mean_t = mean_c * np.exp(effects)
+    else:
+        unit = pooled_sd(size_t, size_c, sd_t, sd_c) if measure == "smd" else 1.0
+        mean_t = mean_c + unit * effects
+    return Arms(size_t=size_t, size_c=size_c, mean_t=mean_t, mean_c=mean_c, sd_t=sd_t, sd_c=sd_c)
+
+
+@true_variances("two-arm-normal", "md")
+def _difference_variances(
+    size_t: Array, size_c: Array | None, sd_t: Array, sd_c: Array | None
+) -> Array:
+    of_control = (sd_t if sd_c is None else sd_c) ** 2 / (size_t if size_c is None else size_c)
+    return np.asarray(sd_t**2 / size_t + of_control)
+
+
+@true_variances("two-arm-normal")
+def _normal_variances(
+    x: Array,
+    beta: Array,
+    size_t: Array,
+    size_c: Array | None,
+    measure: str,
+    sd_t: Array,
+    sd_c: Array | None,
+    control_mean: Array | None,
+) -> Array:
+    """The large-sample variances at the true means and SDs of trials with the mean effect."""
+    effects = mean_effects(x, beta)
+    true: Any = _true_arms(effects, size_t, size_c, measure, sd_t, sd_c, control_mean)
+    if measure != "smd":
+        return effect_sizes(true, measure).v
+    # The usual estimate of this variance takes the arms' SDs as equal.
+    unit = pooled_sd(true.size_t, true.size_c, true.sd_t, true.sd_c)
+    size = true.size_t + true.size_c
+    of_difference = _difference_variances(size_t, size_c, sd_t, sd_c)
+    of_unit = (true.size_t * true.sd_t**4 + true.size_c * true.sd_c**4) / (2 * size**2 * unit**4)
+    return np.asarray(of_difference / unit**2 + effects**2 * of_unit)

@@ -14,7 +14,7 @@ from simstudy.io.messages import counted
 from simstudy.performance.names import MEASURES
 from simstudy.report.comparison import AGREEMENT
 from simstudy.report.layout import Cell, Layout, number, with_error
-from simstudy.report.parameters import as_text
+from simstudy.report.parameters import as_text, forms_of
 from simstudy.report.view import View, percent
 
 MOST_ROWS = 2000
@@ -47,6 +47,8 @@ def _form(value: Any) -> str:
         )
     if isinstance(value, dict) and "grid" in value:
         return "each of " + "; ".join(map(_form, value["grid"]))
+    if isinstance(value, dict) and "formula" in value:
+        return str(value["formula"])
     if isinstance(value, dict):
         details = ", ".join(f"{key} {item}" for key, item in value.items() if key != "draw")
         return f"drawn for each replicate ({value.get('draw')}, {details})"
@@ -56,7 +58,7 @@ def _form(value: Any) -> str:
 
 def scenarios(view: View) -> list[dict[str, Any]]:
     return [
-        scenario | {"design": {key: _form(value) for key, value in scenario["design"].items()}}
+        scenario | {"design": {key: _form(form) for key, form in forms_of(scenario).items()}}
         for scenario in view.study["scenarios"]
     ]
 

@@ -18,6 +18,15 @@ MOST_DISTINCT = 24  # a number that takes more values is cut into bins, even if 
 _RESERVED = {"method", "level", "value", "mcse", "n", "failed", "configurations", "row", "job"}
 
 
+def forms_of(scenario: dict[str, Any]) -> dict[str, Any]:
+    """The keys of a scenario as its file gave them, with its factors among them."""
+    forms = dict(scenario["design"])
+    factors = forms.get("factors")
+    if isinstance(factors, dict) and not factors.keys() & {"grid", "range", "draw", "formula"}:
+        return forms.pop("factors") | forms
+    return forms
+
+
 class Parameters:
     """One row for each configuration.
 
@@ -29,9 +38,10 @@ class Parameters:
 
     def __init__(self, configurations: pd.DataFrame, scenarios: list[dict[str, Any]]) -> None:
         self.configurations = configurations
+        self._derived = {scenario["name"]: scenario.get("derived", []) for scenario in scenarios}
         self.ranges: dict[str, list[dict[str, Any]]] = {}
         for scenario in scenarios:
-            for name, form in scenario["design"].items():
+            for name, form in forms_of(scenario).items():
                 if isinstance(form, dict) and "range" in form:
                     self.ranges.setdefault(name, []).append(form)
         self._averaged: set[str] = set()
@@ -89,11 +99,19 @@ class Parameters:
 
     def varied(self, rows: Any = slice(None)) -> list[str]:
         """The parameters that differ between configurations, each thing once."""
-        table = self.table.iloc[rows].drop(columns=["scenario", "config", "model"])
-        names = [name for name, column in table.items() if column.nunique() > 1]
+        table = self.table.iloc[rows]
+        names = [
+            name
+            for name, column in table.drop(columns=["scenario", "config", "model"]).items()
+            if column.nunique() > 1 and not self._is_derived(name, table.scenario[column.notna()])
+        ]
         entries = [n for n in names if n.startswith("beta") and n[4:].isdigit()]
         surplus = entries if len(entries) > 1 and "beta" not in self.ranges else ["beta"]
         return [name for name in names if name not in surplus]
+
+    def _is_derived(self, name: str, scenarios: pd.Series) -> bool:
+        key = "beta" if name.startswith("beta") and name[4:].isdigit() else name
+        return all(key in self._derived[scenario] for scenario in scenarios.unique())
 
     def name(self, row: int) -> str:
         """A configuration's number, and what sets it apart from the others of its scenario."""
@@ -107,7 +125,7 @@ class Parameters:
     def main_axis(self) -> str | None:
         """The parameter against which a measure is best drawn."""
         numeric = [name for name in self.varied() if self.is_numeric(name)]
-        rank = {"tau2": 0, "zeta2": 1, "k": 3}
+        rank = {"tau2": 0, "tau": 0, "i2": 0, "zeta2": 1, "k": 3}
         return min(numeric, key=lambda name: rank.get(name, 2), default=None)
 
     def loops(self) -> list[str]:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from simstudy.core.configuration import is_drawn
 from simstudy.core.data import Array
-from simstudy.core.parameters import Draw
 from simstudy.performance import sums
 from simstudy.performance.measures import measures, merge
 from simstudy.performance.names import MEASURES
@@ -114,7 +114,7 @@ def configurations_table(
     lists, integers = set(lists), set(integers)
     for name in dict.fromkeys(name for row in rows for name in row):
         given = [row.get(name) for row in rows]
-        values = [None if isinstance(value, Draw) else value for value in given]
+        values = [None if is_drawn(value) else value for value in given]
         present = [value for value in values if value is not None]
         number = _WHOLE if name in integers else _REAL
         if any(not isinstance(value, int | float | tuple | list) for value in present) or (
@@ -134,10 +134,8 @@ def configurations_table(
             columns[name] = pa.array([v if v is None else float(v) for v in values], _REAL).cast(
                 number
             )
-        if any(isinstance(value, Draw) for value in given):
-            columns[f"{name}_draw"] = pa.array(
-                [str(v) if isinstance(v, Draw) else None for v in given]
-            )
+        if any(map(is_drawn, given)):
+            columns[f"{name}_draw"] = pa.array([str(v) if is_drawn(v) else None for v in given])
     return pa.table(columns)
 
 

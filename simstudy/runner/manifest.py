@@ -57,6 +57,7 @@ def _resolved(plan: Plan) -> dict[str, Any]:
         "draws": study.draws,
         "extra_plugins": study.extra_plugins,
         "zero_truths": _zero_truths(plan),
+        "job_of": plan.job_of.tolist() if len(plan.jobs) < len(plan.job_of) else [],
         "scenarios": [
             {
                 "name": scenario.name,
@@ -64,6 +65,7 @@ def _resolved(plan: Plan) -> dict[str, Any]:
                 "summary": scenario.model.summary,
                 "configurations": len(scenario.configurations),
                 "design": {k: v for k, v in scenario.given.items() if k not in ("name", "model")},
+                "derived": scenario.derived,
             }
             for scenario in study.scenarios
         ],

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from simstudy.core.configuration import Configuration
+from simstudy.core.draws import Draw
 from simstudy.core.errors import ContractError, InputError, listing
+from simstudy.core.formula import Formula
 from simstudy.core.needs import unmet
 from simstudy.core.outcome import Issue, Outcome
-from simstudy.core.parameters import Draw
 from simstudy.plugins.study_code import StudyCode
 from simstudy.simulation.block import outcomes, sample_of, summary_of
 from simstudy.simulation.evaluate import Monitor
@@ -27,7 +28,7 @@ def unmet_needs(
     distinct = list(dict.fromkeys(needs))
     found, known = [], {}
     for configuration in configurations:
-        sample = sample_of(code, _at_smallest(configuration), 0, slice(0, 1), monitor, 2)
+        sample = _trial_sample(code, configuration, monitor)
         key = tuple(unmet(need, sample.data, sample.truth) for need in distinct)
         if key not in known:
             known[key] = tuple(key[distinct.index(need)] for need in needs)
@@ -43,12 +44,20 @@ def zero_truths(
     return [{name: not t.any() for name, t in sample.truth.items()} for sample in samples]
 
 
+def _trial_sample(code: StudyCode, configuration: Configuration, monitor: Monitor) -> Sample:
+    """What a formula makes of drawn values has no known bounds, so it is tried on many."""
+    if any(isinstance(value, Formula) for value in configuration.values.values()):
+        rows = slice(None if code.models[configuration.model].batched else 1)
+        return sample_of(code, configuration, 0, rows, monitor)
+    return sample_of(code, _at_smallest(configuration), 0, slice(0, 1), monitor, 2)
+
+
 def _at_smallest(configuration: Configuration) -> Configuration:
     """A method that needs a least study size must be able to count on it in every replicate."""
     least = {
-        name: value.first
+        name: value.support[0]
         for name, value in configuration.values.items()
-        if isinstance(value, Draw) and value.distribution == "integers" and name.startswith("size")
+        if isinstance(value, Draw) and value.discrete and name.startswith("size")
     }
     return replace(configuration, values=configuration.values | least) if least else configuration
 

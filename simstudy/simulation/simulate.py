@@ -10,10 +10,11 @@ import numpy as np
 
 from simstudy.core import streams
 from simstudy.core.catalogue import Part
-from simstudy.core.configuration import Configuration, coefficient_count
+from simstudy.core.configuration import Configuration
 from simstudy.core.data import Array, Data, arrays_of, freeze, map_arrays, take, with_keys
 from simstudy.core.errors import ContractError
-from simstudy.core.parameters import Draw
+from simstudy.models.inputs import Inputs
+from simstudy.models.selection import SELECTION, is_selectable, selected
 
 
 @dataclass(frozen=True)
@@ -36,20 +37,19 @@ def simulate(
 ) -> Sample:
     """Some rows of a block. They are the same whichever other rows are asked for."""
     identity = (configuration.stream, block)
-    inputs = _inputs(model, configuration, identity, block_size)
+    inputs = Inputs(model, configuration.values, block_size, identity)
     keys = streams.replicate_keys(block_size, *identity, "replicates")
-    supplied = {"k": configuration.k, "replicates": block_size, "rng": None, "x": None}
-    arguments: dict[str, Any] = {name: supplied[name] for name in model.arguments}
-    arguments |= {name: value for name, value in inputs.items() if name != "x" or "x" in arguments}
+    arguments = inputs.arguments()
     if model.batched:
-        if "rng" in arguments:
-            arguments["rng"] = streams.generator(*identity, "data")
         data, truth = _unpack(model.function(**arguments))
-        data = take(_checked(data, inputs["x"]), rows)
+        data = _checked(data, inputs.x)
+        if "selection_cuts" in configuration.values and is_selectable(model):
+            data = _selected(data, inputs)
+        data = take(data, rows)
         truth = {name: _per_replicate(name, t, block_size)[rows] for name, t in truth.items()}
     else:
-        data, truth = _one_by_one(model, arguments, inputs["x"], keys, rows, tick)
-    implied = {name: inputs[name][rows] for name in ("tau2", "beta") if name in inputs}
+        data, truth = _one_by_one(model, arguments, inputs.x, keys, rows, tick)
+    implied = {name: arguments[name][rows] for name in ("tau2", "beta") if name in arguments}
     data, unusable = _without_unusable(data)
     truth = _truths(implied | truth)
     for values in truth.values():
@@ -63,32 +63,13 @@ def _read_only(array: Array) -> Array:
     return freeze(array if array.base is None else array.copy()).view()
 
 
-def _inputs(
-    model: Part, configuration: Configuration, identity: tuple[int, int], n: int
-) -> dict[str, Any]:
-    """The design matrix and the parameters, with a leading axis of n replicates."""
-    k, moderators = configuration.k, configuration.values.get("moderators", "none")
-    p = coefficient_count(moderators)
+def _selected(data: Data, inputs: Inputs) -> Data:
+    def more(rows: Array, number: int) -> Data:
+        others = inputs.other_trials(rows, "selection", number)
+        return _checked(_unpack(inputs.model.function(**others.arguments()))[0], others.x)
 
-    def expand(name: str, value: Any, *shape: int) -> Array:
-        if isinstance(value, Draw):
-            return freeze(value.sample(streams.generator(*identity, "draw", name), (n, *shape)))
-        return np.broadcast_to(np.asarray(value, dtype=float), (n, *shape))
-
-    x = np.ones((n, k, p))
-    if p > 1:
-        columns = np.arange(1, k + 1)[:, None] if moderators == "index" else moderators
-        x[..., 1:] = expand("moderators", columns, k, p - 1)
-    inputs: dict[str, Any] = {"x": freeze(x)}
-    for name, default in model.options.items():
-        value = configuration.values.get(name, default)
-        if name == "beta":
-            inputs[name] = expand(name, value, p) if value is not None else np.zeros((n, p))
-        elif isinstance(value, Draw | int | float | tuple | list) and not isinstance(value, bool):
-            inputs[name] = expand(name, value, *([k] if model.parameters[name].per_study else []))
-        elif value is not None:
-            inputs[name] = value
-    return inputs
+    cuts, chances = (inputs.values[name] for name in SELECTION)
+    return selected(data, more, cuts, chances, streams.generator(*inputs.identity, "selection"))
 
 
 def _unpack(result: Any) -> tuple[Data, Mapping[str, Any]]:

@@ -7,7 +7,7 @@ import pytest
 from commands import invoke
 from support import ROOT, write
 
-from simstudy.core.parameters import Draw
+from simstudy.core.draws import NumpyDraw
 from simstudy.design.study import load_study
 from simstudy.io.workspace import locate
 
@@ -74,9 +74,9 @@ def test_fixed_values_and_draws(tmp_path):
         "k": 3,
         "beta": (0, 0),
         "delta": (0.1, 0.2, 0.3),
-        "size": Draw("integers", 10, 30),
-        "tau2": Draw("uniform", 0, 1),
-        "moderators": Draw("normal", 0, 0.3),
+        "size": NumpyDraw("integers", 10, 30),
+        "tau2": NumpyDraw("uniform", 0, 1),
+        "moderators": NumpyDraw("normal", 0, 0.3),
     }
 
 
@@ -111,7 +111,7 @@ def test_a_file_from_another_editor_is_the_same_study(tmp_path, save):
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        (text(tau=1), 'unknown parameter "tau". Did you mean "tau2", the between-study variance?'),
+        (text(tau_2=1), 'parameter "tau_2". Did you mean "tau2", the between-study variance?'),
         (text(tau2=None), '"tau2", the between-study variance, is missing'),
         (text(tau2=-1), "must be at least 0, not -1"),
         (text(tau2="nan"), "must be a finite number"),

@@ -1,0 +1,164 @@
+"""A model's arguments for a batch of replicates: fixed, drawn or worked out from others."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from simstudy.core import streams
+from simstudy.core.catalogue import Part
+from simstudy.core.configuration import FromI2, coefficient_count
+from simstudy.core.data import Array, freeze
+from simstudy.core.draws import Draw
+from simstudy.core.errors import InputError, about
+from simstudy.core.formula import Formula
+from simstudy.core.parameters import Parameter, check_number
+from simstudy.models.heterogeneity import HETEROGENEITY, typical_variance, variances_of
+from simstudy.models.selection import SELECTION, is_selectable
+
+FACTOR = Parameter()
+
+
+def parameters_of(model: Part) -> dict[str, Parameter]:
+    """What a scenario may give: the model's arguments, and what the framework offers beside."""
+    offered: dict[str, Parameter] = {}
+    if "tau2" in model.parameters and not model.parameters["tau2"].per_study:
+        offered["tau"] = HETEROGENEITY["tau"]
+        if variances_of(model, {}):
+            offered["i2"] = HETEROGENEITY["i2"]
+    if is_selectable(model):
+        offered |= SELECTION
+    return {**model.parameters, **offered, **model.parameters}
+
+
+def source_of(name: str, model: Part, values: Mapping[str, Any]) -> str:
+    """The key of `values` behind a name in a formula, or behind the design matrix `x`."""
+    if name in values or name in model.options:
+        return name
+    if re.fullmatch(r"beta(0|[1-9][0-9]*)", name):
+        return "beta"
+    return {"x": "moderators", "trial": "k"}.get(name, name)
+
+
+class Inputs:
+    """Arrays with a leading axis of n replicates, each made when it is first asked for.
+
+    A per-study value is (n, k), `beta` is (n, p) and any other number is (n,). Each draw has a
+    random stream of its own, under `identity` and its name.
+    """
+
+    def __init__(
+        self, model: Part, values: Mapping[str, Any], n: int, identity: tuple[object, ...] = ()
+    ) -> None:
+        self.model, self.values, self.n, self.identity = model, values, n, identity
+        self.k = 1 if isinstance(values["k"], Formula) else int(values["k"])  # until it is known
+        self.p = coefficient_count(values.get("moderators"))
+        self._made: dict[str, Any] = {}
+        self._x: Array | None = None
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._made:
+            self._made[name] = freeze(self._make(name))
+        return self._made[name]
+
+    @property
+    def x(self) -> Array:
+        """The design matrix, (n, k, p)."""
+        if self._x is None:
+            self._x = np.ones((self.n, self.k, self.p))
+            if self.p > 1:
+                self._x[..., 1:] = self["moderators"]
+        return freeze(self._x)
+
+    def arguments(self) -> dict[str, Any]:
+        """All that the model's function takes. Its data come from the stream "data"."""
+        supplied = {
+            "k": self.k,
+            "replicates": self.n,
+            "rng": streams.generator(*self.identity, "data"),
+            "x": self.x,
+        }
+        options = {name: self[name] for name in self.model.options if self[name] is not None}
+        return {name: supplied[name] for name in self.model.arguments} | options
+
+    def other_trials(self, rows: Array, *purpose: object) -> Inputs:
+        """Inputs for new trials of some replicates, which keep what is drawn once a replicate."""
+        others = Inputs(self.model, self.values, len(rows), (*self.identity, *purpose))
+        for name, made in self._made.items():
+            if isinstance(made, np.ndarray) and (made.ndim == 1 or name == "beta"):
+                others._made[name] = made[rows]
+        return others
+
+    def typical_variance(self) -> Array:
+        """Of the trials' true variances, (n,)."""
+        variances = variances_of(self.model, self.values)
+        assert variances is not None
+        function, names = variances
+        with np.errstate(all="ignore"):
+            return typical_variance(function(*(self.x if n == "x" else self[n] for n in names)))
+
+    def _make(self, name: str) -> Any:
+        value = self.values.get(name, self.model.options.get(name))
+        if isinstance(value, Formula | FromI2):
+            return self._worked_out(name, value)
+        if name == "moderators":
+            shape: tuple[int, ...] = (self.n, self.k, self.p - 1)
+            value = np.arange(1.0, self.k + 1)[:, None] if value == "index" else value
+        elif name == "beta":
+            shape, value = (self.n, self.p), 0.0 if value is None else value
+        elif isinstance(value, bool) or not isinstance(value, Draw | int | float | tuple | list):
+            return value
+        elif name in self.model.parameters:
+            shape = (self.n, self.k) if self.model.parameters[name].per_study else (self.n,)
+        else:
+            per_study = value.per_study if isinstance(value, Draw) else isinstance(value, tuple)
+            shape = (self.n, self.k) if per_study else (self.n,)
+        if isinstance(value, Draw):
+            return value.sample(streams.generator(*self.identity, "draw", name), shape)
+        return np.broadcast_to(np.asarray(value, dtype=float), shape)
+
+    def _worked_out(self, name: str, rule: Formula | FromI2) -> Array:
+        parameter = parameters_of(self.model).get(name)
+        if isinstance(rule, FromI2):
+            found = (self["i2"] / (1 - self["i2"]) * self.typical_variance())[:, None]
+            return _checked(name, self.model.parameters[name], found)[:, 0]
+        operands = {used: self._operand(used) for used in rule.names}
+        with about(f'the formula of "{name}"'):
+            found = rule.evaluate(operands.__getitem__, self.k) * np.ones((self.n, 1))
+            found = _checked(name, parameter or FACTOR, found)
+            if parameter is None:
+                return found if found.shape[1] > 1 else found[:, 0]
+            if parameter.per_study or name == "moderators":
+                found = found * np.ones(self.k)
+                return found[..., None] if name == "moderators" else found
+            if (found != found[:, :1]).any():
+                raise InputError(
+                    f'it differs between trials, but "{name}" takes one value. Use mean(...).'
+                )
+        return found[:, :1] if name == "beta" else found[:, 0]
+
+    def _operand(self, name: str) -> Any:
+        """A value as formulas see it: replicates in rows, and trials in columns."""
+        source = source_of(name, self.model, self.values)
+        if source == "k":
+            return self.k if name == "k" else np.arange(1, self.k + 1)
+        if source == "beta":
+            return self["beta"][:, [int(name[4:] or 0)]]
+        value = self[source]
+        return value.reshape(self.n, -1) if isinstance(value, np.ndarray) else value
+
+
+def _checked(name: str, parameter: Parameter, values: Array) -> Array:
+    if parameter.integer and np.isfinite(values).all():
+        nearest = np.rint(values)
+        if (apart := np.abs(values - nearest) > 1e-12 * np.abs(values)).any():
+            raise InputError(
+                f'it gives {values[apart][0]:.12g}, but "{name}" is a whole number. Use round(...).'
+            )
+        values = nearest
+    for extreme in (values.min(), values.max()):
+        check_number(name, parameter, float(extreme))
+    return values
