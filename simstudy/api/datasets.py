@@ -17,10 +17,10 @@ from simstudy.core.errors import InputError, suggest
 from simstudy.core.limits import checked_levels
 from simstudy.datasets.answers import answers, applicable
 from simstudy.datasets.arrays import data_from_arrays
-from simstudy.datasets.columns import Request
 from simstudy.datasets.dataset import DataSet, read_dataset
 from simstudy.datasets.fitted import chosen_methods, fit_dataset
 from simstudy.datasets.options import with_options
+from simstudy.datasets.request import Request
 from simstudy.io.messages import as_list
 from simstudy.plugins.loading import load_catalogue
 
@@ -39,6 +39,7 @@ def fit(
     seed: int = 0,
     *,
     options: Mapping[str, Any] | None = None,
+    quiet: bool = False,
     report: str | os.PathLike[str] | None = None,
     **columns: Any,
 ) -> pd.DataFrame:
@@ -54,14 +55,17 @@ def fit(
         draws: Pivotal or bootstrap draws.
         seed: For those draws.
         options: Of the methods or the effect size, such as `{"psi2": 1e6}`.
+        quiet: Whether to show no progress on a large data set.
         report: With a table, an HTML file to write.
-        columns: With a table, the flags of `simstudy fit`: `effect`, `variance`, `se`, `label`,
-            `measure`, `events_t`, `size_t`, `mean_t`, `sd_t` and so on, `factors`, `decimal`,
-            `encoding` and `sheet`.
+        columns: With a table, the flags of `simstudy fit`: `effect`, `variance`, `se`, `lower`,
+            `upper`, `limits_level`, `ratio`, `label`, `measure`, `events_t`, `size_t`, `mean_t`,
+            `sd_t` and so on, `correlation`, `events`, `zero_cells`, `drop_double_zeros`, `factors`,
+            `decimal`, `encoding` and `sheet`.
 
     Returns:
         method, estimand, level, value, se, lower, upper and p_value. With a table also `term`,
-        the name of a coefficient's column. A method that fails has no rows, and gives a warning.
+        the name of a coefficient's column. Ratios are on the log scale, correlations are Fisher's z
+        and proportions log odds. A method that fails has no rows, and gives a warning.
     """
     _check_keywords(fit, columns)
     if not isinstance(y, pd.DataFrame | str | os.PathLike) or v is not None:
@@ -69,11 +73,13 @@ def fit(
             raise InputError("give the arrays y and v, or else a table and the names of columns")
         data = data_from_arrays(y, v, moderators, size)  # type: ignore[arg-type]
         chosen = applicable(load_catalogue()[0], as_list(methods), data)
-        found = answers(data, with_options(chosen, options or {}), _levels(levels), draws, seed)
+        found = answers(
+            data, with_options(chosen, options or {}), _levels(levels), draws, seed, quiet
+        )
         return _with_warnings(found.table, found.notes)
     dataset = _dataset(y, moderators, size, columns | {"options": options})
     chosen = chosen_methods(dataset, as_list(methods), ["*"], ())
-    fitted = fit_dataset(dataset, chosen, _levels(levels), draws, seed)
+    fitted = fit_dataset(dataset, chosen, _levels(levels), draws, seed, quiet)
     if report:
         from simstudy.datasets.data_report import write_data_report
 

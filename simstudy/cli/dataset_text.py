@@ -15,7 +15,6 @@ import pandas as pd
 
 from simstudy.core.errors import InputError
 from simstudy.core.limits import checked_levels
-from simstudy.datasets.columns import Request
 from simstudy.datasets.dataset import DataSet, read_dataset
 from simstudy.datasets.fitted import (
     SHORT_LIST,
@@ -26,6 +25,7 @@ from simstudy.datasets.fitted import (
     overview,
 )
 from simstudy.datasets.options import parsed_options
+from simstudy.datasets.request import Request
 from simstudy.io.messages import say
 from simstudy.report.formats import as_csv, as_plain
 from simstudy.report.layout import Layout

@@ -27,13 +27,28 @@ def _shared(
     effect: Annotated[str | None, _column("The trials' estimates [yi].")] = None,
     variance: Annotated[str | None, _column("Their variances [vi].")] = None,
     se: Annotated[str | None, _column("Or their standard errors [sei].")] = None,
+    lower: Annotated[str | None, _column("Or their lower confidence limits [ci.lb].")] = None,
+    upper: Annotated[str | None, _column("And their upper ones [ci.ub].")] = None,
+    limits_level: Annotated[
+        float | None, Option(metavar="L", help="The level of those limits [0.95].")
+    ] = None,
+    ratio: Annotated[
+        bool, Option("--ratio", help="Effects and limits are ratios. An SE is that of the log.")
+    ] = False,
     size: Annotated[str | None, _column("The trials' sizes [ni].")] = None,
     moderator: Annotated[list[str] | None, _column("Numbers or text. Repeatable.")] = None,
     factor: Annotated[list[str] | None, _column("A moderator of numbered categories.")] = None,
     label: Annotated[str | None, _column("The trials' names [slab, study, author].")] = None,
     measure: Annotated[
-        str | None, Option(metavar="M", help="From counts: rr, or, rd. From means: md, smd, rom.")
+        str | None,
+        Option(
+            metavar="M",
+            help="From counts: rr, or, rd. From means: md, smd, rom. "
+            "From correlations: zcor. From proportions: logit.",
+        ),
     ] = None,
+    correlation: Annotated[str | None, _column("The studies' correlations [ri].")] = None,
+    events: Annotated[str | None, _column("The events of a proportion [xi].")] = None,
     events_t: Annotated[str | None, _column("Events among the treated [ai, tpos].")] = None,
     events_c: Annotated[str | None, _column("Events among the controls [ci, cpos].")] = None,
     size_t: Annotated[str | None, _column("The number treated [n1i].")] = None,
@@ -44,6 +59,12 @@ def _shared(
     mean_c: Annotated[str | None, _column("The mean of the controls [m2i].")] = None,
     sd_t: Annotated[str | None, _column("The SD of the treated [sd1i].")] = None,
     sd_c: Annotated[str | None, _column("The SD of the controls [sd2i].")] = None,
+    zero_cells: Annotated[
+        str | None, Option(metavar="RULE", help="add [default], add-all, add-events, one or none.")
+    ] = None,
+    drop_double_zeros: Annotated[
+        bool, Option("--drop-double-zeros", help="Leave out trials with no event in either arm.")
+    ] = False,
     decimal: Annotated[str | None, Option(metavar=".|,", help="The file's decimal mark.")] = None,
     encoding: Annotated[str | None, Option(metavar="E", help="Such as cp1250.")] = None,
     sheet: Annotated[str | None, Option(metavar="NAME", help="The worksheet.")] = None,

@@ -13,9 +13,12 @@ import pandas as pd
 from simstudy.core import limits, streams
 from simstudy.core.catalogue import Catalogue, Method
 from simstudy.core.data import Data, freeze, map_arrays, with_keys
-from simstudy.core.errors import ContractError, InputError
+from simstudy.core.errors import ContractError, InputError, listing
 from simstudy.core.estimate import Estimate, Estimates, p_values
 from simstudy.core.needs import unmet
+from simstudy.datasets.priors import prior_notes
+from simstudy.datasets.progress import with_progress
+from simstudy.methods.fitting import weighted_fit
 from simstudy.simulation.evaluate import Evaluator
 
 COLUMNS = ["method", "estimand", "level", "value", "se", "lower", "upper", "p_value"]
@@ -50,13 +53,24 @@ def as_batch(data: Data, seed: int) -> Data:
 
 
 def answers(
-    data: Data, methods: Sequence[Method], levels: Sequence[float], draws: int, seed: int
+    data: Data,
+    methods: Sequence[Method],
+    levels: Sequence[float],
+    draws: int,
+    seed: int,
+    quiet: bool = False,
 ) -> Answers:
     draws = limits.checked_count("draws", draws, 2, limits.MAX_DRAWS)
+    if data.k == 1:
+        return _single_trial(data, methods, levels)
     evaluator = Evaluator(as_batch(data, seed), levels, draws)
+
+    def again(method: Method, batch: Data) -> Estimates:
+        return Evaluator(batch, levels, draws).run(method).estimates
+
     rows: list[tuple[Any, ...]] = []
     notes = []
-    for method in methods:
+    for method in methods if quiet else with_progress(methods, data.k):
         outcome = evaluator.run(method)
         notes += [f'"{method.name}" warned: {w.message}' for w in outcome.warnings.get(0, ())]
         if issue := outcome.errors.get(0):
@@ -66,14 +80,46 @@ def answers(
             notes.append(f'{place}"{method.name}" failed on these data: {issue.message}')
             continue
         rows += [(method.name, *row) for row in estimate_rows(outcome.estimates, levels)]
+        notes += prior_notes(method, evaluator.data, outcome.estimates, again)
         notes += [
             f'"{method.name}" gives an empty {level * 100:g}% confidence set for {estimand}'
             for estimand, estimate in outcome.estimates.items()
             for level, empty in zip(levels, _first(estimate.empty, ()), strict=False)
             if empty
         ]
-    table = pd.DataFrame(rows, columns=COLUMNS)
-    return Answers(table.astype(dict.fromkeys(COLUMNS[2:], float)), notes)
+    table = _table(rows)
+    notes += [
+        f"The interval for {estimand} has width 0 under {listing(own['method'].unique(), most=6)}. "
+        "That is no certainty: the estimates agree more closely than their variances lead one to "
+        "expect, and the method breaks down. Use another."
+        for estimand, own in table[has_no_width(table, data)].groupby("estimand", sort=False)
+    ]
+    return Answers(table, notes)
+
+
+def _table(rows: list[tuple[Any, ...]]) -> pd.DataFrame:
+    return pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[2:], float))
+
+
+def _single_trial(data: Data, methods: Sequence[Method], levels: Sequence[float]) -> Answers:
+    """With no heterogeneity to estimate, every Wald interval is the trial's own."""
+    own = {"beta0": Estimate.symmetric(data.y, np.sqrt(data.v), levels)}
+    names = [m.name for m in methods if m.builtin and m.name.endswith("+wald")] or ["fe+wald"]
+    note = (
+        "There is only one trial, so this is its own interval. It says nothing of heterogeneity, "
+        "and the methods other than +wald need more trials."
+    )
+    rows = [(name, *row) for name in names for row in estimate_rows(own, levels)]
+    return Answers(_table(rows), [note])
+
+
+def has_no_width(table: pd.DataFrame, data: Data) -> pd.Series[bool]:
+    """The rows whose interval is a point, but for rounding."""
+    se = weighted_fit(data).se if data.k > 1 else np.sqrt(data.v)
+    units = {f"beta{j}": value for j, value in enumerate(se)}
+    units |= dict.fromkeys(("tau2", "zeta2"), se[0] ** 2)
+    widths = table["upper"] - table["lower"]
+    return widths <= 1e-7 * table["estimand"].map(lambda name: units.get(name, se[0])).astype(float)
 
 
 def _first(batch: Any, otherwise: Any = math.nan) -> Any:

@@ -34,7 +34,8 @@ def data_from_arrays(
                 f"the {k} trials"
             )
         x = np.column_stack([x, columns])
-    check_design_matrix(x)
+    if x.shape != (1, 1):  # a single trial has its own interval
+        check_design_matrix(x)
     if size is None:
         return Data(effects, variances, x)
     sizes = _per_trial("size", size, k)

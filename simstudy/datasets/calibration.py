@@ -22,7 +22,15 @@ from simstudy.core.errors import IncompleteError, InputError, listing
 from simstudy.core.needs import unmet
 from simstudy.datasets.answers import as_batch
 from simstudy.datasets.dataset import DataSet
-from simstudy.datasets.fitted import Fitted, by_estimand, figure, fit_dataset, interval, title
+from simstudy.datasets.fitted import (
+    Fitted,
+    as_shown,
+    by_estimand,
+    figure,
+    fit_dataset,
+    interval,
+    title,
+)
 from simstudy.io.files import write_atomically, writing
 from simstudy.io.workspace import locate
 from simstudy.methods.fitting import tau2_at, weighted_fit
@@ -193,14 +201,19 @@ def _assumptions(data: Data, span: str, replicates: int) -> str:
 def layouts(calibration: Calibration) -> Iterator[Layout]:
     """A table for each estimand and level, with its conclusion as its note."""
     verdicts = {(v.estimand, v.level): v for v in calibration.verdicts}
-    for estimand, rows in by_estimand(calibration.table):
+    for estimand, rows in by_estimand(as_shown(calibration.fitted.dataset, calibration.table)):
         for level, own in rows.groupby("level"):
-            headings = ["method", "verdict", "estimate", f"{percent(level)} interval"]
+            headings = [
+                "method",
+                "verdict",
+                calibration.fitted.dataset.scale.of(estimand).shown,
+                f"{percent(level)} interval",
+            ]
             headings += ["worst coverage", "at tau2", "mean width"]
             body = [
                 [
                     *(Cell(row.method), Cell(row.verdict), figure(row.value)),
-                    interval(row.lower, row.upper),
+                    interval(row.lower, row.upper, row.no_width),
                     with_error(row.worst_coverage, row.worst_mcse),
                     figure(float(f"{row.worst_tau2:.3g}")),
                     with_error(row.mean_width, row.width_mcse),

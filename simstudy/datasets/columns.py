@@ -2,133 +2,121 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any
+import re
+from dataclasses import replace
 
-from simstudy.core.effect_sizes import COUNT_MEASURES, MEAN_MEASURES, effect_sizes
+import numpy as np
+
+from simstudy.core.data import Array
 from simstudy.core.errors import InputError, listing
-from simstudy.io.messages import argument, as_list
-from simstudy.io.sheet import Sheet
+from simstudy.datasets.request import MEASURES, ROLES, Request, is_count
+from simstudy.io.messages import argument
+from simstudy.io.sheet import Sheet, plain_name
 
-# Each part, with the names under which it is found unasked: metafor's, then others.
-ROLES = {
-    "effect": ("yi",),
-    "variance": ("vi",),
-    "se": ("sei",),
-    "size": ("ni",),
-    "events_t": ("ai", "tpos", "events_t"),
-    "nonevents_t": ("bi", "tneg", "nonevents_t"),
-    "size_t": ("n1i", "size_t"),
-    "events_c": ("ci", "cpos", "events_c"),
-    "nonevents_c": ("di", "cneg", "nonevents_c"),
-    "size_c": ("n2i", "size_c"),
-    "mean_t": ("m1i", "mean_t"),
-    "sd_t": ("sd1i", "sd_t"),
-    "mean_c": ("m2i", "mean_c"),
-    "sd_c": ("sd2i", "sd_c"),
-    "label": ("slab", "label", "study", "author", "trial"),
-}
-# What each kind of data needs: one of each group.
-_EFFECTS = (("effect",), ("variance", "se"))
-_COUNTS = (("events_t",), ("size_t", "nonevents_t"), ("events_c",), ("size_c", "nonevents_c"))
-_MEANS = tuple((f"{name}_{arm}",) for arm in "tc" for name in ("mean", "sd", "size"))
+SIMILAR_SIZE = 1.7  # the factor within which the sizes of two outcomes are taken to lie
 
 
-@dataclass(frozen=True)
-class Request:
-    """What a user has said about a table."""
-
-    named: Mapping[str, str] = field(default_factory=dict)  # columns, by their part
-    measure: str | None = None
-    moderators: tuple[str, ...] = ()
-    factors: tuple[str, ...] = ()  # moderators that are categories, whatever their cells look like
-    decimal: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-    options: Mapping[str, Any] = field(default_factory=dict)  # of methods and the effect size
-
-    @classmethod
-    def keywords(cls) -> list[str]:
-        return [*ROLES, *(f.name for f in fields(cls) if f.name != "named")]
-
-    @classmethod
-    def of(cls, given: Mapping[str, Any]) -> Request:
-        """From those of the arguments that are `keywords`. None stands for the default."""
-        own = {key: given[key] for key in cls.keywords() if given.get(key) is not None}
-        named = {role: own.pop(role) for role in ROLES if role in own}
-        own |= {key: tuple(as_list(own.get(key))) for key in ("moderators", "factors")}
-        names = (*named.values(), *own["moderators"], *own["factors"])
-        if not all(isinstance(name, str) for name in names):
-            raise InputError("with a table, give the names of its columns, not their values")
-        if "measure" in own:
-            own["measure"] = str(own["measure"]).lower() or None
-        return cls(named, **own)
-
-    def __post_init__(self) -> None:
-        if self.measure not in (None, *COUNT_MEASURES, *MEAN_MEASURES):
-            known = listing(COUNT_MEASURES + MEAN_MEASURES)
-            raise InputError(f'unknown measure "{self.measure}". There are: {known}.')
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f'the decimal mark is "." or ",", not "{self.decimal}"')
-        if {"variance", "se"} <= self.named.keys():
-            raise InputError(f"give {argument('variance')} or {argument('se')}, not both")
-        usable = {role for group in self.needs for role in group} | set(self.extras)
-        for role in sorted(self.named.keys() - usable):
-            measure = f"{'with' if self.measure else 'without'} {argument('measure', self.measure)}"
-            raise InputError(f"{argument(role)} has no use {measure}")
-
-    @property
-    def needs(self) -> tuple[tuple[str, ...], ...]:
-        if self.measure is None:
-            return _EFFECTS
-        return _COUNTS if self.measure in COUNT_MEASURES else _MEANS
-
-    @property
-    def conventions(self) -> tuple[str, ...]:
-        """The names of the options that the effect size has."""
-        return tuple(effect_sizes.__kwdefaults__ or ()) if self.measure else ()
-
-    @property
-    def effect_options(self) -> dict[str, Any]:
-        return {key: value for key, value in self.options.items() if key in self.conventions}
-
-    @property
-    def extras(self) -> tuple[str, ...]:
-        return ("label",) if self.measure else ("label", "size")
-
-    def expected(self) -> Iterator[str]:
-        """Names that the header may hold."""
-        yield from (*self.named.values(), *self.moderators, *self.factors)
-        for role in (*(role for group in self.needs for role in group), *self.extras):
-            yield from ROLES[role]
+def with_limits_if_no_variance(sheet: Sheet, request: Request) -> Request:
+    if request.measure or request.limits:
+        return request
+    if any(role in request.named or _usual(sheet, role) for role in ("variance", "se")):
+        return request
+    return replace(request, limits_level=0.95) if _usual(sheet, "lower") else request
 
 
-def assign_columns(sheet: Sheet, request: Request) -> dict[str, str]:
-    """The column of each part. Where a group has a named column, none other is looked for."""
-    found = {role: sheet.require(name) for role, name in request.named.items()}
+def assign_columns(sheet: Sheet, request: Request) -> tuple[dict[str, str], list[str]]:
+    """The column of each part, and notes. Where a group has a named one, no other is sought."""
+    named = {role: sheet.require(name) for role, name in request.named.items()}
+    found, notes = dict(named), []
     for group in (*request.needs, *((role,) for role in request.extras)):
-        if not found.keys() & set(group):
+        if not named.keys() & set(group):
             for role in group:
-                matches = [column for name in ROLES[role] if (column := sheet.find(name))]
-                matches = [column for column in matches if column not in found.values()]
-                if len(matches) > 1 and role != "label":
-                    raise InputError(
-                        f'{sheet.source}: "{matches[0]}" and "{matches[1]}" could both be meant. '
-                        f"Name one with {argument(role)}."
-                    )
-                found |= {role: matches[0]} if matches else {}
+                found |= _by_default(sheet, role, found)
     for group in request.needs:
         if not found.keys() & set(group):
             raise InputError(_lacking(sheet, request, group))
-    return {role: found[role] for role in ROLES if role in found}
+    for role in [role for role in found if role not in named and role != "label"]:
+        if rival := _rival(sheet, request, named, found, role):
+            doubt = f'"{found[role]}" may belong to another outcome, and "{rival}" be meant'
+            if role not in request.extras:
+                raise InputError(f"{sheet.source}: {doubt}. Name one with {argument(role)}.")
+            notes.append(f"No sizes are used: {doubt}. Name one with {argument(role)}.")
+            del found[role]
+    return {role: found[role] for role in ROLES if role in found}, notes
+
+
+def _usual(sheet: Sheet, role: str) -> list[str]:
+    return [column for name in ROLES[role] if (column := sheet.find(name))]
+
+
+def _displaced(sheet: Sheet, role: str, found: dict[str, str]) -> bool:
+    """Whether a column was named although the table has the usual one, for another outcome."""
+    usual = _usual(sheet, role)
+    return role in found and bool(usual) and found[role] not in usual
+
+
+def _by_default(sheet: Sheet, role: str, found: dict[str, str]) -> dict[str, str]:
+    if role == "label":  # lazily, for a name that is not needed may well be there twice
+        columns = (sheet.find(name) for name in ROLES[role])
+        return next(({role: c} for c in columns if c and c not in found.values()), {})
+    if role.startswith("nonevents") and _displaced(sheet, role.removeprefix("non"), found):
+        return {}
+    matches = [column for column in _usual(sheet, role) if column not in found.values()]
+    if len(matches) > 1:
+        raise InputError(
+            f'{sheet.source}: "{matches[0]}" and "{matches[1]}" could both be meant. '
+            f"Name one with {argument(role)}."
+        )
+    return {role: matches[0]} if matches else {}
+
+
+def _rival(
+    sheet: Sheet, request: Request, named: dict[str, str], found: dict[str, str], role: str
+) -> str | None:
+    """A column that may go with the named ones as well as the one that was found by its name."""
+    unusual = [r for r in named if r != "label" and named[r] not in _usual(sheet, r)]
+    if not any(not r.startswith("size") for r in unusual):
+        return None
+    if role.startswith("size") and role != "size":
+        other = role[:-1] + ("c" if role.endswith("t") else "t")
+        arm = [r for r in unusual if r.endswith(role[-2:])]
+        if any(named[r] in _usual(sheet, r[:-1] + other[-1]) for r in arm) and other in found:
+            return found[other]  # the arms were named the other way round
+    taken = {*found.values(), *map(sheet.find, (*request.moderators, *request.factors))}
+    taken |= {column for r in ROLES if r != "label" for column in _usual(sheet, r)}
+    free = {c: v for c in sheet.columns if c and c not in taken and (v := _numbers(sheet, c)).size}
+    stem = re.compile(rf"(^|[\W_]){re.escape(plain_name(found[role]))}($|[\W\d_])")
+    rivals = [column for column in free if stem.search(plain_name(column))]
+    if role.startswith("size"):
+        own = _numbers(sheet, found[role])
+        rivals += [column for column, values in free.items() if _like_sizes(values, own)]
+    elif any(_displaced(sheet, r, named) for r in unusual):
+        rivals += [c for c, values in free.items() if (values % 1 > 0).any() != is_count(role)]
+    return next(iter(rivals), None)
+
+
+def _numbers(sheet: Sheet, column: str) -> Array:
+    """Empty unless it is mostly numbers."""
+    values = sheet.numbers(column, counts=True, lenient=range(len(sheet.rows)))
+    filled = sum(text is not None for text in sheet.texts(column))
+    return values if 2 * np.isfinite(values).sum() > filled else np.empty(0)
+
+
+def _like_sizes(values: Array, sizes: Array) -> bool:
+    if not sizes.size or (values % 0.5 > 0).any():
+        return False
+    both = (values > 0) & (sizes > 0)
+    near = np.abs(np.log(values[both] / sizes[both])) < np.log(SIMILAR_SIZE)
+    return bool(near.sum() > 0.7 * both.sum())
 
 
 def _lacking(sheet: Sheet, request: Request, group: tuple[str, ...]) -> str:
     usual = " or ".join(ROLES[role][0] for role in group)
     advice = f"Name it with {' or '.join(map(argument, group))}"
-    if request.measure is None and "effect" in group:
-        measures = listing(COUNT_MEASURES + MEAN_MEASURES)
-        advice += f", or give {argument('measure')} ({measures}) for arms' data"
+    if "effect" in group:
+        advice += f", or give {argument('measure')} ({listing(MEASURES)}) to work the effects out"
+    elif "variance" in group:
+        advice += f", or name confidence limits with {argument('lower')} and {argument('upper')}"
     columns = listing(filter(None, sheet.columns))
-    return f"{sheet.source}: there is no column {usual}. {advice}. The columns are: {columns}."
+    lead = f"there is no column {usual}"
+    return f"{sheet.source}: {lead} for this outcome. {advice}. The columns are: {columns}."

@@ -20,14 +20,17 @@ from simstudy.report.view import percent
 def _figures(fitted: Fitted) -> Iterator[tuple[str, Figure, str]]:
     """Each with its section and its caption."""
     dataset, level = fitted.dataset, min(fitted.levels, key=lambda level: abs(level - 0.95))
+    areas, pooled = "Areas grow with the trials' weights.", trial_figures.POOLED
+    red = f"The diamond is {pooled}." if dataset.data.p == 1 else "Red marks the fit by REML."
+    yield "forest", trial_figures.forest(dataset, level), f"{areas} {red}" * (dataset.data.k > 1)
+    if dataset.data.k == 1:
+        return
     for figure in inference_figures.intervals(fitted, level):
         yield "answers", figure, "Dots are point estimates."
-    areas = "Areas grow with the trials' weights."
-    yield "trials", trial_figures.forest(dataset, level), f"{areas} Red marks the fit by REML."
     yield "trials", trial_figures.sizes(dataset), ""
     if dataset.data.p > 1:
         others = " Other moderators are held at their means." * (dataset.data.p > 2)
-        band = f"The line is the fit by REML, with Knapp and Hartung's {percent(level)} band."
+        band = f"The line and its {percent(level)} band are those of {pooled}."
         yield "trials", trial_figures.bubbles(dataset, level), f"{areas} {band}{others}"
     else:
         words = "Each trial's estimate, as the penalty of fused-vw draws them together."
@@ -41,10 +44,14 @@ def _figures(fitted: Fitted) -> Iterator[tuple[str, Figure, str]]:
 
 def _trials(fitted: Fitted) -> Layout:
     dataset, data = fitted.dataset, fitted.dataset.data
-    headings = ["trial", dataset.scale, "variance", *dataset.terms[1:]]
+    scale = dataset.scale
+    columns = [(scale.natural, scale.back(data.y), 4)] if scale.natural else []
+    columns += [(scale.analysed, data.y, 4), ("its variance" if columns else "variance", data.v, 4)]
+    columns += [(name, x, 6) for name, x in zip(dataset.terms, data.x.T, strict=True)][1:]
+    headings = ["trial", *(name for name, _, _ in columns)]
     rows = [
-        [Cell(label), number(y), number(v), *(number(value, 6) for value in x[1:])]
-        for label, y, v, x in zip(dataset.labels, data.y, data.v, data.x, strict=True)
+        [Cell(label), *(number(values[i], digits) for _, values, digits in columns)]
+        for i, label in enumerate(dataset.labels)
     ]
     return Layout("The trials as they were read", [(heading,) for heading in headings], rows)
 

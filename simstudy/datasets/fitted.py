@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from simstudy.core.catalogue import Catalogue, Method
-from simstudy.datasets.answers import answers, applicable
+from simstudy.datasets.answers import answers, applicable, has_no_width
 from simstudy.datasets.dataset import DataSet
 from simstudy.datasets.options import with_options
 from simstudy.io.messages import counted
@@ -55,30 +55,42 @@ def _of_plugins(catalogue: Catalogue, always: set[str], dataset: DataSet) -> lis
 
 
 def fit_dataset(
-    dataset: DataSet, methods: Sequence[Method], levels: tuple[float, ...], draws: int, seed: int
+    dataset: DataSet,
+    methods: Sequence[Method],
+    levels: tuple[float, ...],
+    draws: int,
+    seed: int,
+    quiet: bool = False,
 ) -> Fitted:
-    found = answers(dataset.data, methods, levels, draws, seed)
+    found = answers(dataset.data, methods, levels, draws, seed, quiet)
     table = found.table.assign(term=found.table["estimand"].map(dataset.term))
     own = {method.name for method in methods if not method.builtin}
     return Fitted(dataset, table, dataset.notes + found.notes, own, levels, draws, seed)
 
 
 def overview(dataset: DataSet) -> list[str]:
-    """The columns that were used, and Cochran's Q with Higgins and Thompson's I²."""
-    data = dataset.data
+    """What was read, and Cochran's Q with Higgins and Thompson's I²."""
+    data, scale, request = dataset.data, dataset.scale, dataset.request
+    words = f", {scale.natural}, analysed as {scale.analysed}" if scale.natural else ""
+    words = words or f", {scale.analysed}" * bool(data.measure)
     parts = [f'{role} "{column}"' for role, column in dataset.columns.items()]
     parts += [f'moderator "{name}"' for name in dataset.moderators]
-    options = [f"{name} = {value}" for name, value in dataset.request.options.items()]
-    q, df = float(weighted_fit(data).q), data.residual_df
-    name = "Residual heterogeneity" if data.p > 1 else "Heterogeneity"
-    p = _p_value(special.chdtrc(df, q)).text
-    return [
-        f"{dataset.source}: {counted(data.k, 'trial')}" + f", {dataset.scale}" * bool(data.measure),
-        f"Columns: {', '.join(parts)}",
-        *([f"Options: {', '.join(options)}"] if options else []),
-        f"{name}: Q = {q:.2f} on {df} df, p {p if '<' in p else f'= {p}'}; "
-        f"I\u00b2 = {1 - df / q if q > df else 0:.1%}",
+    limits = f"; the limits are {percent(request.limits_level or 0.95)} ones" * request.limits
+    lines = [
+        f"{dataset.source}: {counted(data.k, 'trial')}{words}",
+        f"Columns: {', '.join(parts)}{limits}",
     ]
+    if request.options:
+        lines.append("Options: " + ", ".join(f"{k} = {v}" for k, v in request.options.items()))
+    if data.k > 1:
+        q, df = float(weighted_fit(data).q), data.residual_df
+        name = "Residual heterogeneity" if data.p > 1 else "Heterogeneity"
+        p = _p_value(special.chdtrc(df, q)).text
+        lines.append(
+            f"{name}: Q = {q:.2f} on {df} df, p {p if '<' in p else f'= {p}'}; "
+            f"I\u00b2 = {1 - df / q if q > df else 0:.1%}"
+        )
+    return lines
 
 
 def _p_value(p: float) -> Cell:
@@ -89,14 +101,28 @@ def figure(value: float) -> Cell:
     return Cell("", value) if math.isnan(value) else number(value)
 
 
-def interval(lower: float, upper: float) -> Cell:
+def interval(lower: float, upper: float, no_width: bool = False) -> Cell:
     text = "empty" if math.isnan(lower) else f"[{number(lower).text}, {number(upper).text}]"
-    return Cell(text, upper - lower)
+    return Cell(text + " (width 0)" * bool(no_width), upper - lower)
+
+
+def as_shown(dataset: DataSet, table: pd.DataFrame) -> pd.DataFrame:
+    """With `value` and its bounds on their natural scale, `analysed`, and `no_width`."""
+    shown = table.assign(analysed=table["value"], no_width=has_no_width(table, dataset.data))
+    for estimand, rows in table.groupby(_whole(table["estimand"])):
+        figures = rows[["value", "lower", "upper"]]
+        shown.loc[rows.index, figures.columns] = dataset.scale.of(str(estimand)).back(figures)
+    return shown
+
+
+def _whole(estimands: pd.Series[str]) -> pd.Series[str]:
+    """A vector's name, for each of its entries."""
+    return estimands.str.replace(r"\[\d+\]$", "", regex=True)
 
 
 def by_estimand(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
     """Coefficients first. An estimate alone is left out where it comes again with an interval."""
-    groups = table.groupby(table["estimand"].str.replace(r"\[\d+\]$", "", regex=True), sort=False)
+    groups = table.groupby(_whole(table["estimand"]), sort=False)
     for estimand, rows in sorted(groups, key=lambda group: not group[0][4:].isdigit()):
         if estimand[4:].isdigit() and rows["level"].notna().any():
             repeated = rows["value"].isin(rows.loc[rows["level"].notna(), "value"])
@@ -107,21 +133,26 @@ def by_estimand(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
 def title(dataset: DataSet, estimand: str) -> str:
     if estimand == "beta0" and dataset.data.p == 1:
         return "mean effect (beta0)"
-    return (
-        estimand if dataset.term(estimand) == estimand else f"{dataset.term(estimand)} ({estimand})"
-    )
+    if dataset.term(estimand) != estimand:
+        return f"{dataset.term(estimand)} ({estimand})"
+    scale = dataset.scale
+    if scale.natural and estimand in ("tau2", "zeta2", "theta"):
+        return f"{estimand}, on the scale of the {scale.of(estimand).natural or scale.analysed}"
+    return estimand
 
 
 def layouts(fitted: Fitted) -> Iterator[Layout]:
-    for estimand, rows in by_estimand(fitted.table):
-        name = title(fitted.dataset, estimand)
+    for estimand, rows in by_estimand(as_shown(fitted.dataset, fitted.table)):
+        name, scale = title(fitted.dataset, estimand), fitted.dataset.scale.of(estimand)
         if (rows["estimand"] != estimand).any():
             yield _entries(fitted.dataset, name, rows)
         elif estimand.startswith("volume("):
             yield _layout(name, rows, {percent(v): _volume(v) for v in fitted.levels})
         else:
-            columns = {"estimate": _single("value"), "SE": _single("se")}
-            columns |= {f"{percent(level)} interval": _bounds(level) for level in fitted.levels}
+            analysed = {scale.analysed: _single("analysed"), "SE": _single("se")}
+            bounds = {f"{percent(level)} interval": _bounds(level) for level in fitted.levels}
+            natural = {scale.natural: _single("value")} | bounds
+            columns = natural | analysed if scale.natural else analysed | bounds
             yield _layout(name, rows, columns | {"p": lambda own: _p_value(own["p_value"].iloc[0])})
 
 
@@ -135,10 +166,8 @@ def _volume(level: float) -> _Column:
 
 def _bounds(level: float) -> _Column:
     def cell(own: pd.DataFrame) -> Cell:
-        row = own[own["level"] == level]
-        return (
-            interval(row["lower"].iloc[0], row["upper"].iloc[0]) if len(row) else figure(math.nan)
-        )
+        rows = own.loc[own["level"] == level, ["lower", "upper", "no_width"]]
+        return interval(*rows.iloc[0]) if len(rows) else figure(math.nan)
 
     return cell
 

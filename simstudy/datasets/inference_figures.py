@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from simstudy.datasets.answers import as_batch
-from simstudy.datasets.fitted import Fitted, by_estimand, title
-from simstudy.datasets.trial_figures import BLUE, RED
+from simstudy.datasets.fitted import Fitted, as_shown, by_estimand, title
+from simstudy.datasets.trial_figures import BLUE, RED, effect_axis
 from simstudy.methods.fitting import tau2_at, weighted_fit
 from simstudy.methods.generalised.pivots import pivots
 from simstudy.report.figures import panels as p
@@ -72,7 +72,8 @@ def pivot_densities(fitted: Fitted) -> Figure:
 
 def intervals(fitted: Fitted, level: float) -> list[Figure]:
     """A figure for each estimand, with the estimates that come without an interval too."""
-    table = fitted.table[(fitted.table["level"] == level) | fitted.table["level"].isna()]
+    table = as_shown(fitted.dataset, fitted.table)
+    table = table[(table["level"] == level) | table["level"].isna()]
     styles = looks(list(table["method"].unique()), fitted.own)
     figures: list[Figure] = []
     for estimand, rows in by_estimand(table):
@@ -83,14 +84,19 @@ def intervals(fitted: Fitted, level: float) -> list[Figure]:
         figures.append(new_figure(ROW * len(rows) + 1, heading))
         ax = p.add_axes(figures[-1], 1, 1)[0, 0]
         shown = [styles[name] for name in rows["method"]]
-        scale = p.scale_for([0, *numbers[np.isfinite(numbers)]], log=False)
+        own = fitted.dataset.scale.of(estimand)
+        no_effect = [] if own.natural == "proportion" else [own.back(0.0)]
+        scale = effect_axis(ax, "x", own, [*no_effect, *numbers.flat])
         value, lower, upper = np.clip(numbers, *scale[:2]).T
         label_rows(ax, shown)
-        ax.axvline(0, color=INK, linewidth=0.7)
+        for mark in no_effect:
+            ax.axvline(mark, color=INK, linewidth=0.7)
         ax.hlines(range(len(rows)), lower, upper, [look.colour for look in shown], linewidth=2)
         ax.scatter(value, range(len(rows)), 12, INK, linewidths=0, zorder=4)
         for row in np.flatnonzero(np.isnan(lower) & rows["level"].notna()):
             ax.text(scale.high, row, "empty set", ha="right", va="center", fontsize=6.5)
-        p.apply_scale(ax, "x", scale, ticks=8)
-        ax.set_xlabel(literal(fitted.dataset.term(estimand)))
+        for row in np.flatnonzero(rows["no_width"]):
+            ax.text(scale.high, row, "width 0", ha="right", va="center", fontsize=6.5)
+        if not own.natural:
+            ax.set_xlabel(literal(fitted.dataset.term(estimand)))
     return figures

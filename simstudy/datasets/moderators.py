@@ -10,7 +10,7 @@ import numpy as np
 from simstudy.core.data import Array
 from simstudy.core.errors import InputError
 from simstudy.core.limits import MAX_P
-from simstudy.io.messages import argument
+from simstudy.io.messages import argument, counted
 from simstudy.io.sheet import Sheet, is_missing, is_number
 
 
@@ -21,6 +21,7 @@ class Moderator:
     name: str
     values: Array
     order: tuple[str, ...] = ()  # of the categories, if the user has set one
+    marks: tuple[str, ...] = ()  # texts among the categories that were taken for missing values
 
     @property
     def missing(self) -> Array:
@@ -37,12 +38,16 @@ class Moderator:
             spellings.setdefault(_key(value), value)
         ranks = {_key(name): rank for rank, name in enumerate(self.order)}
         first, *others = sorted(spellings, key=lambda key: (ranks.get(key, 0), _natural(key)))
+        notes = [
+            f'"{mark}" in "{self.name}" was read as a missing value. If it is a category, give it '
+            "another name."
+            for mark in self.marks
+        ]
         if not 0 < len(others) < min(MAX_P, len(values) - 1):
-            raise InputError(
-                f'"{self.name}" has {len(spellings)} different values in {len(values)} trials, '
-                "so that it cannot be a moderator"
-            )
-        notes = [f'The categories of "{self.name}" are compared with "{spellings[first]}".']
+            found = f"{counted(len(spellings), 'value')} in {counted(len(values), 'trial')}"
+            reason = f'"{self.name}" has {found}, so that it cannot be a moderator.'
+            raise InputError(" ".join([reason, *notes]))
+        notes.append(f'The categories of "{self.name}" are compared with "{spellings[first]}".')
         if len(spellings) < len(set(values)):
             notes.append(f'Values of "{self.name}" that differ only in case or form count as one.')
         keys = np.array([_key(value) for value in values])
@@ -61,14 +66,21 @@ def _natural(text: str) -> tuple[float, str]:
         return np.inf, text
 
 
-def read_moderator(sheet: Sheet, column: str, is_factor: bool, order: tuple[str, ...]) -> Moderator:
-    cells = [(row, cell) for row, cell in enumerate(sheet.cells(column)) if not is_missing(cell)]
+def read_moderator(
+    sheet: Sheet, column: str, kept: Array, is_factor: bool, order: tuple[str, ...]
+) -> Moderator:
+    """It has a value for each row of the sheet, but only those that are `kept` must make sense."""
+    everything = sheet.cells(column)
+    cells = [(row, everything[row]) for row in kept.tolist() if not is_missing(everything[row])]
     words = [(row, cell) for row, cell in cells if not is_number(cell)]
     if is_factor or (words and len(words) == len(cells)):
-        return Moderator(column, np.array(sheet.texts(column), dtype=object), order)
+        texts = sheet.texts(column)
+        marks = dict.fromkeys(everything[row] for row in kept if texts[row] is None)
+        return Moderator(column, np.array(texts, dtype=object), order, tuple(filter(None, marks)))
     if words:
         raise InputError(
             f'{sheet.where(words[0][0], column)}: "{words[0][1]}" is text among numbers. Correct '
             f"it, or give {argument('factors', column)} if the column holds categories."
         )
-    return Moderator(column, sheet.numbers(column))
+    gone = set(range(len(everything))) - set(kept.tolist())
+    return Moderator(column, sheet.numbers(column, lenient=gone))

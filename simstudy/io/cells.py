@@ -17,6 +17,7 @@ from simstudy.core.errors import InputError, listing
 from simstudy.core.limits import MAX_TABLE_CELLS
 from simstudy.io.files import read_bytes, unicode_encoding
 from simstudy.io.messages import argument
+from simstudy.io.numerals import read_numeral
 
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
 _CODE_PAGES += ["cp932", "cp949", "cp950", "gb18030"]
@@ -146,17 +147,28 @@ def _reader(text: str, delimiter: str) -> Any:
 def _delimiter(text: str) -> str:
     """The mark that splits most rows alike. Commas come late, for they may be decimal."""
 
+    # A quoted cell is one cell, whichever mark it holds. The reader would only know that for the
+    # right mark, and split the cell at any other.
+    sample = re.sub(r'(?<![^\n\t;|, ])"(?:[^"]|"")*"(?![^\n\t;|, ])', "x", text[:100_000])
+
     def regularity(mark: str) -> float:
-        rows = itertools.islice(_reader(text[:100_000], mark), 200)
+        rows = itertools.islice(_reader(sample, mark), 200)
         widths = Counter(len(row) for row in rows if any(row))
         split = [count for width, count in widths.items() if width > 1]
         return (max(split) + sum(split)) / (2 * widths.total()) if split else 0.0
+
+    def numbers(mark: str) -> int:
+        rows = itertools.islice(_reader(sample, mark), 200)
+        return sum(read_numeral(cell) is not None for row in rows for cell in row)
 
     scores = {mark: regularity(mark) for mark in "\t;|,"}
     best = max(scores.values())
     if best == 0:
         return " " if regularity(" ") == 1 else ","
-    return next(mark for mark, score in scores.items() if score >= 0.8 * best)
+    likely = [mark for mark, score in scores.items() if score >= 0.8 * best]
+    # Semicolons in a column of notes may split every row alike, but they set no number free.
+    most = max(map(numbers, likely))
+    return next(mark for mark in likely if 4 * numbers(mark) >= most)
 
 
 def named_sheet(grids: list[Grid], name: str) -> Grid:

@@ -6,7 +6,7 @@ import functools
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from decimal import Decimal
 from numbers import Real
@@ -23,10 +23,12 @@ from simstudy.io.numerals import Reading, read_numeral
 
 _MISSING_TEXT = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", ".", "-", "\u2013", "\u2014", "?"}
 _MISSING_NUMBER = _MISSING_TEXT | {"none", "nr", "n.a.", "--", "missing", "\\n"}
-_TOTAL = re.compile(
+_METHOD = r"(d\+?l|i-?v|m-?h|peto|re?ml|ml|eb|pm|mp|sj|hksj|kh|re|fe|random|fixed|common)"
+_SUMMARY = re.compile(
+    rf"({_METHOD} )?"
     r"((grand |sub-?)?totals?|sum|summary|overall|pooled|combined|all (studies|trials)"
-    r"|[rfe]e model|(random|fixed|common|equal)[ -]effects?( model)?)"
-    r"( (effect|estimate))?( \(.*\))?:?",
+    r"|subgroup(?=,)|[rfec]e model( for .*?)?|(random|fixed|common|equal)[ -]effects?( model)?)"
+    rf"( (effect( size)?|estimate|es|or|rr|hr|rd|[sw]?md))?(, ?{_METHOD}\b.*| ?\(.*\))?:?",
     re.I,
 )
 _FOOTNOTE = re.compile(r"#|(notes?|sources?|abbreviations?):|[*\u2020]", re.I)
@@ -79,10 +81,19 @@ class Sheet:
         words = [_as_text(cell) for cell in self.cells(column)]
         return [None if word.casefold() in _MISSING_TEXT else word for word in words]
 
-    def numbers(self, column: str, *, counts: bool = False) -> Array:
-        """NaN where the value is missing. With `counts`, 1,234 is taken for a whole number."""
-        cells = self.cells(column)
-        return np.array([self.number(cell, row, column, counts) for row, cell in enumerate(cells)])
+    def numbers(self, column: str, *, counts: bool = False, lenient: Collection[int] = ()) -> Array:
+        """NaN where the value is missing, or is no number in one of the `lenient` rows.
+
+        With `counts`, 1,234 is taken for a whole number.
+        """
+        values = np.full(len(self.rows), math.nan)
+        for row, cell in enumerate(self.cells(column)):
+            try:
+                values[row] = self.number(cell, row, column, counts)
+            except InputError:
+                if row not in lenient:
+                    raise
+        return values
 
     def number(self, cell: Any, row: int, column: str, counts: bool = False) -> float:
         if is_missing(cell):
@@ -158,6 +169,15 @@ def is_missing(cell: Any) -> bool:
 
 def is_number(cell: Any) -> bool:
     return _reading(cell) is not None
+
+
+def is_summary(cell: Any) -> bool:
+    """Whether it reads like the label of totals or of a pooled estimate."""
+    return isinstance(cell, str) and bool(_SUMMARY.fullmatch(cell))
+
+
+def has_words(cells: Iterable[Any]) -> bool:
+    return any(not (is_number(c) or is_missing(c)) and _WORD.search(str(c)) for c in cells)
 
 
 def _reading(cell: Any) -> Reading | None:
@@ -236,8 +256,9 @@ def _table(grid: Grid, names: set[str]) -> Sheet | None:
     table = Sheet(
         grid.name, [_as_text(cell) for cell in header], [], [], grid.delimiter, None, notes
     )
+    numeric = _numeric_columns([row for _, row in body], len(header))
     for number, row in body:
-        reason = _not_data(row, header)
+        reason = _not_data(row, header, numeric)
         if not reason and grid.delimiter and any(cell != "" for cell in row[len(header) :]):
             raise InputError(
                 f"row {number} has {len(row)} cells, but the header has {len(header)}. "
@@ -248,18 +269,22 @@ def _table(grid: Grid, names: set[str]) -> Sheet | None:
         else:
             table.rows.append([*row, *[""] * len(header)][: len(header)])
             table.labels.append(number)
-            for word in [c for c in row[:2] if isinstance(c, str) and _TOTAL.fullmatch(c)][:1]:
-                notes.append(f'has "{word}" in row {number}, which was read like any other')
     return table if table.rows else None
 
 
-def _not_data(row: list[Any], header: list[Any]) -> str | None:
+def _numeric_columns(rows: list[list[Any]], width: int) -> list[int]:
+    """Those that have more numbers than anything else."""
+    columns = ([row[at] for row in rows if len(row) > at and row[at] != ""] for at in range(width))
+    return [at for at, cells in enumerate(columns) if 2 * sum(map(is_number, cells)) > len(cells)]
+
+
+def _not_data(row: list[Any], header: list[Any], numeric: Collection[int]) -> str | None:
+    """Outside the `numeric` columns, a word such as "pooled" may be a value like any other."""
     filled = [cell for cell in row if cell != ""]
     first = filled[0] if isinstance(filled[0], str) else ""
     if row == header:
         return "its header again"
-    words = [c for c in filled[1:] if not (is_number(c) or is_missing(c)) and _WORD.search(str(c))]
-    if _TOTAL.fullmatch(first) and not words:
+    if is_summary(first) and row.index(first) in numeric and not has_words(filled[1:]):
         return f'the summary "{first}"'
     remark = len(filled) == 1 and re.search(r"^#|[^\W\d]{3}.* ", first) and len(header) > 1
     remark = remark or (_FOOTNOTE.match(first) and not any(map(is_number, filled)))

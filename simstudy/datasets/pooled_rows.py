@@ -1,0 +1,146 @@
+"""Leaves out the rows that pool trials, which programs save among the trials themselves.
+
+A label such as "RE model" is enough. A word such as "Total" may also name a trial or a category,
+so its numbers must not contradict it. Under any other label, the numbers must be beyond chance.
+"""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from simstudy.core.data import Array
+from simstudy.datasets.pooling import NO_MATCH, Pooling
+from simstudy.datasets.request import Request
+from simstudy.datasets.trial_rows import TrialRows
+from simstudy.io.sheet import Sheet, has_words, is_summary
+
+SURE, DOUBTFUL = 1e-4, 0.02  # chances of a coincidence, below which a row is left out or named
+MOST_ROWS = 1000  # in which subgroups are looked for
+MOST_GROUPS = 50  # under one outcome
+_LABEL_CHANCE = 0.01
+_ORDINARY_WORD = re.compile(r"total|sum|summary|overall|pooled|combined", re.I)
+
+
+class Summary(NamedTuple):
+    word: str
+    certain: bool  # the word can mean nothing else
+    ambiguous: bool  # it stands among categories, or its row is described as a trial is
+
+
+def summary_labels(
+    sheet: Sheet, label: str | None, moderators: Collection[str]
+) -> dict[int, Summary]:
+    """The rows of the sheet whose name, or first cell, speaks of pooling."""
+    found = {}
+    places = [sheet.columns.index(label)] if label else []
+    for at, row in enumerate(sheet.rows):
+        first = next((j for j, cell in enumerate(row) if cell != ""), 0)
+        for j in (j for j in (*places, first) if is_summary(row[j])):
+            column, ordinary = sheet.columns[j], bool(_ORDINARY_WORD.fullmatch(row[j]))
+            is_category = column in moderators or (j not in places and _repeats(sheet, j))
+            described = has_words([*row[:j], *row[j + 1 :]])
+            certain = not ordinary and column not in moderators
+            found[at] = Summary(row[j], certain, not certain and (is_category or described))
+            break
+    return found
+
+
+def _repeats(sheet: Sheet, column: int) -> bool:
+    words = [str(row[column]) for row in sheet.rows if not is_summary(row[column])]
+    return 3 * len(set(words)) <= 2 * len(words)
+
+
+def leave_out_pooled(rows: TrialRows, summaries: dict[int, Summary], request: Request) -> None:
+    labelled = {at: summaries[row] for at, row in enumerate(rows.kept) if row in summaries}
+    apart = [at for at, summary in labelled.items() if not summary.ambiguous]
+    pooling, rest = Pooling(rows, request), np.setdiff1d(np.arange(len(rows)), apart)
+    sizes = [values for role, values in rows.values.items() if role.startswith("size_")]
+    empty = np.flatnonzero(np.all(np.equal(sizes, 0), axis=0) if sizes else False)
+    reasons = dict.fromkeys(map(int, empty), "it has no patients")
+    rest = np.setdiff1d(rest, empty).astype(int)
+    doubts: dict[int, str] = {}
+    groups = min(
+        (_groups(pooling, order, labelled) for order in (rest, rest[::-1])),
+        key=lambda found: found.chance,
+    )
+    if groups.chance < DOUBTFUL:
+        found = {at: _pools(rows, pooling, at, *span) for at, span in groups.spans.items()}
+        (reasons if groups.chance < SURE else doubts).update(found)
+    trials = np.setdiff1d(rest, list(reasons)).astype(int)
+    for at in apart:
+        blocks = _blocks(at, trials, [*apart, *reasons])
+        resembles = any(pooling.resembles(at, block) for block in blocks)
+        if labelled[at].certain or resembles or not pooling.is_typical(at, trials):
+            reasons[at] = f'"{labelled[at].word}" marks a summary of other rows'
+    if len(rows) <= MOST_ROWS and not groups.chance < DOUBTFUL:
+        for at in filter(pooling.has_counts, trials.tolist()):
+            for run in pooling.runs(at):
+                if pooling.chance(at, run) * len(rows) < DOUBTFUL and (len(run) > 1 or run[0] < at):
+                    doubts[at] = _pools(rows, pooling, at, run[0], run[-1])
+    rows.notes += [
+        f"Kept {rows.name(at)}, although {why}. Delete it if it is no trial of its own."
+        for at, why in sorted(doubts.items())
+    ]
+    words = [summary.word for summary in labelled.values()]
+    rows.notes += [
+        f'{rows.sheet.source} has "{summary.word}" in row {rows.sheet.labels[rows.kept[at]]}, '
+        "which was read like any other."
+        for at, summary in labelled.items()
+        if at not in reasons and at not in doubts and words.count(summary.word) == 1
+    ]
+    rows.leave_out(reasons)
+
+
+def _blocks(at: int, trials: Array, summaries: list[int]) -> list[Array]:
+    """The trials that a summary may stand for: all, or those up to the next one on either side."""
+    before = max((other for other in summaries if other < at), default=-1)
+    after = min((other for other in summaries if other > at), default=np.inf)
+    above, below = (before < trials) & (trials < at), (at < trials) & (trials < after)
+    return [block for block in (trials, trials[above], trials[below]) if len(block)]
+
+
+def _pools(rows: TrialRows, pooling: Pooling, at: int, one_end: int, other_end: int) -> str:
+    first, last = (rows.sheet.labels[rows.kept[end]] for end in sorted((one_end, other_end)))
+    if one_end == other_end:
+        return f"it has the numbers of row {first}"
+    what = "counts are the sums" if pooling.has_counts(at) else "numbers are the pooled result"
+    return f"its {what} of the trials in rows {first} to {last}"
+
+
+class _Groups(NamedTuple):
+    """The first and last trial under each pooled row, and the chance of it all as a coincidence."""
+
+    spans: dict[int, tuple[int, int]]
+    chance: float
+
+
+def _groups(pooling: Pooling, order: Array, labelled: Collection[int]) -> _Groups:
+    """Read all the rows, in this order, as groups that each begin with their pooled row.
+
+    A group holds trials or further groups. That every row must find its place in one is what makes
+    a coincidence rare. `readings` has the best reading of the rows from each place to the end.
+    """
+    count = len(order)
+    readings = {count: _Groups({}, 1.0)}
+    for start in range(count - 2, -1, -1) if count <= MOST_ROWS else [0]:
+        head, options = int(order[start]), []
+        for end in itertools.islice((e for e in reversed(readings) if e > start + 1), 3):
+            options.append((order[start + 1 : end], readings[end]))
+        if inner := readings.get(start + 1):
+            below = order[start + 1 :]
+            pooled = np.isin(below, list(inner.spans))
+            ends = [*np.flatnonzero(pooled)[1:MOST_GROUPS], len(below)]
+            options += [(below[:end][~pooled[:end]], inner) for end in ends]
+        for members, after in options:
+            chance = pooling.chance(head, members) if len(members) else NO_MATCH
+            if len(members) == 1 and chance < NO_MATCH:
+                chance = 1.0  # a subgroup of one trial fits in, but proves nothing
+            chance *= after.chance * (_LABEL_CHANCE if head in labelled else 1)
+            if chance < readings.get(start, _Groups({}, NO_MATCH)).chance:
+                readings[start] = _Groups({head: (members[0], members[-1])} | after.spans, chance)
+    return readings.get(0, _Groups({}, NO_MATCH))
