@@ -12,7 +12,7 @@ FAMILIES = {
     "Estimators of tau2": ["tau2.classical", "tau2.moments"],
     "Interval rules": ["intervals.classical", "intervals.small_sample"],
     "Intervals for tau2": ["tau2.q_profile", "tau2.intervals"],
-    "Generalised inference": ["generalised.pivots", "generalised.student_and_exact"],
+    "Generalised inference": ["generalised.pivots", "generalised.student", "generalised.exact"],
     "Regions": ["intervals.regions"],
     "A common mean": [
         "common_mean.estimators",
@@ -21,13 +21,14 @@ FAMILIES = {
         "common_mean.generalised",
     ],
     "Tests of homogeneity": ["homogeneity"],
-    "Fixed weights": ["fixed_weights"],
+    "Fixed weights": ["fixed_weights", "given_weights"],
     "Standardised differences": ["stabilised"],
     "Counts": ["counts"],
     "Fixed effects": [
         "fixed_effects.weighted_average",
         "fixed_effects.weighted_spread",
         "fixed_effects.bayesian",
+        "fixed_effects.multivariate",
     ],
     "Shrinkage": ["fixed_effects.shrinkage"],
 }

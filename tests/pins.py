@@ -32,6 +32,8 @@ _PRIORS = ("gamma", "log-uniform", "uniform-precision", "pareto", "uniform-sd", 
 OPTIONS = {
     "bayes-normal": [{"nu": 0.4, "psi2": 2.0, "tau2": 0.3}],
     "bayes-hierarchical": [{"nu": 0.4, "psi2": 2.0}, *({"prior": prior} for prior in _PRIORS)],
+    "bayes-multivariate": [{"nu": 0.4, "covariance": 0.3}],
+    "weights-fixed": [{"weights": "inverse-se"}],
     "glmm": [{"coding": 0.0}],
     "gmm": [{"weights": "equal"}],
     "hm": [{"weights": "inverse-se"}],
@@ -81,6 +83,7 @@ CONFIGURATIONS = {
     },
     "two-arm-normal": {
         **{measure: _MEANS | {"measure": measure} for measure in ("md", "smd", "rom")},
+        "glass": _MEANS | {"measure": "glass", "variance": "unequal"},
         "pooled": _MEANS | {"variance": "pooled"},
         "approximate": _MEANS | {"measure": "smd", "bias_correction": "approximate"},
     },

@@ -11,12 +11,13 @@ from simstudy.core.data import Arms, Array, Data
 from simstudy.core.errors import InputError, listing
 
 COUNT_MEASURES = ("rr", "or", "rd")
-MEAN_MEASURES = ("md", "smd", "rom")
+MEAN_MEASURES = ("md", "smd", "rom", "glass")
 
 # The options' values. The first of each is the default, and is what metafor's escalc does.
 ZERO_CELL_RULES = ("add", "add-all", "add-events", "one", "none")
 COUNT_VARIANCES = ("large-sample", "unbiased")
 MEAN_VARIANCES = ("large-sample", "pooled")
+GLASS_VARIANCES = ("large-sample", "unequal")
 BIAS_CORRECTIONS = ("exact", "approximate", "none")
 
 _COUNT_FIELDS = ("size_t", "size_c", "events_t", "events_c")
@@ -39,18 +40,20 @@ def effect_sizes(
     does not exist, `y` and `v` are NaN. A difference without any spread has `v` = 0.
 
     Args:
-        arms: Counts for "rr", "or" and "rd"; means and SDs for "md", "smd" and "rom".
+        arms: Counts for "rr", "or" and "rd"; means and SDs for the others.
         measure: The risk ratio, odds ratio or risk difference; or the difference, standardised
-            difference or ratio of means.
+            difference or ratio of means; or "glass", the difference over the control arm's SD
+            (Knapp 2008, eq. 4.11).
         zero_cells: "add" adds 0.5 to the four cells of each trial that has a zero among them.
             "add-all" does so in every trial (Knapp 2008, eq. 5.6). "add-events" adds 0.5 to the
             events and size of every arm (eq. 5.4, "rr" only). "one" moves one subject into each
             empty cell (Möbius 2014). "none" leaves the counts alone.
         variance: "large-sample"; "unbiased" for "rd" (Knapp 2008, eq. 5.2); or "pooled" for the
             measures of means, which takes one SD for both arms, on size - 2 degrees of freedom
-            (Knapp 2008, §4.1 to §4.3).
-        bias_correction: For "smd", the factor on Hedges' g: "exact", "approximate", which is
-            1 - 3 / (4 size - 9), or "none".
+            (Knapp 2008, §4.1 to §4.3). "glass" takes the arms' true SDs as equal unless "unequal".
+        bias_correction: For "smd" and "glass", the factor that removes the bias of dividing by an
+            SD on df degrees of freedom: "exact", "approximate", which is 1 - 3 / (4 df - 1), or
+            "none".
     """
     _check_options(measure, zero_cells, variance, bias_correction)
     arms = _as_floats(arms, measure)
@@ -59,7 +62,7 @@ def effect_sizes(
         if measure in COUNT_MEASURES:
             y, v = _from_counts(*_cells(arms, zero_cells), measure, variance == "unbiased")
         else:
-            y, v, df = _from_means(arms, measure, variance == "pooled", bias_correction)
+            y, v, df = _from_means(arms, measure, variance, bias_correction)
     exists = np.isfinite(y) & np.isfinite(v)
     y, v = np.where(exists, y, np.nan), np.where(exists, v, np.nan)
     return Data(y, v, size=arms.size_t + arms.size_c, df=df, arms=arms, measure=measure)
@@ -78,8 +81,10 @@ def _check_options(measure: str, zero_cells: str, variance: str, bias_correction
         check("variance", variance, COUNT_VARIANCES[: None if measure == "rd" else 1], where)
     else:
         check("zero_cells", zero_cells, ZERO_CELL_RULES[:1], where)
-        check("variance", variance, MEAN_VARIANCES, where)
-    corrections = BIAS_CORRECTIONS[: None if measure == "smd" else 1]
+        check(
+            "variance", variance, GLASS_VARIANCES if measure == "glass" else MEAN_VARIANCES, where
+        )
+    corrections = BIAS_CORRECTIONS[: None if measure in ("smd", "glass") else 1]
     check("bias_correction", bias_correction, corrections, where)
 
 
@@ -124,12 +129,16 @@ def _from_counts(
 
 
 def _from_means(
-    arms: Arms, measure: str, pooled: bool, bias_correction: str
+    arms: Arms, measure: str, variance: str, bias_correction: str
 ) -> tuple[Array, Array, Array | None]:
     n_t, n_c, mean_t, mean_c, sd_t, sd_c = (getattr(arms, name) for name in _MEAN_FIELDS)
     possible = (np.minimum(sd_t, sd_c) >= 0) & (np.minimum(n_t, n_c) >= 1)
     mean_t = np.where(possible, mean_t, np.nan)
-    df = n_t + n_c - 2
+    if measure == "glass":
+        y = (mean_t - mean_c) / sd_c * _hedges_factor(n_c - 1, bias_correction)
+        ratio = sd_t / sd_c if variance == "unequal" else 1.0
+        return y, ratio**2 / n_t + (1 + y**2 / 2) / n_c, None
+    df, pooled = n_t + n_c - 2, variance == "pooled"
     sd = pooled_sd(n_t, n_c, sd_t, sd_c)
     if measure == "smd":
         g = (mean_t - mean_c) / sd

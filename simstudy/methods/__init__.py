@@ -15,7 +15,8 @@ _MODULES = (
     "common_mean.p_values",
     "counts",
     "fixed_weights",
-    "generalised.student_and_exact",
+    "generalised.student",
+    "generalised.exact",
     "tau2.moments",
     "intervals.small_sample",
     "homogeneity",
@@ -25,6 +26,8 @@ _MODULES = (
     "tau2.intervals",
     "fixed_effects.weighted_average",
     "fixed_effects.weighted_spread",
+    "given_weights",
+    "fixed_effects.multivariate",
 )
 
 for _module in _MODULES:

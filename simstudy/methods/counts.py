@@ -9,6 +9,7 @@ from simstudy.core.decorators import method
 from simstudy.core.errors import ContractError
 from simstudy.core.estimate import Estimate, Estimates, coefficients
 from simstudy.kernels.binomial_normal import fit_binomial_normal
+from simstudy.kernels.clipped_binomial import fit_clipped_binomial
 
 COMMON_EFFECT_NEEDS = ("counts", "intercept-only")
 
@@ -90,22 +91,33 @@ def peto(data: Data, levels: Array) -> Estimates:
     return {"beta0": Estimate.symmetric(excess / information, information**-0.5, levels)}
 
 
-@method("glmm", batched=True, needs=("counts", "measure=or"))
+@method("glmm", batched=True, needs=("counts", "measure=or|rr|rd"))
 def binomial_normal(data: Data, levels: Array, *, coding: float = 0.5) -> Estimates:
-    """Maximum likelihood in the binomial-normal model of log odds ratios (Knapp 2008, eq. 5.32).
+    """Maximum likelihood in the binomial-normal model (Knapp 2008, eqs. 5.32 to 5.34).
 
-    Trial i has log odds mu_i + x_i'beta + `coding` u_i among the treated and
+    For odds ratios, trial i has log odds mu_i + x_i'beta + `coding` u_i among the treated and
     mu_i + (`coding` - 1) u_i among the controls, with mu_i fixed and u_i normal with variance tau2.
     The default, 0.5, is that of metafor's rma.glmm. Knapp's equation has `coding` = 1, under
     which the estimate of tau2 is far too low where events are few. With one mu_i for each trial,
     more trials do not remove the bias of either.
 
+    For risk ratios and differences, the model is Knapp's whatever the `coding`, and has that bias.
+    The controls' log risk, or risk, is mu_i. That of the treated is mu_i + x_i'beta + u_i, kept
+    within the risks 0 and 1.
+
     Each u_i is integrated out by adaptive quadrature. The intervals are normal, from the observed
-    information on all parameters. Trials with no events, or nothing else, say nothing of the odds
-    ratio and are left out. Where the likelihood has no finite maximum, as when no treated subject
-    has an event, the fit is a failure; a tau or a fitted log odds ratio beyond 25 counts as such.
+    information on all parameters. Trials without events say nothing of a ratio and are left out,
+    as are those with only events for an odds ratio. A difference keeps them, and as any negative
+    one explains them in full, they pull its estimate down.
+
+    Where the likelihood has no single, finite maximum, as when no treated subject has an event,
+    the fit is a failure; a tau or a fitted effect beyond 25 counts as such.
     """
     if isinstance(coding, bool) or not isinstance(coding, int | float) or not 0 <= coding <= 1:
         raise ContractError(f"the option coding must be a number from 0 to 1, not {coding!r}")
-    tau2, beta, se = fit_binomial_normal(np.stack(_cells(data), axis=-1), data.x, coding)
+    cells = np.stack(_cells(data), axis=-1)
+    if data.measure == "or":
+        tau2, beta, se = fit_binomial_normal(cells, data.x, coding)
+    else:
+        tau2, beta, se = fit_clipped_binomial(cells, data.x, log=data.measure == "rr")
     return {"tau2": Estimate(value=tau2)} | coefficients(beta, se, levels)

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from numbers import Real
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from simstudy.core.data import Array, Data, Fit, shared, take_fit
+from simstudy.core.errors import ContractError
 from simstudy.kernels.least_squares import least_squares
 from simstudy.kernels.profile import invert_q
 
@@ -33,6 +37,31 @@ def fixed_effect_fit(data: Data) -> Fit:
 def ordinary_fit(data: Data) -> Fit:
     """The unweighted fit, computed once for all methods."""
     return shared(data, "ordinary fit", lambda: fit_with_weights(data, np.ones_like(data.v)))
+
+
+def chosen_weights(data: Data, weights: str | Sequence[float]) -> Array:
+    """The trials' weights that a method's option `weights` names or lists."""
+    match weights.tolist() if isinstance(weights, np.ndarray) else weights:
+        case "inverse-variance":
+            return 1 / data.v
+        case "inverse-se":
+            return 1 / np.sqrt(data.v)
+        case "equal":
+            return np.ones_like(data.v)
+        case "size":
+            if data.size is None:
+                raise ContractError('weights = "size" needs study sizes, and these data have none')
+            return data.size
+        case [*numbers] if len(numbers) == data.k and all(map(_is_weight, numbers)):
+            return np.broadcast_to(np.array(numbers, float), data.y.shape)
+    raise ContractError(
+        'weights must be "inverse-variance", "inverse-se", "equal", "size" or a list of '
+        f"k = {data.k} positive numbers, not {weights!r:.60}"
+    )
+
+
+def _is_weight(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < np.inf
 
 
 def tau2_at(data: Data, q: ArrayLike) -> Array:

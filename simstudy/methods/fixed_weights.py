@@ -46,7 +46,8 @@ def _matched_df(shares: Array, variances: Array) -> Array:
     return np.asarray(mean**2 / half_variance)
 
 
-def _interval(data: Data, weights: Array, levels: Array) -> Estimates:
+def weighted_mean(data: Data, weights: Array, levels: Array) -> Estimates:
+    """The mean under weights that are taken as fixed, with the t interval of eq. 3.51."""
     shares = _shares(weights)
     mean, variance = _mean_and_variance(data.y, shares)
     df = _matched_df(shares, data.v + dersimonian_laird(data)[:, None])
@@ -60,7 +61,7 @@ def equal_weights(data: Data, levels: Array) -> Estimates:
     The degrees of freedom are twice the printed eq. 3.48, which makes them k - 1 for equal
     variances. The trials' variances in them, which the source leaves open, are v plus `dl`.
     """
-    return _interval(data, np.ones_like(data.y), levels)
+    return weighted_mean(data, np.ones_like(data.y), levels)
 
 
 @method("weights-size", batched=True, needs=SIZE_NEEDS)
@@ -71,7 +72,7 @@ def size_weights(data: Data, levels: Array) -> Estimates:
     could then be negative.
     """
     assert data.size is not None
-    return _interval(data, data.size, levels)
+    return weighted_mean(data, data.size, levels)
 
 
 @heterogeneity("heine", batched=True, needs=SIZE_NEEDS)

@@ -134,7 +134,9 @@ _NORMAL = {
     "sd_t": Parameter("the SD of a response in the treated arm", per_study=True, above=0),
     "sd_c": Parameter("the SD of a response in the control arm", per_study=True, above=0),
     "control_mean": Parameter("the mean response in the control arm", per_study=True),
-    "variance": Parameter("the estimator of a trial's variance", choices=MEAN_VARIANCES),
+    "variance": Parameter(
+        "the estimator of a trial's variance", choices=(*MEAN_VARIANCES, "unequal")
+    ),
     "bias_correction": Parameter("the factor on Hedges' g", choices=BIAS_CORRECTIONS),
     **DISTRIBUTION,
 }
@@ -159,8 +161,9 @@ def two_arm_normal(
     """Sample means and SDs of normal responses in two arms (Knapp 2008, eq. 4.1 and 4.2).
 
     The true effects are differences of means ("md"), those differences in units of the pooled
-    true SD ("smd"), or log ratios of means ("rom"). Left out, `size_c` and `sd_c` are those of
-    the treated arm, even if they are drawn. Only "rom" depends on `control_mean`, and needs it.
+    true SD ("smd") or of `sd_c` ("glass"), or log ratios of means ("rom"). Left out, `size_c` and
+    `sd_c` are those of the treated arm, even if they are drawn. Only "rom" depends on
+    `control_mean`, and needs it.
     """
     effects = true_effects(rng, x, beta, tau2, distribution)
     true: Any = _true_arms(effects, size_t, size_c, measure, sd_t, sd_c, control_mean)
@@ -190,6 +193,8 @@ def _true_arms(
         if not mean_c.all():
             raise InputError('the measure "rom" needs a "control_mean" other than zero')
         mean_t = mean_c * np.exp(effects)
+    elif measure == "glass":
+        mean_t = mean_c + sd_c * effects
     else:
         unit = pooled_sd(size_t, size_c, sd_t, sd_c) if measure == "smd" else 1.0
         mean_t = mean_c + unit * effects
@@ -218,11 +223,13 @@ def _normal_variances(
     """The large-sample variances at the true means and SDs of trials with the mean effect."""
     effects = mean_effects(x, beta)
     true: Any = _true_arms(effects, size_t, size_c, measure, sd_t, sd_c, control_mean)
-    if measure != "smd":
+    if measure not in ("smd", "glass"):
         return effect_sizes(true, measure).v
-    # The usual estimate of this variance takes the arms' SDs as equal.
+    # The usual estimates of these variances take the arms' SDs as equal.
+    of_difference = _difference_variances(size_t, size_c, sd_t, sd_c)
+    if measure == "glass":
+        return np.asarray(of_difference / true.sd_c**2 + effects**2 / (2 * true.size_c))
     unit = pooled_sd(true.size_t, true.size_c, true.sd_t, true.sd_c)
     size = true.size_t + true.size_c
-    of_difference = _difference_variances(size_t, size_c, sd_t, sd_c)
     of_unit = (true.size_t * true.sd_t**4 + true.size_c * true.sd_c**4) / (2 * size**2 * unit**4)
     return np.asarray(of_difference / unit**2 + effects**2 * of_unit)

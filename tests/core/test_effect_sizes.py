@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from support import FIXTURES
+from support import FIXTURES, sample
 
 from simstudy.core.data import Arms
 from simstudy.core.effect_sizes import COUNT_MEASURES, MEAN_MEASURES, effect_sizes
@@ -129,3 +129,10 @@ def test_what_does_not_exist_is_nan(arms, measure):
 def test_an_option_that_does_not_apply_is_refused(measure, options, words):
     with pytest.raises(InputError, match=words):
         effect_sizes(counts(1, 10, 2, 10), measure, **options)
+
+
+def test_glass_is_unbiased_for_the_difference_in_control_sds_and_knows_its_variance():
+    given = {"k": 2, "size_t": 300, "size_c": 120, "sd_t": 5, "sd_c": 2, "variance": "unequal"}
+    data = sample("two-arm-normal", 10_000, measure="glass", beta=[1.5], tau2=0, **given).data
+    assert abs(data.y.mean() - 1.5) < 3.5 * stats.sem(data.y, axis=None)
+    assert data.y.var() == pytest.approx(data.v.mean(), rel=3.5 * np.sqrt(2 / data.y.size))

@@ -43,3 +43,22 @@ def test_a_trial_above_half_the_total_fails_its_replicate_alone(method):
     found = outcome(method, batch([Y, Y], V, size=[SIZE, [10, 25, 88, 12, 40]]))
     assert list(found.errors) == [1]
     assert not found.warnings
+
+
+def test_given_weights_follow_eq_3_49_on_any_scale():
+    weights = [3, 1, 4, 1.5, 2]
+    b2 = np.array(weights) / sum(weights)
+    u2 = b2 * (Y - b2 @ Y) ** 2
+    found = estimates("weights-fixed", batch(Y, V), weights=weights)["beta0"]
+    assert found.value == pytest.approx(b2 @ Y)
+    assert found.se**2 == pytest.approx((b2 / (1 - 2 * b2)) @ u2 / (1 + sum(b2**2 / (1 - 2 * b2))))
+    by_size = estimates("weights-size", batch(Y, V, size=100 * b2))["beta0"]
+    np.testing.assert_allclose([found.lower, found.upper], [by_size.lower, by_size.upper])
+
+
+@pytest.mark.parametrize(
+    ("weights", "says"),
+    [([1, 1, 1, 1, 5], "more than half"), ([1, 2], "k = 5"), ([1, 1, 1, 1, -1], "positive")],
+)
+def test_unusable_weights_are_refused(weights, says):
+    assert says in outcome("weights-fixed", batch(Y, V), weights=weights).errors[0].message

@@ -43,7 +43,8 @@ def _bounds(data: Data, model: Conjugate, levels: Array, tau2: Callable[[int], A
     return np.stack(found, axis=1)
 
 
-def _credible(value: Array, bounds: Array, se: Array | None = None) -> Estimate:
+def credible(value: Array, bounds: Array, se: Array | None = None) -> Estimate:
+    """An estimate whose bounds are in the order of `tails`."""
     lower, upper = np.split(bounds, 2, axis=-1)
     return Estimate(value=value, se=se, lower=lower, upper=upper)
 
@@ -71,11 +72,11 @@ def conjugate_normal(
 
     def normal(mean: Array, variance: Array) -> Estimate:
         sd = np.sqrt(variance)
-        return _credible(mean, mean[:, None] + sd[:, None] * special.ndtri(tails(levels)), sd)
+        return credible(mean, mean[:, None] + sd[:, None] * special.ndtri(tails(levels)), sd)
 
     return {
         "beta_f": normal(origin + beta_f, beta_f_variance),
-        "zeta2": _credible(zeta2, _bounds(data, model, levels, lambda _: np.full(draws, tau2))[1]),
+        "zeta2": credible(zeta2, _bounds(data, model, levels, lambda _: np.full(draws, tau2))[1]),
         "beta0": normal(origin + mu, mu_variance),
     }
 
@@ -110,8 +111,8 @@ def hierarchical(
     probabilities = np.concatenate([[0.5], tails(levels)])
     tau2 = np.array([posterior.quantiles(row, probabilities) for row in range(len(origin))])
     return {
-        "beta_f": _credible(origin + beta_f, origin[:, None] + bounds[0]),
-        "zeta2": _credible(zeta2, bounds[1]),
-        "beta0": _credible(origin + mu, origin[:, None] + bounds[2]),
-        "tau2": _credible(tau2[:, 0], tau2[:, 1:]),
+        "beta_f": credible(origin + beta_f, origin[:, None] + bounds[0]),
+        "zeta2": credible(zeta2, bounds[1]),
+        "beta0": credible(origin + mu, origin[:, None] + bounds[2]),
+        "tau2": credible(tau2[:, 0], tau2[:, 1:]),
     }

@@ -8,9 +8,9 @@ import numpy as np
 
 from simstudy.core.data import Array, Data, Fit
 from simstudy.core.decorators import heterogeneity
-from simstudy.core.errors import ContractError
 from simstudy.kernels.likelihood import maximise_likelihood
 from simstudy.methods.fitting import (
+    chosen_weights,
     fit_with_weights,
     fixed_effect_fit,
     ordinary_fit,
@@ -36,27 +36,7 @@ def _moment_estimate(data: Data, fit: Fit) -> Array:
 
 def _chosen_fit(data: Data, weights: str | Sequence[float]) -> Fit:
     """The fit under the option `weights`."""
-    match weights:
-        case "inverse-variance":
-            return fixed_effect_fit(data)
-        case "inverse-se":
-            return fit_with_weights(data, 1 / np.sqrt(data.v))
-        case "equal":
-            return ordinary_fit(data)
-        case "size":
-            if data.size is None:
-                raise ContractError('weights = "size" needs study sizes, and these data have none')
-            return fit_with_weights(data, data.size)
-        case [*numbers] if len(numbers) == data.k and all(map(_is_weight, numbers)):
-            return fit_with_weights(data, np.broadcast_to(np.array(numbers, float), data.y.shape))
-    raise ContractError(
-        'weights must be "inverse-variance", "inverse-se", "equal", "size" or a list of '
-        f"k = {data.k} positive numbers, not {weights!r:.60}"
-    )
-
-
-def _is_weight(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and 0 < value < np.inf
+    return fit_with_weights(data, chosen_weights(data, weights))
 
 
 @heterogeneity("fe", batched=True)

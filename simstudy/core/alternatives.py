@@ -1,0 +1,32 @@
+"""The alternative hypotheses of the tests of coefficients."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+from simstudy.core.errors import InputError, listing
+
+TWO_SIDED = "two-sided"
+ALTERNATIVES = (TWO_SIDED, "less", "greater")
+_DIRECTED = re.compile(r"beta(\d+|_f)")
+
+
+def checked_alternative(given: object) -> str:
+    if not isinstance(given, str) or given not in ALTERNATIVES:
+        raise InputError(
+            f"the alternative cannot be {given!r}. It can be: {listing(ALTERNATIVES)}."
+        )
+    return given
+
+
+def is_directed(estimand: str) -> bool:
+    """Whether a one-sided alternative applies to the estimand's test."""
+    return _DIRECTED.fullmatch(estimand) is not None
+
+
+def is_null(truth: Any, estimand: str, alternative: str) -> Any:
+    """Where true values belong to the null hypothesis, so that a rejection is an error."""
+    if alternative == TWO_SIDED or not is_directed(estimand):
+        return truth == 0
+    return truth >= 0 if alternative == "less" else truth <= 0
