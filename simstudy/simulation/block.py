@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -16,6 +17,7 @@ from simstudy.performance.record import Record
 from simstudy.performance.summarise import summarise
 from simstudy.plugins.study_code import StudyCode
 from simstudy.simulation.evaluate import Evaluator, Monitor, describe
+from simstudy.simulation.kept import Memory
 from simstudy.simulation.simulate import Sample, simulate
 
 _UNUSABLE = Issue("error", "the model gave a variance that is not positive, or a non-finite number")
@@ -44,13 +46,17 @@ def sample_of(
 
 
 def outcomes(
-    code: StudyCode, sample: Sample, methods: Sequence[Method], monitor: Monitor
+    code: StudyCode,
+    sample: Sample,
+    methods: Sequence[Method],
+    monitor: Monitor,
+    memories: Sequence[Memory | None] = (),
 ) -> Iterator[Outcome]:
     evaluator = Evaluator(sample.data, code.levels, code.draws, monitor, sample.truth)
     unusable = sample.unusable.nonzero()[0].tolist()
-    for method in methods:
+    for method, memory in itertools.zip_longest(methods, memories):
         began = unshared_clock(sample.data)
-        outcome = evaluator.run(method)
+        outcome = evaluator.run(method, memory)
         outcome.seconds = unshared_clock(sample.data) - began
         outcome.errors |= dict.fromkeys(unusable, _UNUSABLE)
         yield outcome

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -24,6 +25,8 @@ from simstudy.plugins.contract import (
     checked_batch,
     defects,
 )
+from simstudy.simulation.kept import Memory
+from simstudy.simulation.splitting import isolate
 
 MAX_MESSAGE = 300
 _REDRAWN = (
@@ -72,29 +75,44 @@ class Evaluator:
         self.draws, self.monitor = draws, monitor or Monitor()
         self._token = object()  # another evaluator may have other draws, or other plugins
 
-    def run(self, method: Method) -> Outcome:
-        first = method.parts[0]
+    def run(self, method: Method, memory: Memory | None = None) -> Outcome:
+        """With a `memory`, slow steps are recalled from it and kept in it."""
+        first, last = method.parts[0], method.parts[-1]
         if first.kind == "method":
-            return _screened(_Call(self, first, None).outcome(), first)
-        step, fit = self._first_step(first)
+            return self._last_step(first, None, {}, memory)
+        step, fit, seconds = self._first_step(first, memory)
+        if memory is not None:
+            memory.keep(first, step, seconds, self.truth)
         if len(method.parts) == 1:
             estimates = {f"beta{j}": Estimate(value=fit.beta[:, j]) for j in range(self.data.p)}
-            outcome = Outcome({"tau2": Estimate(value=fit.tau2)} | estimates)
+            outcome = Outcome({"tau2": Estimate(value=fit.tau2)} | estimates, dict(step.errors))
+            _screened(outcome, last)
         else:
-            outcome = _Call(self, method.parts[1], fit).outcome()
-        outcome.errors |= step.errors
+            in_pieces = last.batched and method.resumable  # the same batch will not come again
+            outcome = self._last_step(last, fit, step.errors, None if in_pieces else memory)
         for row, issues in step.warnings.items():
             outcome.warnings[row] = issues + outcome.warnings.get(row, [])
-        return _screened(outcome, method.parts[-1])
+        return outcome
 
-    def _first_step(self, part: Part) -> tuple[Outcome, Fit]:
-        def compute() -> tuple[Outcome, Fit]:
-            step = _screened(_Call(self, part, None).outcome(), part)
+    def _first_step(self, part: Part, memory: Memory | None) -> tuple[Outcome, Fit, float | None]:
+        def compute() -> tuple[Outcome, Fit, float | None]:
+            step, seconds = _Call(self, part, None).outcome(memory)
+            _screened(step, part)
             tau2: Any = step.estimates["tau2"].value if step.estimates else np.zeros(self.n)
             step.fail(tau2 < 0, Issue("error", "returned a negative tau2; truncate it at zero"))
-            return step, weighted_fit(self.data, np.where(step.ok(self.n), tau2, 0.0))
+            return step, weighted_fit(self.data, np.where(step.ok(self.n), tau2, 0.0)), seconds
 
         return shared(self.data, (self._token, part.name, repr(part.options)), compute)
+
+    def _last_step(
+        self, part: Part, fit: Fit | None, errors: dict[int, Issue], memory: Memory | None
+    ) -> Outcome:
+        outcome, seconds = _Call(self, part, fit).outcome(memory)
+        outcome.errors |= errors
+        _screened(outcome, part)
+        if memory is not None:
+            memory.keep(part, outcome, seconds, self.truth)
+        return outcome
 
 
 def _screened(outcome: Outcome, part: Part) -> Outcome:
@@ -119,14 +137,28 @@ class _Call:
         self.result = Outcome()
         self.log: list[warnings.WarningMessage] = []
 
-    def outcome(self) -> Outcome:
+    def outcome(self, memory: Memory | None) -> tuple[Outcome, float | None]:
+        """With the seconds for each replicate that was not recalled, if there was any."""
+        assembly, unknown = Assembly(self.n, self.levels), np.ones(self.n, dtype=bool)
+        for rows, estimates, issues in memory.recall(self.part) if memory else ():
+            assembly.put(rows, estimates)
+            unknown[rows] = False
+            for row, issue in issues:
+                if issue.kind == "error":
+                    self.result.errors[row] = issue
+                else:
+                    self.result.warnings.setdefault(row, []).append(issue)
+        if not (count := np.count_nonzero(unknown)):
+            self.result.estimates = assembly.estimates()
+            return self.result, None
+        began = time.perf_counter()
         with warnings.catch_warnings(record=True) as self.log, self.monitor.running(self.part):
             warnings.simplefilter("always")
             if self.part.batched:
-                self._whole_batch()
+                self._whole_batch(assembly)
             else:
-                self._one_by_one()
-        return self.result
+                self._one_by_one(np.flatnonzero(unknown).tolist(), assembly)
+        return self.result, (time.perf_counter() - began) / count
 
     def _invoke(self, rows: int | slice | None) -> Mapping[str, Estimate]:
         keywords, fit = self.keywords, self.fit
@@ -159,9 +191,8 @@ class _Call:
         own = warning.filename == self.part.file
         return f"{warning.filename}:{warning.lineno}" if own else self.part.location
 
-    def _one_by_one(self) -> None:
-        assembly = Assembly(self.n, self.levels)
-        for row in range(self.n):
+    def _one_by_one(self, rows: list[int], assembly: Assembly) -> None:
+        for row in rows:
             try:
                 assembly.put(row, self._invoke(row))
             except (Exception, SystemExit) as error:
@@ -171,7 +202,7 @@ class _Call:
             self.monitor.tick()
         self.result.estimates = assembly.estimates()
 
-    def _whole_batch(self) -> None:
+    def _whole_batch(self, assembly: Assembly) -> None:
         try:
             self.result.estimates = checked_batch(self._invoke(None), self.n, self.levels)
         except (Exception, SystemExit) as error:
@@ -179,8 +210,7 @@ class _Call:
             if isinstance(issue.exception, ContractError):
                 self.result.fail(np.ones(self.n, dtype=bool), issue)
                 return
-            assembly = Assembly(self.n, self.levels)
-            self._bisect(0, self.n, assembly)
+            isolate(self.n, lambda rows: self._is_troubled(rows, assembly))
             self.result.estimates = assembly.estimates()
             if self.generator is not None or not self.result.errors:
                 remark = _REDRAWN if self.generator else "the batch raised, but no part of it did"
@@ -190,30 +220,25 @@ class _Call:
             if self.log:
                 # The estimates stand. The batch is split only to count the warnings.
                 whole = list(self.log)
-                self._bisect(0, self.n, None)
+                isolate(self.n, lambda rows: self._is_troubled(rows, None))
                 if not self.result.warnings:
                     self.log.extend(whole)
                     self._collect_warnings(0)
 
-    def _bisect(self, start: int, stop: int, assembly: Assembly | None) -> None:
-        """Find the rows that raise or warn, and keep the estimates of the others."""
-        middle = (start + stop + 1) // 2
-        for rows in (slice(start, middle), slice(middle, stop)):
-            count = rows.stop - rows.start
-            if not count:
-                continue
-            self.log.clear()
-            try:
-                result = self._invoke(rows)
-                if assembly is not None:
-                    assembly.put(rows, result)
-                troubled = bool(self.log)
-            except (Exception, SystemExit) as error:
-                troubled = True
-                if count == 1 and assembly is not None:
-                    self.result.errors[rows.start] = describe(error, self.part)
-            self.monitor.tick()
-            if troubled and count > 1:
-                self._bisect(rows.start, rows.stop, assembly)
-            elif self.log:
-                self._collect_warnings(rows.start)
+    def _is_troubled(self, rows: slice, assembly: Assembly | None) -> bool:
+        """Whether a piece raises or warns. A single row is blamed, and estimates are kept."""
+        alone = rows.stop - rows.start == 1
+        self.log.clear()
+        try:
+            result = self._invoke(rows)
+            if assembly is not None:
+                assembly.put(rows, result)
+            troubled = bool(self.log)
+        except (Exception, SystemExit) as error:
+            troubled = True
+            if alone and assembly is not None:
+                self.result.errors[rows.start] = describe(error, self.part)
+        self.monitor.tick()
+        if alone and self.log:
+            self._collect_warnings(rows.start)
+        return troubled
