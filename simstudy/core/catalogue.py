@@ -32,6 +32,7 @@ class Part:
     needs: tuple[str, ...] = ()
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
     version: int | str = 1  # a built-in's revision, or what the author of a plugin raises by hand
+    depends_on: tuple[str, ...] | None = None  # files or globs beside a plugin, if it declares any
 
     @property
     def builtin(self) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import os
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
@@ -13,6 +14,7 @@ from simstudy.core.needs import checked_needs
 from simstudy.core.parameters import STANDARD, Parameter
 
 F = TypeVar("F", bound=Callable[..., Any])
+Files = str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | None
 
 _SUPPLIED: dict[Kind, tuple[str, ...]] = {
     "heterogeneity": ("rng", "draws"),
@@ -23,7 +25,12 @@ _SUPPLIED: dict[Kind, tuple[str, ...]] = {
 
 
 def heterogeneity(
-    name: str, *, batched: bool = False, needs: str | Iterable[str] = (), version: int | str = 1
+    name: str,
+    *,
+    batched: bool = False,
+    needs: str | Iterable[str] = (),
+    version: int | str = 1,
+    depends_on: Files = None,
 ) -> Callable[[F], F]:
     """Register an estimator of `tau2`. It brings `name+wald`, `name+kh`, ... with it.
 
@@ -35,12 +42,19 @@ def heterogeneity(
         batched: Whether the function takes many replicates at once, along a leading axis.
         needs: What the data must offer, such as "size", "intercept-only" or "k>=3".
         version: Change it to have the stored work computed again.
+        depends_on: Files or globs beside the plugin that another process reads for it. They count
+            for its identity and travel with it, as do the files that it opens itself.
     """
-    return _decorator("heterogeneity", name, batched, needs, version)
+    return _decorator("heterogeneity", name, batched, needs, version, depends_on)
 
 
 def interval(
-    name: str, *, batched: bool = False, needs: str | Iterable[str] = (), version: int | str = 1
+    name: str,
+    *,
+    batched: bool = False,
+    needs: str | Iterable[str] = (),
+    version: int | str = 1,
+    depends_on: Files = None,
 ) -> Callable[[F], F]:
     """Register a rule that follows every heterogeneity estimator, as `dl+name`, `reml+name`, ...
 
@@ -48,18 +62,23 @@ def interval(
     `tau2`, `levels`, `rng` and `draws`. It returns a dict from estimands to `Estimate`s.
     """
     bare = name.removeprefix("+") if isinstance(name, str) else name
-    return _decorator("interval", bare, batched, needs, version)
+    return _decorator("interval", bare, batched, needs, version, depends_on)
 
 
 def method(
-    name: str, *, batched: bool = False, needs: str | Iterable[str] = (), version: int | str = 1
+    name: str,
+    *,
+    batched: bool = False,
+    needs: str | Iterable[str] = (),
+    version: int | str = 1,
+    depends_on: Files = None,
 ) -> Callable[[F], F]:
     """Register a whole method.
 
     The function takes `data`, and whichever it names of `levels`, `rng` and `draws`. It returns
     a dict from estimands ("tau2", "beta0", ...) to `Estimate`s.
     """
-    return _decorator("method", name, batched, needs, version)
+    return _decorator("method", name, batched, needs, version, depends_on)
 
 
 def model(
@@ -68,6 +87,7 @@ def model(
     batched: bool = False,
     parameters: Mapping[str, Parameter] | None = None,
     version: int | str = 1,
+    depends_on: Files = None,
 ) -> Callable[[F], F]:
     """Register a data-generating model.
 
@@ -81,7 +101,7 @@ def model(
             have a leading replicate axis.
         parameters: Descriptions of the parameters that are not plain numbers of any size.
     """
-    return _decorator("model", name, batched, (), version, parameters)
+    return _decorator("model", name, batched, (), version, depends_on, parameters)
 
 
 def check_name(name: object) -> str:
@@ -95,12 +115,23 @@ def check_name(name: object) -> str:
     return name
 
 
+def checked_files(depends_on: Files) -> tuple[str, ...] | None:
+    if depends_on is None:
+        return None
+    several = isinstance(depends_on, Iterable) and not isinstance(depends_on, str)
+    files: list[Any] = list(depends_on) if several else [depends_on]  # type: ignore[arg-type]
+    if not all(isinstance(file, str | os.PathLike) and os.fspath(file) for file in files):
+        raise ContractError(f'depends_on takes files or globs such as ["*.R"], not {depends_on!r}')
+    return tuple(sorted(map(os.fspath, files)))
+
+
 def _decorator(
     kind: Kind,
     name: str,
     batched: bool,
     needs: str | Iterable[str],
     version: int | str,
+    depends_on: Files,
     described: Mapping[str, Parameter] | None = None,
 ) -> Callable[[F], F]:
     check_name(name)
@@ -124,6 +155,7 @@ def _decorator(
             checked,
             parameters,
             version,
+            checked_files(depends_on),
         )
         register(part)
         return function

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import queue
 import threading
 import uuid
@@ -9,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeAlias
 
-from simstudy.execution.sandbox import Sandbox
+from simstudy.execution.sandbox import Sandbox, local_file
 from simstudy.execution.tasks import Crash
 
 Send: TypeAlias = Callable[[int, bytes], None]  # takes a request's number, and its pickle
@@ -21,7 +22,7 @@ def dask_channel(
     client: Any, outlives: bool, shipment: bytes, time_limit: float, replies: Replies
 ) -> Iterator[Send]:
     """To the sandboxes of a client's workers. Workers that outlive the run are told to end them."""
-    from simstudy.execution.dask_worker import Sandboxes, relay  # imports Dask
+    from simstudy.execution.dask_worker import Sandboxes, deliver, relay  # imports Dask
 
     name = f"simstudy-{uuid.uuid4().hex}"
     futures: dict[int, Any] = {}
@@ -38,7 +39,15 @@ def dask_channel(
         futures[number] = client.submit(relay, name, request, key=f"{name}-{number}")
         client.loop.add_callback(collect, number)
 
-    client.register_plugin(Sandboxes(shipment, time_limit), name=name)
+    def send_file(worker: str, ticket: str, path: bytes) -> None:
+        with suppress(Exception):  # the worker has gone, and its task is sent again
+            client.run(deliver, name, ticket, local_file(os.fsdecode(path)), workers=[worker])
+
+    def hear_request(event: tuple[float, Any]) -> None:
+        threading.Thread(target=send_file, args=event[1], daemon=True).start()
+
+    client.subscribe_topic(name, hear_request)
+    client.register_plugin(Sandboxes(name, shipment, time_limit), name=name)
     try:
         yield send
     finally:
@@ -46,6 +55,7 @@ def dask_channel(
         with suppress(Exception):
             if outlives and client.status == "running":
                 client.unregister_worker_plugin(name)
+                client.unsubscribe_topic(name)
 
 
 @contextmanager

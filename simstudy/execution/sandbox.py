@@ -5,11 +5,17 @@ This side is light, for Dask workers import it. `sandbox_process` is the other s
 
 from __future__ import annotations
 
+import os
 import pickle
+import shutil
 import signal
 import subprocess
+import tempfile
 import time
+import uuid
+from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from simstudy.core.errors import SimstudyError
@@ -18,14 +24,38 @@ from simstudy.execution.tasks import Crash
 from simstudy.io.processes import describe_exit
 
 # The first byte of each message from the sandbox's process.
-RUNNING, IDLE, COMPILING, RESULT, ERROR = b"R", b"-", b"C", b"=", b"!"
+RUNNING, IDLE, COMPILING, WANTS_FILE, RESULT, ERROR = b"R", b"-", b"C", b"?", b"=", b"!"
+
+
+def local_file(path: str) -> bytes:
+    """The answer to a sandbox that wants a file of this machine, as `Mirror` takes it."""
+    found: Any = None
+    with suppress(OSError):
+        if os.path.isdir(path):
+            found = os.listdir(path)
+        elif os.path.isfile(path):
+            found = Path(path).read_bytes(), os.stat(path).st_mode & 0o777 | 0o600
+    return pickle.dumps(found)
 
 
 class Sandbox:
-    """Calls functions as `function(code, *arguments, monitor)` in a process that it can kill."""
+    """Calls functions as `function(code, *arguments, monitor)` in a process that it can kill.
 
-    def __init__(self, shipment: bytes, time_limit: float) -> None:
+    Args:
+        observe: Is told, after each `call`, what the plugins have read.
+        fetch: Gives a file of the coordinator's, if the process cannot see them.
+    """
+
+    def __init__(
+        self,
+        shipment: bytes,
+        time_limit: float,
+        observe: Callable[[Any], object] = lambda _: None,
+        fetch: Callable[[str], bytes] = local_file,
+    ) -> None:
         self._shipment, self._time_limit = shipment, time_limit
+        self._observe, self._fetch = observe, fetch
+        self._mirror = os.path.join(tempfile.gettempdir(), f"simstudy-files-{uuid.uuid4().hex}")
         self._process: subprocess.Popen[bytes] | None = None
         self._has_code = False
 
@@ -41,7 +71,9 @@ class Sandbox:
     def stop(self) -> int:
         """End the process and all that it started. Gives its exit status."""
         process, self._process = self._process, None
-        return end(process) if process else 0
+        status = end(process) if process else 0
+        shutil.rmtree(self._mirror, ignore_errors=True)
+        return status
 
     def __enter__(self) -> Sandbox:
         return self
@@ -52,7 +84,7 @@ class Sandbox:
     def call(self, function: Any, *arguments: Any) -> Any:
         """The function's result, or a `Crash`."""
         reply = self.relay(pickle.dumps((function, arguments)), set())
-        return reply if isinstance(reply, Crash) else unwrap(reply)
+        return reply if isinstance(reply, Crash) else unwrap(reply, self._observe)
 
     def relay(self, request: bytes, hung: set[str]) -> bytes | Crash:
         """As `call`, but on pickles. Plugins in `hung` are stopped at once, and it is added to."""
@@ -65,6 +97,7 @@ class Sandbox:
         try:
             if not self._has_code:
                 connection.send_bytes(self._shipment)
+                connection.send_bytes(os.fsencode(self._mirror))
                 self._has_code = True
             connection.send_bytes(request)
             while culprit not in hung:
@@ -74,6 +107,9 @@ class Sandbox:
                 tag = message[:1]
                 if tag in (RESULT, ERROR):
                     return message
+                if tag == WANTS_FILE:
+                    connection.send_bytes(self._fetch(os.fsdecode(message[1:])))
+                    continue
                 if tag != COMPILING:
                     culprit = message[1:].decode() or None
                 limit = self._time_limit if tag == RUNNING else None
@@ -107,8 +143,10 @@ def _nothing(*_: Any) -> None:
     pass
 
 
-def unwrap(reply: bytes) -> Any:
+def unwrap(reply: bytes, observe: Callable[[Any], object] = lambda _: None) -> Any:
+    """A function's result. `observe` is told all that the plugins in its process have read."""
     value = pickle.loads(reply[1:])
     if reply[:1] == ERROR:
         raise value if isinstance(value, SimstudyError) else RuntimeError(value)
-    return value
+    observe(value[1])
+    return value[0]

@@ -11,7 +11,7 @@ import sys
 import time
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from multiprocessing.connection import Connection
 from typing import Any, NoReturn
 
@@ -21,6 +21,7 @@ from simstudy.core.catalogue import Part
 from simstudy.core.errors import ProcessEndedError, SimstudyError
 from simstudy.execution import sandbox
 from simstudy.plugins.shipping import unpack
+from simstudy.plugins.watching import Watcher
 from simstudy.simulation.evaluate import Monitor
 
 
@@ -32,6 +33,7 @@ class _Reporter(Monitor, event.Listener):
         self._message = sandbox.IDLE
         self._sent = 0.0
         self._compiling = 0
+        self.watcher: Watcher | None = None
 
     def _send(self) -> None:
         self._connection.send_bytes(self._message)
@@ -45,10 +47,15 @@ class _Reporter(Monitor, event.Listener):
         self._message = sandbox.RUNNING + part.identifier.encode()
         self._send()
         try:
-            yield
+            with self.watcher.watching(part) if self.watcher else nullcontext():
+                yield
         finally:
             self._message = sandbox.IDLE
             self._send()
+
+    def fetch(self, path: str) -> Any:
+        self._connection.send_bytes(sandbox.WANTS_FILE + os.fsencode(path))
+        return pickle.loads(self._connection.recv_bytes())
 
     def tick(self) -> None:
         if time.monotonic() - self._sent > 0.05:
@@ -91,14 +98,17 @@ def _end_likewise(status: int) -> NoReturn:
 
 
 def _serve(connection: Connection, reporter: _Reporter) -> None:
-    shipment, code = connection.recv_bytes(), None
+    shipment, mirror, code = connection.recv_bytes(), os.fsdecode(connection.recv_bytes()), None
     gc.freeze()  # the imports' objects need not be scanned again and again
     while True:
         request = connection.recv_bytes()
         try:
-            code = code or unpack(shipment)
+            if code is None:
+                code, reporter.watcher = unpack(shipment, mirror, reporter.fetch)
             function, arguments = pickle.loads(request)
-            reply = sandbox.RESULT + pickle.dumps(function(code, *arguments, reporter))
+            value = function(code, *arguments, reporter)
+            observed = reporter.watcher.observed() if reporter.watcher else {}
+            reply = sandbox.RESULT + pickle.dumps((value, observed))
         except ProcessEndedError as error:
             _end_likewise(error.status)
         except SimstudyError as error:

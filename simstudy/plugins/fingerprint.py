@@ -1,20 +1,22 @@
-"""Hashes a function by the code that it would run and the values that it would use.
+"""What is known of a model or a method without calling it.
 
-The hash follows every global, default and closure that the function refers to, through the
-user's modules and the built-in methods, and stops at other packages. It reads compiled code, so
-it is true to what a notebook has in memory, and comments and unrelated functions do not move it.
+A plugin's digest follows every global, default and closure that its function refers to, through
+the user's modules, and stops at other packages. It takes values from memory, so it is true to a
+notebook, and unrelated functions do not move it. `watching` finds what a call reads besides.
 """
 
 from __future__ import annotations
 
+import dataclasses
+import enum
 import functools
 import hashlib
 import inspect
-import io
 import os
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -22,36 +24,51 @@ import cloudpickle
 import numpy as np
 
 from simstudy.core import streams
-from simstudy.core.catalogue import Part
-from simstudy.plugins.inputs import module_sources, named_files, references
-from simstudy.plugins.shipping import is_users_module
+from simstudy.core.catalogue import REGISTERED, Part
+from simstudy.core.errors import is_library_file
+from simstudy.plugins import inputs
+from simstudy.plugins.imports import is_users_file, is_users_module
+from simstudy.plugins.inputs import ForeignFunction, Input, PluginFolder, as_it_is
+from simstudy.plugins.source import function_outline, references
 
-_FOLLOWED = (
-    "simstudy.methods.",
-    "simstudy.models.",
-    "simstudy.kernels.",
-    "simstudy.core.effect_sizes",
-)
-# The compiler's own objects change as it works, though what they compute does not.
-_MACHINERY = ("simstudy.kernels.simd", "simstudy.kernels.compiler")
-# Upgrading these does not outdate stored work; upgrading a package that a plugin calls does.
-_UNVERSIONED = {"simstudy", "numpy", "scipy", "numba", "llvmlite", *sys.stdlib_module_names}
+NAMES_AT_RUN_TIME = {"globals", "eval", "exec"}  # a function with these may use any global
+
+_PLAIN = (type(None), bool, int, float, complex, bytes, range, type(...))
 _CLASS_NOISE = {"__dict__", "__weakref__", "__doc__", "__module__", "__firstlineno__", "_abc_impl"}
-_CLASS_NOISE |= {"__annotations__", "__dataclass_fields__", "__orig_bases__", "__slotnames__"}
-_PLAIN = (type(None), bool, int, float, complex, bytes, range, slice, type(...), np.generic)
+_CLASS_NOISE |= {"__annotations__", "__orig_bases__", "__slotnames__", "__static_attributes__"}
+_MADE_AT_RUN_TIME = 1 << 9  # a flag of classes
+_OPEN_FILES_UNSEEN = {"pyarrow", "polars", "duckdb", "h5py", "tables", "netCDF4", "rpy2"}
 
 
-def fingerprint(part: Part) -> str:
+@dataclasses.dataclass(frozen=True)
+class Identity:
+    code: str  # a digest of all that is no input: code, values, options and version
+    inputs: tuple[Input, ...] = ()
+    # The user's functions and objects that it reaches. Through one of them, another part could
+    # hand it the contents of a file.
+    reached: dict[object, Any] = dataclasses.field(default_factory=dict)
+
+
+def identify(part: Part) -> Identity:
     """A built-in counts by its registered name, its revision and the options that a variant
     changes. So neither an edit of its code nor a new option outdates stored work."""
     if part.builtin:
-        return streams.digest(part.kind, part.stream, part.version, changed_options(part)).hex()
+        words = part.kind, part.stream, part.version, changed_options(part)
+        return Identity(streams.digest(*words).hex())
     walker = _Walker(part)
-    walker.add(part.version)
-    walker.add((part.kind, part.batched, part.stream, part.function, dict(part.options)))
-    walker.add([(name, parameter.per_study) for name, parameter in part.parameters.items()])
-    walker.add(tuple(named_files(list(walker.texts), Path(part.file).parent)))
-    return walker.hash.hexdigest()
+    walker.add((part.kind, part.batched, part.stream, part.version, part.depends_on or ()))
+    walker.add((part.function, tuple(part.options.items())))
+    walker.add(tuple((name, parameter.per_study) for name, parameter in part.parameters.items()))
+    declared = [as_it_is(inputs.FILE, file) for file in inputs.declared_files(part)]
+    found = tuple(dict.fromkeys([*walker.inputs.values(), *declared]))
+    return Identity(walker.hash.hexdigest(), found, walker.reached)
+
+
+def fingerprint(part: Part) -> str:
+    """One digest of a part's code and of the inputs that are known without calling it."""
+    identity = identify(part)
+    states = [one.state for one in identity.inputs]
+    return streams.digest(identity.code, states).hex() if states else identity.code
 
 
 def changed_options(part: Part) -> dict[str, str]:
@@ -64,174 +81,229 @@ def changed_options(part: Part) -> dict[str, str]:
 class _Walker:
     def __init__(self, part: Part) -> None:
         self.hash = hashlib.sha256()
-        self.texts: dict[str, None] = {}  # some may name files
-        self._folder = Path(part.file).parent
-        self._home = "" if part.builtin else part.module.partition(".")[0]
-        self._seen: dict[tuple[int, str], tuple[int, Any]] = {}
+        self.inputs: dict[tuple[str, str], Input] = {}
+        self.reached: dict[object, Any] = {}
+        self._order: dict[int, int] = {}
+        self._folder, self._module = PluginFolder(part), part.module
+        self._package = part.module.partition(".")[0]
+        self._installed = is_library_file(part.file)
+        if self._installed:
+            self.reached[self._package] = None
 
     def _write(self, *words: object) -> None:
-        self.hash.update(repr(words).encode())
+        self.hash.update(ascii(words).encode())
 
-    def follows(self, module: str | None) -> bool:
+    def _uses(self, kind: str, name: str) -> None:
+        if (kind, name) not in self.inputs:
+            self.inputs[kind, name] = as_it_is(kind, name)
+
+    def _follows(self, module: str | None) -> bool:
         module = module or "__main__"
         return (
             module == "__main__"
-            or (module.startswith(_FOLLOWED) and module not in _MACHINERY)
-            or module.partition(".")[0] == self._home
+            or module.partition(".")[0] == self._package
             or module not in sys.modules
             or is_users_module(sys.modules[module])
         )
 
-    def _name_only(self, module: str, name: str) -> None:
-        top = module.partition(".")[0]
-        version = None if top in _UNVERSIONED else getattr(sys.modules.get(top), "__version__", "")
-        self._write(top, name, version)
-
-    def _first_visit(self, value: Any, role: str = "content") -> bool:
-        if (key := (id(value), role)) in self._seen:
-            self._write("again", self._seen[key][0])
-            return False
-        self._seen[key] = len(self._seen), value
-        return True
-
     def add(self, value: Any) -> None:
-        self._content(value)
-        # An instance of a user's class counts with the class, whatever else it is.
-        if self.follows(type(value).__module__) and self._first_visit(value, "instance"):
-            slots = [getattr(value, name, None) for name in getattr(value, "__slots__", ())]
-            self.add((type(value), dict(getattr(value, "__dict__", {})), slots))
-
-    def _content(self, value: Any) -> None:
-        if isinstance(value, str | os.PathLike):
-            self.texts[os.fsdecode(value)] = None
-            self._write(os.fsdecode(value))
-        elif isinstance(value, _PLAIN):
+        if type(value) in _PLAIN:
             self._write(value)
-        elif isinstance(value, np.ndarray):
-            self._write(value.shape, str(value.dtype))
-            self.add(value.tolist() if value.dtype.hasobject else _bytes_of(value))
-        elif isinstance(value, set | frozenset):
-            self.add(sorted(value, key=repr))
-        elif isinstance(value, tuple):
+        elif isinstance(value, np.generic):
+            self._write(str(value.dtype), value.item())
+        elif type(value) is str:
+            self._text(value)
+        elif isinstance(value, PurePath):
+            self._write("path")
+            self._text(str(value))
+        elif type(value) is tuple:
             self._items(value)
-        elif isinstance(value, CodeType):
-            self._code(value)
-        elif self._first_visit(value):
+        elif isinstance(value, ForeignFunction):
+            code, known = value.identity()
+            self._write(code)
+            self.inputs |= {(one.kind, one.name): one for one in known}
+            self.reached[self._folder.path, type(value)] = None  # they may share a process
+        elif (name := self._library_name(value)) is not None:
+            self._library(value, *name)
+        elif id(value) in self._order:
+            self._write("again", self._order[id(value)])
+        else:
+            self._order[id(value)], self.reached[id(value)] = len(self._order), value
             self._object(value)
 
+    def _text(self, text: str) -> None:
+        if self._folder.moves(text):
+            self._write("beside", os.path.relpath(text, self._folder.path))
+        else:
+            self._write(None if text == self._module else text)  # the module's name has its path
+
     def _items(self, items: Any) -> None:
-        self._write(len(items))
+        self._write(type(items).__name__, len(items))
         for item in items:
             self.add(item)
 
+    def _library_name(self, value: Any) -> tuple[str, str] | None:
+        """Where to import it from, if it belongs to a package that is not followed."""
+        if isinstance(value, ModuleType):
+            return None if self._follows(value.__name__) else (value.__name__, "")
+        if type(value) in (list, dict, set, np.ndarray):
+            return None
+        module = getattr(value, "__module__", None) or type(value).__module__
+        if not isinstance(module, str) or self._follows(module):
+            return None
+        if isinstance(value, type) and not value.__flags__ & _MADE_AT_RUN_TIME:
+            return module, value.__qualname__
+        names = [name for name, known in vars(sys.modules[module]).items() if known is value]
+        return (module, min(names)) if names else None
+
+    def _library(self, value: Any, module: str, name: str) -> None:
+        top = module.partition(".")[0]
+        if top == "simstudy":  # whose modules may be rearranged
+            self._write(name, [p.version for p in REGISTERED.parts if p.function is value])
+            return
+        self._write(module.partition("._")[0] if name else module, name)
+        file = getattr(sys.modules[module], "__file__", None)
+        if file and top not in inputs.UNVERSIONED and is_users_file(file):
+            self._uses(inputs.FILE, file)  # the user's own compiled module
+        else:
+            self._imports(top)
+
+    def _imports(self, top: str) -> None:
+        if top in _OPEN_FILES_UNSEEN:
+            self._uses(inputs.UNSEEN, f"uses {top}")
+        if top and top not in inputs.UNVERSIONED:
+            self._uses(inputs.PYTHON, top)
+
     def _object(self, value: Any) -> None:
-        if isinstance(value, list):
+        if type(value) is list:
             self._items(value)
-        elif isinstance(value, dict):
-            self._items([*value.items(), getattr(value, "default_factory", None)])
+        elif type(value) is dict:
+            self._items([item for item in value.items() if not _is_description(item[0])])
+        elif type(value) in (set, frozenset):
+            self._items(sorted(value, key=repr))
+        elif type(value) is np.ndarray:
+            self._write(value.shape, str(value.dtype))
+            plain = not value.dtype.hasobject
+            self.add(hashlib.sha256(value.tobytes()).digest() if plain else value.tolist())
         elif isinstance(value, ModuleType):
-            self._module(value)
+            self._namespace(vars(value))
         elif isinstance(value, FunctionType):
             self._function(value)
         elif isinstance(value, type):
-            self._class(value)
-        elif isinstance(value, MethodType):
-            self.add((value.__func__, value.__self__))
-        elif isinstance(value, functools.partial):
-            self.add((value.func, value.args, value.keywords))
-        elif isinstance(value, property | functools.cached_property):
-            self.add(value.fget if isinstance(value, property) else value.func)
-        elif callable(value) and (inner := _wrapped(value)) is not None:
-            self.add(inner)
-        elif not self.follows(type(value).__module__):
-            self._foreign(value)
+            self.add((type(value), value.__bases__, tuple(_members(value))))
+        else:
+            self.add(_contents(value))
 
-    def _foreign(self, value: Any) -> None:
-        """An object of a library, such as a data frame or an interpolator, by what pickle keeps."""
-        name = getattr(value, "__name__", None)
-        if callable(value) and isinstance(name, str):
-            self._name_only(getattr(value, "__module__", None) or "builtins", name)
-            if not isinstance(owner := getattr(value, "__self__", None), ModuleType):
-                self.add(owner)  # as of `table.get`
-            return
-        try:
-            (pickler := _Pickler(self)).dump(value)
-            self.add(hashlib.sha256(pickler.packed.getvalue()).digest())
-        except Exception:  # then it cannot be shipped either, which has its own message
-            self._write(type(value).__qualname__)
-
-    def _code(self, code: CodeType, docstring: str | None = None) -> None:
-        self._write(code.co_code, code.co_names, code.co_varnames, code.co_exceptiontable)
-        constants = list(code.co_consts)
-        if docstring is not None and constants and constants[0] == docstring:
-            constants[0] = None
-        self._items(constants)
+    def _namespace(self, names: dict[str, Any]) -> None:
+        self._items(sorted(item for item in names.items() if not _is_special(item[0])))
 
     def _function(self, function: FunctionType) -> None:
         module = function.__globals__.get("__name__")
-        if self.follows(module):
-            self._code(function.__code__, function.__doc__)
-            self.add((function.__defaults__, function.__kwdefaults__, vars(function)))
-            loaded, mentioned, imported = references(function.__code__)
-            for name in loaded:
-                self._reference(function.__globals__.get(name), mentioned)
-            package = function.__globals__.get("__package__")
-            for name in imported:
-                self.add(tuple(module_sources(name, package, self._folder, self._home)))
-        else:
-            self._name_only(module or "", function.__qualname__)
-            mentioned = []
-            if module in _MACHINERY:
-                return
-        for cell in function.__closure__ or ():  # a library's decorator may wrap the user's code
+        if is_generic(function):
+            self.add(tuple(function.registry.items()))  # type: ignore[attr-defined]
+            return
+        if self._follows(module):
+            self._users_function(function)
+        else:  # a library's decorator may wrap the user's code
+            self._library(function, module or "", function.__code__.co_qualname)
+        self.add((function.__defaults__, function.__kwdefaults__, vars(function)))
+        for cell in function.__closure__ or ():
             with suppress(ValueError):
-                self._reference(cell.cell_contents, mentioned)
+                self.add(cell.cell_contents)
+                self.reached[id(cell)] = cell
 
-    def _reference(self, value: Any, mentioned: list[str], depth: int = 0) -> None:
-        """A built-in module counts by those of its attributes that the function mentions."""
-        if isinstance(value, ModuleType) and value.__name__.startswith("simstudy.") and depth < 3:
-            for name in mentioned:
-                if name in vars(value):
-                    self._reference(vars(value)[name], mentioned, depth + 1)
+    def _users_function(self, function: FunctionType) -> None:
+        code, names = function.__code__, function.__globals__
+        self._write(function_outline(code) or _bytecode(code))
+        found = references(code)
+        self._items([(name, names[name]) for name in found.loaded if name in names])
+        if NAMES_AT_RUN_TIME.intersection(found.loaded):
+            self._namespace(names)
+        self.reached |= {(id(names), name): names for name in found.stored}
+        for name in found.imported:
+            self._imports(top := name.partition(".")[0])
+            if self._installed and top not in inputs.UNVERSIONED:
+                self._whole_package()
+
+    def _whole_package(self) -> None:
+        """An installed plugin may import a module of its own that a worker has loaded unseen."""
+        for folder in getattr(sys.modules.get(self._package), "__path__", ()):
+            for file in sorted(Path(folder).rglob("*.py")):
+                self._uses(inputs.FILE, str(file))
+
+
+def is_generic(function: FunctionType) -> bool:
+    """Whether `functools.singledispatch` made it."""
+    return function.__globals__ is vars(functools) and hasattr(function, "registry")
+
+
+def _is_special(name: str) -> bool:
+    return name.startswith("__") and name.endswith("__")
+
+
+def _is_description(key: object) -> bool:
+    return isinstance(key, str) and key in ("__doc__", "__annotations__", "__type_params__")
+
+
+def _bytecode(code: Any) -> Any:
+    """For a function without source. It holds for one minor version of Python."""
+    if not isinstance(code, CodeType):
+        return sorted(map(ascii, code)) if isinstance(code, frozenset) else code
+    names = code.co_names, code.co_varnames, code.co_argcount, code.co_flags
+    return code.co_code, code.co_exceptiontable, names, [_bytecode(c) for c in code.co_consts]
+
+
+def _members(cls: type) -> Iterator[tuple[Any, ...]]:
+    """What the user wrote of a class. What Python adds differs between its versions."""
+    skipped = set(_CLASS_NOISE)
+    if dataclasses.is_dataclass(cls):
+        for f in dataclasses.fields(cls):
+            yield f.name, f.default, f.default_factory, f.init, f.compare, f.kw_only
+        settings = cls.__dataclass_params__  # type: ignore[attr-defined]
+        yield settings.init, settings.eq, settings.order, settings.frozen
+    elif issubclass(cls, enum.Enum):
+        yield from cls.__members__.items()
+        skipped |= set(cls.__members__)
+    elif issubclass(cls, tuple) and "_fields" in vars(cls):
+        skipped |= set(vars(cls)["_fields"])
+    else:
+        yield from (item for item in vars(cls).items() if item[0] not in skipped)
+        return
+    for name, value in vars(cls).items():
+        if isinstance(function := getattr(value, "__func__", value), FunctionType):
+            module = function.__globals__.get("__name__") or ""
+            added = module.startswith(("namedtuple_", "dataclasses", "reprlib", "enum"))
+            added |= function.__code__.co_qualname.startswith(("__create_fn__", "namedtuple."))
         else:
-            self.add(value)
-
-    def _module(self, module: ModuleType) -> None:
-        if self.follows(module.__name__):
-            self.add({k: v for k, v in vars(module).items() if not k.startswith("__")})
-        else:
-            self._name_only(module.__name__, module.__name__)
-
-    def _class(self, cls: type) -> None:
-        if self.follows(cls.__module__):
-            self.add((cls.__bases__, {k: v for k, v in vars(cls).items() if k not in _CLASS_NOISE}))
-        else:
-            self._name_only(cls.__module__, cls.__qualname__)
+            added = name.startswith("_") and name.endswith("_")
+        if not added and name not in skipped:
+            yield name, value
 
 
-class _Pickler(cloudpickle.Pickler):
-    """Hands the functions, classes and modules inside an object back to the walker."""
-
-    def __init__(self, walker: _Walker) -> None:
-        self.packed, self._walker = io.BytesIO(), walker
-        super().__init__(self.packed)
-
-    def persistent_id(self, value: Any) -> str | None:
-        if not isinstance(value, FunctionType | type | ModuleType):
-            return None
-        if not self._walker.follows(getattr(value, "__module__", value.__name__)):
-            return None
-        self._walker.add(value)
-        return "walked"
-
-
-def _bytes_of(array: np.ndarray) -> bytes:
-    return hashlib.sha256(array.tobytes()).digest()
-
-
-def _wrapped(value: Any) -> Any:
-    """The Python function inside a compiled, cached or vectorised one."""
-    for name in ("py_func", "__wrapped__", "_defn", "pyfunc", "__func__"):
-        if (inner := getattr(value, name, None)) is not None:
-            return inner
-    return None
+def _contents(value: Any) -> tuple[Any, ...]:
+    """What any other object is made of: as a rule, what pickle would send to a worker."""
+    if isinstance(value, enum.Enum):
+        return type(value), value.name, value.value
+    if isinstance(value, MethodType):
+        return value.__func__, value.__self__
+    if isinstance(value, functools.cached_property):
+        return (value.func,)
+    if isinstance(value, CodeType):
+        return (ascii(_bytecode(value)),)
+    if isinstance(value, functools._lru_cache_wrapper):
+        return (value.__wrapped__,)
+    if isinstance(value, np.vectorize):
+        return value.pyfunc, value.otypes, value.excluded, value.signature
+    if type(value).__module__.startswith("numba."):  # its pickle has a random number
+        inner = getattr(value, "_dispatcher", value)
+        if hasattr(inner, "py_func"):
+            return inner.py_func, inner.targetoptions
+    try:
+        table: Any = cloudpickle.Pickler.dispatch_table
+        reducer = table.get(type(value))
+        reduced = reducer(value) if reducer else value.__reduce_ex__(4)
+    except Exception:  # then it cannot be shipped either, which has its own message
+        return (type(value),)
+    if isinstance(reduced, str):
+        return getattr(value, "__module__", None), reduced
+    return tuple(list(item) if isinstance(item, Iterator) else item for item in reduced)

@@ -1,90 +1,149 @@
-"""What a plugin's code refers to: names, modules that it imports late, and files that it reads."""
+"""What a plugin's numbers depend on beside its code: files, and the versions of packages.
+
+Nothing here is tied to Python. A plugin in another language is a `ForeignFunction`, has an entry in
+`INSTALLED_VERSION`, and tells `watching` what it uses while it runs.
+"""
 
 from __future__ import annotations
 
-import dis
 import functools
-import importlib.util
+import glob
+import hashlib
+import importlib.metadata
 import os
 import re
-from collections.abc import Collection, Iterator
+import sys
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
-from types import CodeType
+from typing import NamedTuple
 
-from simstudy.core.errors import is_library_file
+from simstudy.core.catalogue import Part
+from simstudy.core.errors import InputError
+from simstudy.plugins.source import outline, parsed, source_text
 
-_INPUT_FILE = re.compile(
-    r"\.(r|jl|m|py|stan|sh|csv|tsv|txt|dat|json|toml|ya?ml|xlsx|np[yz]|parquet|feather|h5|pkl"
-    r"|pickle|rds|rda|rdata)\Z",
-    re.I,
-)
+# The kinds of input that are paths: one that was read, listed, or looked for in vain.
+FILE, FOLDER, SOUGHT = PATHS = "file", "folder", "sought"
+UNSEEN = "unseen"  # a process or a library, whose own reading cannot be watched
+PYTHON = "Python"
+ABSENT = "absent"
 
-
-def _nested(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _nested(constant)
-
-
-@functools.cache
-def references(code: CodeType) -> tuple[list[str], list[str], list[str]]:
-    """The globals that code loads, all the names that it mentions, and the modules it imports."""
-    steps = [step for inner in _nested(code) for step in dis.get_instructions(inner)]
-    return (
-        sorted({s.argval for s in steps if s.opname in ("LOAD_GLOBAL", "LOAD_NAME")}),
-        sorted({name for inner in _nested(code) for name in inner.co_names}),
-        sorted({s.argval for s in steps if s.opname == "IMPORT_NAME"}),
-    )
+# Upgrading these does not outdate stored work; upgrading a package that a plugin calls does.
+UNVERSIONED = {"simstudy", "numpy", "scipy", "numba", "llvmlite", *sys.stdlib_module_names}
+_NEVER_LISTED = ("__pycache__", "jobs", "results")
+_ABSOLUTE_PATH = re.compile(r"""["'](/[^"'{\n/]+/[^"'{\n]*)""")
 
 
-def module_sources(name: str, package: str | None, folder: Path, home: str) -> Iterator[bytes]:
-    """The source of a user's module that is imported only when a function runs, and of those of
-    the user's that it imports in turn."""
-    waiting, seen = [name.partition(".")[0] or package or ""], {"simstudy", ""}
-    while waiting:
-        if (top := waiting.pop(0)) in seen:
-            continue
-        seen.add(top)
-        for file in _module_files(top, folder, home):
-            yield (source := file.read_bytes())
-            with suppress(SyntaxError, ValueError):  # the import itself will say so
-                imported = references(compile(source, file, "exec", dont_inherit=True))[2]
-                waiting += [module.partition(".")[0] for module in imported]
+class Input(NamedTuple):
+    kind: str  # one of the above, or the language of a package
+    name: str  # a path, as the coordinator sees it, or the name of a package
+    state: str  # a digest or a version
 
 
-def _module_files(top: str, folder: Path, home: str) -> list[Path]:
-    candidates = [folder / f"{top}.py", folder / top / "__init__.py"]
-    with suppress(ImportError, ValueError, AttributeError):
-        origin = importlib.util.find_spec(top).origin  # type: ignore[union-attr]
-        if origin and (top == home or not is_library_file(origin)):
-            candidates.append(Path(origin))
-    for path in filter(Path.is_file, candidates):
-        return sorted(path.parent.rglob("*.py")) if path.stem == "__init__" else [path]
-    return []
+class ForeignFunction:
+    """The base of a function in another language, which says itself what it consists of."""
+
+    def identity(self) -> tuple[str, Iterable[Input]]:
+        """A digest of its code and values, and the inputs that are known without calling it."""
+        raise NotImplementedError
 
 
-def named_files(texts: Collection[str], folder: Path) -> Iterator[bytes]:
-    """The scripts and tables that some texts may name, beside the plugin or in a folder that
-    another of them names. The end of a name, as in f"table_{k}.csv", stands for all that fit."""
-    names = [text for text in texts if _INPUT_FILE.search(text)]
-    if not names:
-        return
-    folders = [folder, Path()]
-    for _ in range(2):
-        inner = (root / text for root in folders for text in texts if text.strip("/"))
-        folders = list(dict.fromkeys([*folders, *filter(os.path.isdir, inner)]))
-    for name in names:
-        files = [root / name for root in folders if os.path.isfile(root / name)]
-        if not files:
-            files = [
-                file
-                for root in folders
-                if root != Path()
-                for file in sorted(root.glob("*.*"))
-                if file.name.endswith(name)
-            ]
-        for file in dict.fromkeys(file.resolve() for file in files):
-            with suppress(OSError):
-                yield file.read_bytes()
+_distributions = functools.cache(importlib.metadata.packages_distributions)
+
+
+def _python_version(package: str) -> str:
+    with suppress(importlib.metadata.PackageNotFoundError):
+        return importlib.metadata.version(package)
+    names = sorted(set(_distributions().get(package, ())))
+    return " ".join(map(importlib.metadata.version, names)) or ABSENT
+
+
+# For each language, how to find the version of a package on this machine.
+INSTALLED_VERSION: dict[str, Callable[[str], str]] = {PYTHON: _python_version}
+
+
+def as_it_is(kind: str, name: str) -> Input:
+    """An input in its present state."""
+    if kind not in PATHS:
+        return Input(kind, name, "" if kind == UNSEEN else INSTALLED_VERSION[kind](name))
+    try:
+        if kind == FOLDER:
+            listed = [n for n in os.listdir(name) if n[0] != "." and n not in _NEVER_LISTED]
+            return Input(kind, name, _digest(sorted(listed)))
+        if kind == SOUGHT:  # an empty file is a signal between processes, and no data
+            return Input(kind, name, "present" if os.path.getsize(name) else ABSENT)
+        if not os.path.isfile(name):
+            return Input(kind, name, ABSENT)
+        return Input(kind, name, _file_digest(name, signature(name)))
+    except OSError:
+        return Input(kind, name, ABSENT)
+
+
+def signature(path: str) -> tuple[int, ...]:
+    """It changes when the file does."""
+    try:
+        found = os.stat(path)
+    except OSError:
+        return ()
+    return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+
+
+@functools.lru_cache(maxsize=4096)
+def _file_digest(path: str, _signature: object) -> str:
+    if path.endswith(".py") and (tree := parsed(Path(path).read_bytes())):
+        return _digest(outline(tree))
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(ascii(value).encode()).hexdigest()
+
+
+def is_within(path: str, folder: str) -> bool:
+    return f"{path}/".startswith(folder.rstrip("/") + "/")
+
+
+def folder_of(part: Part) -> str:
+    """Where a plugin's own files are. For a notebook, that is the current folder."""
+    return os.path.abspath(os.path.dirname(part.file) if os.path.isfile(part.file) else "")
+
+
+class PluginFolder:
+    """Tells the paths that move with a plugin from those that stay where they are."""
+
+    def __init__(self, part: Part) -> None:
+        self.path, source = folder_of(part), source_text(part.file)
+        self._written_out = tuple(_ABSOLUTE_PATH.findall(source))
+        self._knows_its_place = "__file__" in source
+
+    def is_fixed(self, path: str) -> bool:
+        return path.startswith(self._written_out)
+
+    def moves(self, text: str) -> bool:
+        """Whether a text is a path that the plugin has made from its own."""
+        if not text.startswith("/") or self.is_fixed(text):
+            return False
+        top = "/".join(self.path.split("/")[:2])
+        return is_within(text, top if self._knows_its_place else self.path)
+
+
+def declared_files(part: Part) -> list[str]:
+    """The files that `depends_on` names. A folder stands for all that is in it."""
+    files: list[str] = []
+    for pattern in part.depends_on or ():
+        folder, pattern = folder_of(part), os.path.expanduser(pattern)
+        path = os.path.join(folder, pattern)
+        names = [path] if os.path.exists(path) else _matches(folder, pattern)
+        names += [inner for name in names for inner in _matches(name, "**")]
+        if not (found := [n for n in names if os.path.isfile(n) and "__pycache__" not in n]):
+            raise InputError(
+                f'{part.location}: {part.identifier} depends on "{pattern}", but {folder} has no '
+                "such file. Mend depends_on."
+            )
+        files += map(os.path.normpath, found)
+    return sorted(set(files))
+
+
+def _matches(folder: str, pattern: str) -> list[str]:
+    return glob.glob(os.path.join(glob.escape(folder), pattern), recursive=True)

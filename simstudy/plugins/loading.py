@@ -19,11 +19,12 @@ import simstudy.models  # noqa: F401  # registers the built-ins
 from simstudy.core.catalogue import REGISTERED, Catalogue, Part, collecting
 from simstudy.core.errors import ContractError, InputError, blamed_line
 from simstudy.io.files import read_bytes, read_text
+from simstudy.plugins.imports import users_modules_since
 from simstudy.plugins.r.loading import load_r_file
 
 ENTRY_POINTS = "simstudy.plugins"
 
-_helpers: set[str] = set()  # modules that plugin files imported from their own folders
+_helpers: set[str] = set()  # loose modules that plugin files imported, and that the user may edit
 
 
 @contextmanager
@@ -83,10 +84,7 @@ def _neighbours(folder: Path) -> Iterator[None]:
     finally:
         sys.dont_write_bytecode = bytecode
         sys.path.remove(str(folder))
-        for name in sys.modules.keys() - before:
-            file, top = getattr(sys.modules[name], "__file__", None), name.partition(".")[0]
-            if file and (Path(file) == folder / f"{top}.py" or folder / top in Path(file).parents):
-                _helpers.add(name)
+        _helpers.update(users_modules_since(before))
 
 
 @functools.cache

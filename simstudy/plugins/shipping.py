@@ -1,85 +1,98 @@
-"""Packs a study's code for workers that cannot see the user's files."""
+"""Packs a study's code for workers, which need not see the user's files."""
 
 from __future__ import annotations
 
-import io
-import marshal
+import os
 import pickle
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from types import CodeType, ModuleType
-from typing import Any
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import NamedTuple
 
-import cloudpickle
-
-from simstudy.core.errors import PACKAGE_DIR, IncompleteError, InputError, is_library_file
+from simstudy.core.errors import IncompleteError, InputError
+from simstudy.plugins import pickling
+from simstudy.plugins.imports import is_users_file
+from simstudy.plugins.inputs import FILE, Input, as_it_is, folder_of
+from simstudy.plugins.mirror import Fetch, Mirror
 from simstudy.plugins.study_code import StudyCode
+from simstudy.plugins.watching import Watcher
 
 
-def is_users_module(module: ModuleType | None) -> bool:
-    """Whether a module is loose Python source, rather than part of an installed package."""
-    file = getattr(module, "__dict__", {}).get("__file__")
-    if not isinstance(file, str) or not file.endswith(".py"):
-        return False
-    return not is_library_file(file) and not file.startswith(f"{PACKAGE_DIR}/")
+class _Surroundings(NamedTuple):
+    """What the plugins have around them on the coordinator."""
+
+    cwd: str
+    search_path: list[str]
+    folders: dict[str, str]  # by identifier
+    known: Mapping[str, Sequence[Input]]  # files, likewise
+    sources: list[Input]
 
 
-@contextmanager
-def _by_value(homes: set[str]) -> Iterator[None]:
-    """Pickle loose modules by value, and the plugins' own even if they are installed."""
-    already = cloudpickle.list_registry_pickle_by_value()
-    modules = [
-        module
-        for name, module in list(sys.modules.items())
-        if (is_users_module(module) or name in homes)
-        and getattr(module, "__name__", None) == name
-        and name not in {"__main__", "simstudy", *already}
-    ]
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
+def pack(code: StudyCode, known: Mapping[str, Sequence[Input]] | None = None) -> bytes:
+    """`known` has the files that each part is already known to read."""
+    plugins = code.plugins
     try:
-        yield
-    finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)
-
-
-class _Pickler(cloudpickle.Pickler):
-    """cloudpickle drops the name of the file from code, and errors could then not be placed."""
-
-    def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, CodeType):
-            return marshal.loads, (marshal.dumps(value),)
-        return super().reducer_override(value)
-
-
-def pack(code: StudyCode) -> bytes:
-    parts = [*code.models.values(), *(p for method in code.methods for p in method.parts)]
-    plugins = [part for part in parts if not part.builtin]
-    # Where the folders exist, imports inside a plugin's functions then work as they do here.
-    folders = [*(part.file.rpartition("/")[0] for part in plugins), *sys.path] if plugins else []
-    with _by_value({part.module for part in plugins}):
-        for part in {part.identifier: part for part in plugins}.values():
+        packed = pickling.dumps(code, plugins)
+    except Exception:
+        for part in plugins:
             try:
-                cloudpickle.dumps(part)
+                pickling.dumps(part, plugins)
             except Exception as error:
                 raise InputError(
                     f"{part.location}: {part.identifier} cannot be sent to workers: {error}. "
                     "Open files, locks and connections belong inside the function."
                 ) from None
-        _Pickler(packed := io.BytesIO()).dump(code)
-    return pickle.dumps((folders, packed.getvalue()))
+        raise
+    folders = {part.identifier: folder_of(part) for part in plugins}
+    files = {part.file for part in plugins if os.path.isfile(part.file)}
+    surroundings = _Surroundings(
+        os.getcwd(),
+        [os.path.abspath(folder) for folder in sys.path if folder and is_users_file(folder)],
+        folders,
+        known or {},
+        [as_it_is(FILE, os.path.abspath(file)) for file in files],
+    )
+    return pickle.dumps((surroundings if plugins else None, packed))
 
 
-def unpack(shipment: bytes) -> StudyCode:
-    folders, packed = pickle.loads(shipment)
-    sys.path.extend(f for f in dict.fromkeys(folders) if f and not is_library_file(f))
+def unpack(shipment: bytes, root: str, fetch: Fetch) -> tuple[StudyCode, Watcher | None]:
+    """In a sandbox's process. If it does not see the user's files as the coordinator does, they
+    are copied to `root` with `fetch`."""
+    there, packed = pickle.loads(shipment)
+    if there is None:
+        return pickling.loads(packed, ""), None
+    mirror = None if _is_shared(there) else Mirror(root, fetch)
+    root = mirror.root if mirror else ""
+
+    def here(path: str) -> str:
+        return root * is_users_file(path) + os.path.normpath(os.path.join(there.cwd, path))
+
+    if mirror:
+        mirror.bring(here(there.cwd))
+    with suppress(OSError):
+        os.chdir(here(there.cwd))
+    sys.path.extend(dict.fromkeys(map(here, there.search_path)))
+    folders = {identifier: here(folder) for identifier, folder in there.folders.items()}
+    search_path = list(sys.path)
+    sys.path.extend(filter(is_users_file, folders.values()))  # for compiled modules
     try:
-        code: StudyCode = pickle.loads(packed)
+        code: StudyCode = pickling.loads(packed, root)
     except Exception as error:
         raise IncompleteError(
             f"a worker cannot load the study's plugins: {type(error).__name__}: {error}. "
             "Install there what they import."
         ) from None
-    return code
+    finally:
+        sys.path[:] = search_path
+    known = {name: [here(one.name) for one in files] for name, files in there.known.items()}
+    (watcher := Watcher(folders, known, mirror)).install()
+    return code, watcher
+
+
+def _is_shared(there: _Surroundings) -> bool:
+    files = [*there.sources, *(one for files in there.known.values() for one in files)]
+    return all(map(os.path.isdir, filter(is_users_file, there.folders.values()))) and all(
+        as_it_is(FILE, os.path.join(there.cwd, one.name)).state == one.state
+        for one in files
+        if is_users_file(one.name)
+    )

@@ -16,3 +16,9 @@ class StudyCode:
     keys: tuple[int, ...]
     levels: tuple[float, ...]
     draws: int
+
+    @property
+    def plugins(self) -> list[Part]:
+        """The parts that are the user's."""
+        parts = [*self.models.values(), *(p for method in self.methods for p in method.parts)]
+        return list({id(part): part for part in parts if not part.builtin}.values())

@@ -1,0 +1,133 @@
+"""Python code by its source: without comments, docstrings and layout, and alike in every Python."""
+
+from __future__ import annotations
+import __future__
+
+import ast
+import dis
+import functools
+import linecache
+import warnings
+from collections.abc import Iterator
+from types import CodeType
+from typing import Any, NamedTuple
+
+_Function = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
+_DOCUMENTED = ast.Module | ast.ClassDef | ast.FunctionDef | ast.AsyncFunctionDef
+
+
+class References(NamedTuple):
+    loaded: list[str]  # globals
+    stored: list[str]
+    imported: list[str]
+    mentioned: set[str]  # all of those, and attributes
+
+
+def _nested(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _nested(constant)
+
+
+@functools.lru_cache(maxsize=1024)
+def references(code: CodeType) -> References:
+    steps = [step for inner in _nested(code) for step in dis.get_instructions(inner)]
+    return References(
+        sorted({s.argval for s in steps if s.opname in ("LOAD_GLOBAL", "LOAD_NAME")}),
+        sorted({s.argval for s in steps if s.opname == "STORE_GLOBAL"}),
+        sorted({s.argval for s in steps if s.opname == "IMPORT_NAME"}),
+        {name for inner in _nested(code) for name in inner.co_names},
+    )
+
+
+def source_text(filename: str) -> str:
+    """Of a file or a notebook's cell. Empty if there is none."""
+    linecache.checkcache(filename)
+    return "".join(linecache.getlines(filename))
+
+
+@functools.lru_cache(maxsize=64)
+def parsed(source: str | bytes) -> ast.Module | None:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ast.parse(source)
+    except (SyntaxError, ValueError):
+        return None
+
+
+def imported_packages(tree: ast.AST) -> Iterator[str]:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.partition(".")[0] for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
+            yield node.module.partition(".")[0]
+
+
+def outline(node: Any) -> Any:
+    """A syntax tree as plain values. Empty fields are left out, for each Python adds some."""
+    if isinstance(node, list):
+        return [outline(item) for item in node]
+    if isinstance(node, ast.Constant):
+        return ascii(node.value)
+    if not isinstance(node, ast.AST):
+        return node
+    fields = dict(ast.iter_fields(node))
+    if isinstance(node, _DOCUMENTED) and ast.get_docstring(node) is not None:
+        fields["body"] = node.body[1:]
+    elif isinstance(node, ast.JoinedStr):
+        fields["values"] = [part for part in node.values if getattr(part, "value", None) != ""]
+    kept = [(name, outline(value)) for name, value in fields.items() if value not in (None, [])]
+    return type(node).__name__, kept
+
+
+def function_outline(code: CodeType) -> Any:
+    """A function's arguments and body, or None if its source is gone or is not what it runs."""
+    if (node := function_node(code)) is None:
+        return None
+    kinds = [node.args.posonlyargs, node.args.args, node.args.kwonlyargs]
+    kinds += [[rest] if rest else [] for rest in (node.args.vararg, node.args.kwarg)]
+    body = outline(node.body)
+    if not isinstance(node, ast.Lambda) and ast.get_docstring(node) is not None:
+        body = body[1:]
+    return type(node).__name__, [[argument.arg for argument in kind] for kind in kinds], body
+
+
+def function_node(code: CodeType) -> _Function | None:
+    if (tree := parsed(source_text(code.co_filename))) is None:
+        return None
+    for statement in tree.body:
+        if _first_line(statement) <= code.co_firstlineno <= (statement.end_lineno or 0):
+            nodes = [n for n in ast.walk(statement) if isinstance(n, _Function) and _fits(n, code)]
+            # A notebook compiles each statement by itself, which gives other bytecode.
+            flags = code.co_flags & __future__.annotations.compiler_flag
+            if nodes and any(code in _compiled(unit, flags) for unit in (tree, statement)):
+                return nodes[-1]  # the innermost
+    return None
+
+
+def _first_line(node: ast.stmt | ast.expr) -> int:
+    return min(inner.lineno for inner in (node, *getattr(node, "decorator_list", ())))
+
+
+def _fits(node: _Function, code: CodeType) -> bool:
+    name = getattr(node, "name", "<lambda>")
+    if name != code.co_name or _first_line(node) != code.co_firstlineno:
+        return False
+    if not isinstance(node, ast.Lambda):
+        return True
+    # One line may hold several lambdas.
+    body = node.body
+    first, last = (body.lineno, body.col_offset), (body.end_lineno, body.end_col_offset)
+    spans: list[Any] = [p for p in code.co_positions() if None not in p and p[2:] != (0, 0)]
+    return bool(spans) and all(first <= (p[0], p[2]) and (p[1], p[3]) <= last for p in spans)
+
+
+@functools.lru_cache(maxsize=256)
+def _compiled(unit: ast.Module | ast.stmt, flags: int) -> list[CodeType]:
+    module = unit if isinstance(unit, ast.Module) else ast.Module([unit], [])
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return list(_nested(compile(module, "", "exec", flags, dont_inherit=True)))
+    except SyntaxError:
+        return []
