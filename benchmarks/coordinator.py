@@ -14,10 +14,11 @@ def dispatching(folder, name, jobs, methods, pieces):
     """The tasks, and this process's processor seconds while they were in flight."""
     spent, run = [], dispatch.Dispatcher.run
 
-    def clocked(self, backend, tick):
-        backend.client.wait_for_workers(2)
+    def clocked(self, work):
+        self._backend = self._start()
+        self._backend.client.wait_for_workers(2)
         began = time.process_time()
-        run(self, backend, tick)
+        run(self, work)
         spent.append(time.process_time() - began)
 
     file = grid_study(folder, name, jobs, replicates=5, methods=methods, levels=LEVELS.tolist())

@@ -62,6 +62,16 @@ class Results:
         return comparison(self._stored)
 
     @functools.cached_property
+    def verdicts(self) -> pd.DataFrame:
+        """A row for each method, estimand and level: "holds", "falls short" or "undecided".
+
+        `worst` is the lowest coverage seen, or a test's largest size, at `scenario` and `config`.
+        `worst_lower` and `worst_upper` are one-sided 95% bounds on its true value, and `limit` is
+        what the tolerance allows. An undecided verdict has its `reason` and `more_replicates`.
+        """
+        return self._view.verdicts.drop(columns="row")
+
+    @functools.cached_property
     def _view(self) -> View:
         return View(self._stored)
 

@@ -28,6 +28,7 @@ def run(
     client: Any = None,
     plugins: Plugin | Iterable[Plugin] = (),
     replicates: int | None = None,
+    settle: bool = False,
     quiet: bool = False,
 ) -> Results:
     """Compute what is missing of a study, write its results and open them.
@@ -40,6 +41,7 @@ def run(
         client: A Dask client of your own, whose workers are used and left running.
         plugins: Files, or decorated functions, whose methods run whatever `methods` says.
         replicates: In paths of the study's own number.
+        settle: Add replicates where a verdict is undecided. They count for verdicts alone.
         quiet: Show no progress and no notes.
 
     Raises:
@@ -52,6 +54,7 @@ def run(
         opener(paths, workers, cluster, client),
         plugins=_as_plugins(plugins),
         replicates=replicates,
+        settle=settle,
         quiet=quiet,
     )
     if summary.problems:

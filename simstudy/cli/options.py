@@ -20,6 +20,7 @@ Plugins = Annotated[
 ]
 Replicates = Annotated[int | None, Option(metavar="N", help="In place of the study's own number.")]
 Report = Annotated[bool, Option("--report", help="Also write the report.")]
+Settle = Annotated[bool, Option("--settle", help="Add replicates where a verdict is undecided.")]
 Methods = Annotated[
     list[str] | None, Option("--method", metavar="GLOB", help="Only these methods. Repeatable.")
 ]

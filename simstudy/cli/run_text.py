@@ -41,8 +41,10 @@ def conclude(summary: Summary, report: bool) -> None:
     print(f"{paths.name}: {size}, {counted(plan.study.replicates, 'replicate')}.")
     if summary.computed or summary.problems:
         print(f"Computed {counted(summary.computed, 'job')} in {duration(summary.seconds)}.")
-    else:
+    elif not summary.settled:
         print("Nothing to compute: all the work was stored.")
+    if summary.settled is not None:
+        _show_settled(summary)
     for line in _failures(plan):
         print(line)
     print(f"Results: {paths.results}", flush=True)
@@ -55,6 +57,20 @@ def conclude(summary: Summary, report: bool) -> None:
         say(f"For tables and figures: {command_for(paths, 'report')}")
     if summary.problems:
         raise IncompleteError("\n".join(summary.problems))
+
+
+def _show_settled(summary: Summary) -> None:
+    from simstudy.report.verdict_words import open_verdicts, tally
+    from simstudy.report.view import View
+    from simstudy.results.stored import StoredResults
+
+    if summary.settled:
+        print(f"Settling took {counted(summary.settled, 'further fit')}.")
+    view = View(StoredResults(summary.plan.study.paths.results))
+    lines = open_verdicts(view, view.verdicts)
+    print("\n  ".join([tally(view.verdicts), *lines[:MOST_FAILURES]]))
+    if lines[MOST_FAILURES:]:
+        print("  The others are in the report, and in results.verdicts.")
 
 
 def _failures(plan: Plan) -> list[str]:

@@ -23,6 +23,7 @@ def run(
     cluster: Annotated[str | None, _CLUSTER] = None,
     plugin: o.Plugins = None,
     replicates: o.Replicates = None,
+    settle: o.Settle = False,
     report: o.Report = False,
     workspace: o.Workspace = o.HERE,
 ) -> None:
@@ -34,7 +35,9 @@ def run(
         from simstudy.runner.run import run_study
 
         open_backend = opener(paths, workers, cluster)
-        summary = run_study(paths, open_backend, plugins=plugin or (), replicates=replicates)
+        summary = run_study(
+            paths, open_backend, plugins=plugin or (), replicates=replicates, settle=settle
+        )
     conclude(summary, report)
 
 

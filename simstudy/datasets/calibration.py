@@ -177,12 +177,17 @@ def _joined(real: pd.DataFrame, verdicts: list[Verdicts], grid: list[float]) -> 
         raise InputError("none of these methods gives an interval that has a true value here")
     names = {"worst": "worst_coverage", "merit": "mean_width", "merit_mcse": "width_mcse"}
     simulated = pd.concat(
-        v.table.rename(columns=names)
-        .assign(estimand=v.estimand, level=v.level, narrowest=v.table.index.isin(v.best[:1]))
+        v.table.drop(columns=["estimand", "level"])
+        .rename(columns=names)
+        .assign(
+            estimand=v.estimand,
+            level=v.level,
+            narrowest=v.table.index == getattr(v.ranked(v.holding), "best", None),
+        )
         .reset_index(names="method")
         for v in verdicts
     )
-    simulated["worst_tau2"] = simulated["worst_row"].map(dict(enumerate(grid)))
+    simulated["worst_tau2"] = simulated["row"].map(dict(enumerate(grid)))
     keys = ["method", "estimand", "level"]
     return real.merge(simulated[[*keys, *FIGURES, "verdict", "narrowest"]], on=keys)
 

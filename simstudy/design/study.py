@@ -22,6 +22,7 @@ from simstudy.io.files import file_hash, read_toml
 from simstudy.io.schema import Strict, validated
 from simstudy.io.sheet import Sheet, read_sheet
 from simstudy.io.workspace import StudyPaths
+from simstudy.performance.bounds import SETTLE_REPLICATES, TOLERANCE, Rule
 from simstudy.plugins.loading import load_catalogue
 
 Plugin: TypeAlias = str | os.PathLike[str] | Callable[..., object]
@@ -37,6 +38,8 @@ class _StudyFile(Strict):
     levels: Annotated[list[Any], _OneOrMore] = [0.95]
     draws: Any = 1000
     time_limit: float = Field(300.0, gt=0)
+    tolerance: float = Field(TOLERANCE, ge=0, le=10)
+    settle_replicates: Any = SETTLE_REPLICATES
     methods: Annotated[list[str], _OneOrMore] | None = None
     plugins: Annotated[list[str], _OneOrMore] = []
     published: str | None = None
@@ -62,6 +65,7 @@ class Study:
     levels: tuple[float, ...]
     draws: int
     time_limit: float
+    rule: Rule  # for its verdicts
     methods: list[Method]
     named: set[str]  # the methods that were asked for by their exact names
     variants: set[str]
@@ -111,6 +115,9 @@ def load_study(
         file = validated(_StudyFile, given)
         planned = limits.checked_count("replicates", file.replicates, 1, limits.MAX_REPLICATES)
         draws = limits.checked_count("draws", file.draws, 2, limits.MAX_DRAWS)
+        most = limits.checked_count(
+            "settle_replicates", file.settle_replicates, 1, limits.MAX_REPLICATES
+        )
         levels = tuple(sorted(limits.checked_levels(file.levels)))
         files = [beside(name) for name in file.plugins]
     forced = [plugin if callable(plugin) else Path(plugin).expanduser() for plugin in plugins]
@@ -136,6 +143,7 @@ def load_study(
         levels=levels,
         draws=draws,
         time_limit=file.time_limit,
+        rule=Rule(replicates or planned, file.tolerance, most),
         methods=methods,
         named={*(file.methods or ()), *variants, *(m.name for m in methods if not m.builtin)},
         variants={m.name for m in methods if {m.name, m.parts[0].name} & variants},

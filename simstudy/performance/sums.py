@@ -25,6 +25,13 @@ def length(flags: int, levels: int) -> int:
     return POINT + (LEVEL * levels if flags & (INTERVAL | TEST | REGION) else 0)
 
 
+def judged_by(flags: int) -> tuple[str, int] | None:
+    """The measure on which a verdict rests, and its slot. An interval is not judged as a test."""
+    if flags & (INTERVAL | REGION):
+        return ("coverage", COVER) if flags & TRUTH else None
+    return ("rejection", REJECT) if flags & TEST else None
+
+
 @functools.lru_cache(maxsize=4096)
 def parse_layout(layout: str) -> tuple[tuple[str, int], ...]:
     """A record's estimands and their flags, in the order of its sums."""

@@ -6,17 +6,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from simstudy.io.messages import counted
 from simstudy.report.averages import averaged
 from simstudy.report.contents import MOST_TABLED_ESTIMANDS, methods_for
 from simstudy.report.layout import Cell, Layout, failures, with_error
-from simstudy.report.verdicts import UNDECIDED, Verdicts, judge
+from simstudy.report.verdict_words import bounds_cell, promise, scope, why_open
+from simstudy.report.verdicts import Ranking, Verdicts, judge, rank
 from simstudy.report.view import View, percent
+from simstudy.results.verdicts import HOLDS, UNDECIDED
 
 MOST_SCENARIOS = 6  # that are judged one by one
-FEWEST_REPLICATES, FEWEST_IN_ALL = 200, 5000  # below either, "holds" says little
 
 
 class Claim(NamedTuple):
@@ -52,7 +51,7 @@ def answers(view: View) -> Iterator[Answer]:
             judged = {name: verdicts for name, verdicts in parts.items() if verdicts is not None}
             claims.setdefault("All scenarios" if separately else "", []).extend(claims_on(whole))
             for name, verdicts in judged.items():
-                if (verdicts.holding, verdicts.best) != (whole.holding, whole.best):
+                if verdicts.holding != whole.holding:
                     claims.setdefault(name, []).extend(claims_on(verdicts))
             tables.append(_worst_cases(view, whole, judged))
             if len(view.study["levels"]) > 1:
@@ -64,73 +63,75 @@ def answers(view: View) -> Iterator[Answer]:
 
 
 def claims_on(verdicts: Verdicts) -> list[Claim]:
-    table, holding, best = verdicts.table, verdicts.holding, verdicts.best
-    noun, promise = "interval", f"the {percent(verdicts.level)} level"
-    where = (
-        f"all {verdicts.configurations:,} configurations"
-        if verdicts.configurations > 1
-        else "the one configuration"
-    )
-    if verdicts.is_test:
-        noun, promise = "test", f"the size {percent(1 - verdicts.level)}"
-        where += " of the null hypothesis"
+    table, holding = verdicts.table, verdicts.holding
+    noun, where = "test" if verdicts.is_test else "interval", scope(verdicts)
     if not holding:
-        claims = [Claim(f"No {noun} is found to hold {promise} in {where}", [])]
+        claims = [Claim(f"No {noun} is shown to {promise(verdicts)} in {where}", [])]
     else:
-        verb = "holds" if len(holding) == 1 else "hold"
         share = f"{len(holding)} of {counted(len(table), noun)}"
-        claims = [Claim(f"{share} {verb} {promise} in {where}: ", holding)]
-    if best and len(holding) > 1:
-        merit = with_error(*table.loc[best[0], ["merit", "merit_mcse"]]).text
+        verb = "is" if len(holding) == 1 else "are"
+        claims = [Claim(f"{share} {verb} shown to {promise(verdicts)} in {where}: ", holding)]
+    if len(holding) > 1 and (ranking := verdicts.ranked(holding)):
+        merit = with_error(*table.loc[ranking.best, ["merit", "merit_mcse"]]).text
         word, measure = ("most powerful", "power") if verdicts.is_test else ("narrowest", "width")
-        claims.append(Claim(f"The {word} of them is ", best[:1], f", with mean {measure} {merit}."))
-        claims += [Claim("Within Monte Carlo error of it: ", best[1:])] * (len(best) > 1)
-    if undecided := list(table.index[table["verdict"] == UNDECIDED]):
-        reason = "skipped somewhere, unfinished or failing"
-        claims.append(Claim(f"Undecided ({reason}): ", undecided))
-    n, least = verdicts.replicates, verdicts.detectable
-    if holding and (n < FEWEST_REPLICATES or n * verdicts.configurations < FEWEST_IN_ALL):
-        limit = f"size of {1 - least:.3f}" if verdicts.is_test else f"coverage of {least:.3f}"
-        claims.append(Claim(f"With only {counted(n, 'replicate')}, a {limit} can pass", []))
+        claims.append(
+            Claim(f"The {word} of them is ", [ranking.best], f", with mean {measure} {merit}.")
+        )
+        claims += _ties(ranking)
+    if partly := [name for name in verdicts.having(HOLDS) if name not in holding]:
+        claims.append(Claim("These hold where they apply, which is not everywhere: ", partly))
+    for name in verdicts.having(UNDECIDED):
+        claims.append(
+            Claim("", [name], f" is undecided: {why_open(verdicts.view, name, table.loc[name])}.")
+        )
     return claims
+
+
+def _ties(ranking: Ranking) -> list[Claim]:
+    error = "the paired error" if ranking.is_paired else "Monte Carlo error"
+    return [Claim(f"Within {error} of it: ", ranking.ties)] * bool(ranking.ties)
 
 
 def _lowest_mse(view: View, estimand: str) -> list[Claim]:
     """Among the methods that have a figure wherever any has."""
     if not (names := methods_for(view, "mse", estimand)):
         return []
-    means = averaged(view, view.select("mse", estimand, None, names)).dropna(subset="value")
-    means = means[means["configurations"] == means["configurations"].max()].sort_values("value")
-    if len(means) < 2:
+    selection = view.select("mse", estimand, None, names)
+    means = averaged(view, selection).dropna(subset="value").set_index("method")
+    means = means[means["configurations"] == means["configurations"].max()]
+    if len(means) < 2 or not (ranking := rank(view, selection, list(means.index))):
         return []
-    best, rest = means.iloc[0], means.iloc[1:]
+    best = means.loc[ranking.best]
     figure = with_error(best["value"], best["mcse"]).text
-    lost = f", where it does not fail ({best['failed']:,} times)" * bool(best["failed"])
-    near = rest["value"] - best["value"] <= 2 * np.hypot(rest["mcse"], best["mcse"])
-    claims = [Claim("The lowest mean MSE is that of ", [best["method"]], f", {figure}{lost}.")]
-    return claims + [Claim("Within Monte Carlo error of it: ", list(rest["method"][near]))] * bool(
-        near.any()
-    )
+    lost = f", where it does not fail ({best['failed']:,.0f} times)" * bool(best["failed"])
+    return [
+        Claim("The lowest mean MSE is that of ", [ranking.best], f", {figure}{lost}."),
+        *_ties(ranking),
+    ]
 
 
 def _worst_cases(view: View, whole: Verdicts, parts: dict[str, Verdicts]) -> Layout:
     share, merit = ("size", "mean power") if whole.is_test else ("coverage", "mean width")
     table, columns = whole.table, parts or {"verdict": whole}
     has_merit, has_failures = table["merit"].notna().any(), table["failed"].any()
-    headings = ["method", *columns, "worst configuration", f"worst {share}", f"mean {share}"]
+    headings = [
+        "method",
+        *columns,
+        "worst configuration",
+        f"worst {share}",
+        "95% bounds",
+        f"mean {share}",
+    ]
     headings += [merit] * bool(has_merit) + ["failed"] * bool(has_failures)
     rows = []
     for name, row in table.iterrows():
         cells = [Cell(name), *(Cell(v.table["verdict"].get(name, "-")) for v in columns.values())]
-        cells.append(Cell(view.parameters.name(row["worst_row"]) if row["worst_row"] >= 0 else "-"))
-        cells += [with_error(row[key], row[f"{key}_mcse"]) for key in ("worst", "mean")]
+        cells.append(Cell(view.parameters.name(row["row"]) if row["row"] >= 0 else "-"))
+        cells += [with_error(row["worst"], row["worst_mcse"]), bounds_cell(row)]
+        cells.append(with_error(row["mean"], row["mean_mcse"]))
         cells += [with_error(row["merit"], row["merit_mcse"])] * bool(has_merit)
         rows.append(cells + [failures(row["failed"], row["n"])] * bool(has_failures))
-    limit = (
-        f"above {1 - whole.detectable:.3f}" if whole.is_test else f"below {whole.detectable:.3f}"
-    )
     notes = ["Monte Carlo standard errors are in brackets."]
-    notes += [f"A {share} {limit} in one configuration is enough to fall short."]
     title = f"Each method's worst configuration for {whole.estimand}"
     return Layout(title, [(heading,) for heading in headings], rows, len(columns) + 2, notes)
 

@@ -15,7 +15,7 @@ from simstudy.report.drawing import draw_all
 from simstudy.report.formats import as_csv, as_latex
 from simstudy.report.layout import Layout, lay_out
 from simstudy.report.page import page
-from simstudy.report.verdicts import RULE
+from simstudy.report.verdict_words import rule_text
 from simstudy.report.view import View
 from simstudy.results.folder import REPORT_FILES, read_manifest, remove_report
 from simstudy.results.stored import StoredResults, caveats
@@ -62,7 +62,7 @@ def write_report(stored: StoredResults) -> Path:
         own=view.own,
         caveats=caveats(stored),
         answers=found,
-        rule=RULE,
+        rule=rule_text(view),
         scenarios=description.scenarios(view),
         description=description.description(view),
         meaning=description.meaning,

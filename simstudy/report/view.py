@@ -15,7 +15,9 @@ from simstudy.io.messages import chosen_names
 from simstudy.performance.names import LEVEL_MEASURES
 from simstudy.report.parameters import Parameters
 from simstudy.results.design import Design
+from simstudy.results.hit_counts import hit_counts
 from simstudy.results.stored import StoredResults
+from simstudy.results.verdicts import rule_of, verdict_table
 
 SHORTFALL = "shortfall"  # level minus coverage
 _TEXT = ["scenario", "method", "estimand", "measure"]
@@ -71,7 +73,7 @@ def percent(share: float) -> str:
 class View:
     def __init__(self, stored: StoredResults) -> None:
         self.stored, self.study = stored, stored.manifest["study"]
-        self.design = Design(stored)
+        self.design, self.rule = Design(stored), rule_of(self.study)
         self.parameters = Parameters(self.design.table, self.study["scenarios"])
         self.methods = [method["name"] for method in self.study["methods"] if method["runs"]]
         self.own = {method["name"] for method in self.study["methods"] if method["own"]}
@@ -85,6 +87,19 @@ class View:
         for estimand, measure in sorted(pairs, key=lambda pair: _precedence(pair[0])):
             found.setdefault(estimand, []).extend([measure, *[SHORTFALL] * (measure == "coverage")])
         return found
+
+    @functools.cached_property
+    def hit_counts(self) -> pd.DataFrame:
+        return hit_counts(self.stored, self.design)
+
+    @functools.cached_property
+    def verdicts(self) -> pd.DataFrame:
+        """As `verdict_table` gives them, in the study's order of methods."""
+        table = verdict_table(self.hit_counts, self.design, self.rule).sort_values(
+            ["estimand", "level"]
+        )
+        order = table["method"].map({name: place for place, name in enumerate(self.methods)})
+        return table.iloc[order.argsort(kind="stable")].reset_index(drop=True)
 
     @property
     def main_level(self) -> float:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,10 +26,35 @@ class Design:
         starts = pd.Series(firsts.index, index=firsts)[scenario.categories].to_numpy()
         return np.asarray(starts[scenario.codes] + figures["config"].to_numpy(), dtype=np.int64)
 
+    def null_rows(self, estimand: str, method: str) -> Array:
+        """The configurations in which the hypothesis of a method's test of the estimand is true."""
+        names = ("tau2", "zeta2") if estimand == "homogeneity" else (estimand,)
+        marks = np.array([self._zero_marks(name) for name in names])
+        return np.flatnonzero((marks == "0").any(axis=0) & (marks != "1").all(axis=0))
+
+    def _zero_marks(self, name: str) -> list[str]:
+        """For each configuration, 0 where a true value is zero, 1 where not, and - without one."""
+        if marks := self._study.get("zero_truths"):
+            return list(marks.get(name, "-" * len(self.table)))
+        entry = re.fullmatch(r"beta(\d+)", name)
+        column = "beta" if entry else name
+
+        def mark(value: Any, draw: Any) -> str:
+            if entry and isinstance(value, np.ndarray):
+                value = value[int(entry[1]) :][:1]
+            if not np.size(value) or np.all(pd.isna(value)):
+                return "-" if pd.isna(draw) else "1"
+            return "0" if np.all(value == 0) else "1"
+
+        given = self.table.reindex(columns=[column, f"{column}_draw"])
+        return [mark(*row) for row in given.itertuples(index=False)]
+
     @functools.cached_property
     def jobs(self) -> Array:
         """Equal for configurations of different scenarios that share their random numbers."""
         table = self.table
+        if (known := self._study.get("job_of")) is not None:
+            return np.array(known or range(len(table)))
         if table.groupby("model")["scenario"].nunique().max() < 2:
             return np.arange(len(table))
         values = table.drop(columns=["scenario", "config"]).itertuples(index=False)

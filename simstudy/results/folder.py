@@ -15,11 +15,12 @@ from typing import Any
 
 from simstudy.core.errors import InputError
 from simstudy.core.version import RESULTS_FORMAT
-from simstudy.io.files import check_format, file_hash, read_json, writing
+from simstudy.io.files import check_format, file_hash, read_json, write_json, writing
 
 MANIFEST = "manifest.json"
 TABLES = ("performance", "configurations", "failures", "published")
-OPTIONAL_TABLES = ("batches", "settle", "stress")
+ADDITIONS = ("settle", "stress")  # tables that may change while the others stay
+OPTIONAL_TABLES = ("batches", *ADDITIONS)
 REPORT_FILES = "report-files.json"  # lists what the report wrote, as opposed to the user
 _DRAFT, _INCOMING = ".draft", ".incoming"
 _TABLE_FILES = tuple(f"{table}.parquet" for table in TABLES + OPTIONAL_TABLES)
@@ -76,6 +77,20 @@ def replacing(folder: Path) -> Iterator[Path]:
         finally:
             shutil.rmtree(draft, ignore_errors=True)
         _move_in(folder)
+
+
+def update(folder: Path, additions: dict[str, bytes]) -> None:
+    """Make the added tables those given, by their files' names. The caller holds the lock."""
+    paths = (folder / f"{name}.parquet" for name in ADDITIONS)
+    if additions == {path.name: path.read_bytes() for path in paths if path.exists()}:
+        return
+    manifest = read_manifest(folder) or {}
+    kept = {n: size for n, size in manifest["files"].items() if Path(n).stem not in ADDITIONS}
+    with replacing(folder) as draft:  # the files that it lists but lacks stay where they are
+        for name, content in additions.items():
+            (draft / name).write_bytes(content)
+        sizes = {name: len(content) for name, content in additions.items()}
+        write_json(draft / MANIFEST, manifest | {"files": kept | sizes})
 
 
 def recover(folder: Path) -> None:

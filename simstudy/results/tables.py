@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from simstudy.core.configuration import is_drawn
 from simstudy.core.data import Array
@@ -99,6 +100,11 @@ class PerformanceRows:
                 figures = (m.value, m.mcse, n, group.tried - n)
                 row = np.broadcast_arrays(group.configuration, group.method, *keys, *figures)
                 yield list(row) if m.shown is True else [column[m.shown] for column in row]
+
+
+def as_bytes(table: pa.Table) -> bytes:
+    pq.write_table(table, sink := pa.BufferOutputStream())
+    return bytes(sink.getvalue())
 
 
 def from_rows(rows: Iterable[Sequence[Any]], schema: pa.Schema) -> pa.Table:

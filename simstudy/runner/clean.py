@@ -14,6 +14,7 @@ from simstudy.io.messages import counted
 from simstudy.io.workspace import StudyPaths
 from simstudy.runner.last_run import last_run_plan
 from simstudy.runner.plan import Plan
+from simstudy.runner.settled_work import SettledWork
 from simstudy.runner.state import locked
 from simstudy.runner.stored_work import StoredWork
 from simstudy.store.parts import Index, Store
@@ -38,6 +39,7 @@ def clean(
         keep = np.zeros(len(held[0].index.method), dtype=bool)
         for work in held:
             keep[work.rows] = True
+        keep[SettledWork(plans[0], store, held[0].index).rows()] = True
         lines = _unused(plans[0], held[0], np.flatnonzero(~keep & ~_superseded(held[0].index)))
         damaged = [*store.damaged, *(paths.jobs / "parts").glob("*.damaged")]
         lines += [f"{path}: damaged" for path in damaged]

@@ -55,6 +55,8 @@ def _resolved(plan: Plan) -> dict[str, Any]:
         "replicates": study.replicates,
         "levels": study.levels,
         "draws": study.draws,
+        "tolerance": study.rule.tolerance,
+        "settle_replicates": study.rule.settle_replicates,
         "extra_plugins": study.extra_plugins,
         "zero_truths": _zero_truths(plan),
         "job_of": plan.job_of.tolist() if len(plan.jobs) < len(plan.job_of) else [],

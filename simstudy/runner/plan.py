@@ -45,6 +45,10 @@ class Plan:
         starts = np.arange(0, self.study.replicates, streams.BLOCK)
         return np.minimum(streams.BLOCK, self.study.replicates - starts).astype(np.uint16)
 
+    def wanted_in(self, block: int) -> int:
+        """Further blocks, as `--settle` adds them, are whole."""
+        return int(self.wanted[block]) if block < len(self.wanted) else streams.BLOCK
+
     @property
     def runs(self) -> Array:
         """For each method, whether it applies anywhere."""

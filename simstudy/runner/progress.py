@@ -11,15 +11,16 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 from simstudy.io.messages import duration
 from simstudy.io.workspace import StudyPaths
 from simstudy.runner.state import stop_file, write_status
-from simstudy.runner.task_queue import TaskQueue
+from simstudy.runner.work_queue import WorkQueue
 
 LOG_SECONDS = 15.0
 MEMORY = 120  # seconds of progress from which the time left is judged
 
 
 class ProgressDisplay:
-    def __init__(self, paths: StudyPaths, task_queue: TaskQueue, jobs: int, quiet: bool) -> None:
-        self._paths, self._task_queue, self._jobs = paths, task_queue, jobs
+    def __init__(self, paths: StudyPaths, quiet: bool) -> None:
+        self._paths = paths
+        self._work: WorkQueue | None = None
         self._console = Console(stderr=True, quiet=quiet, markup=False, highlight=False)
         self._live = self._console.is_terminal or self._console.is_jupyter
         self._bar = Progress(
@@ -32,7 +33,7 @@ class ProgressDisplay:
             redirect_stdout=False,
             disable=quiet or not self._live,
         )
-        self._task = self._bar.add_task("starting workers", total=task_queue.total)
+        self._task = self._bar.add_task("starting workers")
         self._history: deque[tuple[float, int]] = deque(maxlen=MEMORY)
         self._shown = self._logged = time.monotonic()
 
@@ -44,29 +45,32 @@ class ProgressDisplay:
         if not self._bar.disable:
             self._bar.stop()
 
-    def tick(self, workers: int) -> None:
-        now, task_queue = time.monotonic(), self._task_queue
+    def tick(self, work: WorkQueue, workers: int) -> None:
+        now = time.monotonic()
+        if work is not self._work:
+            self._work = work
+            self._history.clear()
         if now - self._shown < 1:
             return
         self._shown = now
         if stop_file(self._paths).exists():
             raise KeyboardInterrupt
-        if task_queue.finished:  # waiting in a queue, or for the compiler, says nothing about speed
-            self._history.append((now, task_queue.finished))
-        left = self._seconds_left()
-        text = f"{task_queue.jobs_done:,} of {self._jobs:,} jobs"
+        if work.finished:  # waiting in a queue, or for the compiler, says nothing about speed
+            self._history.append((now, work.finished))
+        left = self._seconds_left(work.total)
+        text, status = work.progress()
         if not workers:
             text += ", waiting for workers"
         elif left is not None:
             text += f", {duration(left)} left"
-        self._bar.update(self._task, completed=task_queue.finished, description=text)
-        write_status(self._paths, done=task_queue.jobs_done, seconds_left=left, workers=workers)
+        self._bar.update(self._task, total=work.total, completed=work.finished, description=text)
+        write_status(self._paths, seconds_left=left, workers=workers, **status)
         if not self._live and now - self._logged > LOG_SECONDS:
             self._logged = now
-            self._console.print(f"{task_queue.finished / task_queue.total:.0%}: {text}")
+            self._console.print(f"{work.finished / work.total:.0%}: {text}")
 
-    def _seconds_left(self) -> float | None:
+    def _seconds_left(self, total: int) -> float | None:
         if not self._history or self._history[-1][1] == self._history[0][1]:
             return None
         (then, before), (now, finished) = self._history[0], self._history[-1]
-        return (self._task_queue.total - finished) * (now - then) / (finished - before)
+        return (total - finished) * (now - then) / (finished - before)

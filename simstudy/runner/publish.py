@@ -21,6 +21,7 @@ from simstudy.io.lock import holding
 from simstudy.performance import sums
 from simstudy.results import batch_table, folder, tables
 from simstudy.runner.manifest import make_manifest
+from simstudy.runner.settled_work import SettledWork
 from simstudy.runner.stored_work import StoredWork
 
 CHUNK_RECORDS = 4000
@@ -41,9 +42,11 @@ def publish(
         folder.recover(target)
         if old and partial and old["complete"]:
             return
+        additions = _additions(work)
         if old and old["content"] == manifest["content"] and folder.is_whole(target, old):
             if old["inputs"] != manifest["inputs"]:  # an edit that changed nothing
                 write_json(target / folder.MANIFEST, old | {"inputs": manifest["inputs"]})
+            folder.update(target, additions)
             return
         with folder.replacing(target) as draft:
             failures: list[list[Any]] = []
@@ -56,10 +59,20 @@ def publish(
                 "published": tables.from_rows(study.published, tables.PUBLISHED),
             }.items():
                 pq.write_table(table, draft / f"{name}.parquet")
+            for name, content in additions.items():
+                (draft / name).write_bytes(content)
             sizes = {path.name: path.stat().st_size for path in sorted(draft.iterdir())}
             write_json(
                 draft / folder.MANIFEST, manifest | {"seconds_per_replicate": costs, "files": sizes}
             )
+
+
+def _additions(work: StoredWork) -> dict[str, bytes]:
+    """The files that may change while the study's own figures stay as they are."""
+    found = {"settle": SettledWork(work.plan, work.store, work.index).table()}
+    return {
+        f"{name}.parquet": tables.as_bytes(table) for name, table in found.items() if len(table)
+    }
 
 
 def _configurations(study: Study) -> pa.Table:

@@ -7,29 +7,25 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
-from simstudy.cluster.backend import Backend
 from simstudy.core.errors import SimstudyError
+from simstudy.core.limits import MAX_WORKERS
 from simstudy.design.study import Plugin, load_study
 from simstudy.io.files import writing
 from simstudy.io.messages import counted, say
 from simstudy.io.workspace import StudyPaths
 from simstudy.results.folder import read_manifest
-from simstudy.runner.dispatch import Dispatcher
+from simstudy.runner.dispatch import Dispatcher, Opener
 from simstudy.runner.plan import Plan, make_plan
-from simstudy.runner.progress import ProgressDisplay
 from simstudy.runner.publish import publish
 from simstudy.runner.state import locked, read_status, run_options, write_status
 from simstudy.runner.stored_work import StoredWork
 from simstudy.runner.task_queue import TaskQueue
 from simstudy.runner.try_plugins import try_plugins
 from simstudy.store.parts import Store
-
-# Opens the workers. It is called only if there is work, with the number of blocks to compute.
-Opener: TypeAlias = Callable[[int], AbstractContextManager[Backend]]
 
 
 @dataclass(frozen=True)
@@ -40,6 +36,7 @@ class Summary:
     computed: int  # jobs
     seconds: float
     problems: list[str]  # plugins that hung or crashed, whose work is unfinished
+    settled: int | None = None  # the fits that settling computed, if it was asked for
 
 
 def run_study(
@@ -48,65 +45,75 @@ def run_study(
     *,
     plugins: Sequence[Plugin] = (),
     replicates: int | None = None,
+    settle: bool = False,
     quiet: bool = False,
     patience: float = 2.0,
 ) -> Summary:
     began, tell = time.monotonic(), (lambda _: None) if quiet else say
     plan = make_plan(load_study(paths, plugins, replicates))
-    read_manifest(paths.results)  # results of a newer format are not to be replaced
     for note in notes_on(plan):
         tell(note)
-    with (
-        locked(paths, patience),
-        _keeping_status(plan, plugins, replicates),
-        _terminate_as_interrupt(),
-    ):
+    with writing_run(plan, run_options(plugins, replicates), patience) as store:
+        with Dispatcher(plan, open_backend, quiet) as dispatcher:
+            dispatcher.parallel = MAX_WORKERS if settle else 1
+            computed, settled = complete(plan, store, dispatcher, tell), None
+            if settle:
+                from simstudy.runner.settle import settle_verdicts  # pandas is slow to import
+
+                publish_run(plan, store, dispatcher, began)
+                settled = settle_verdicts(plan, store, dispatcher)
+        problems = publish_run(plan, store, dispatcher, began)
+    return Summary(plan, computed, time.monotonic() - began, problems, settled)
+
+
+@contextmanager
+def writing_run(plan: Plan, options: dict[str, Any], patience: float = 2.0) -> Iterator[Store]:
+    """The study's store, under its lock and with its status kept true."""
+    paths = plan.study.paths
+    read_manifest(paths.results)  # results of a newer format are not to be replaced
+    with locked(paths, patience), _keeping_status(plan, options), _terminate_as_interrupt():
         store = Store(paths.jobs)
         for problem in store.problems():
             say(f"{problem}. Its work will be done again; the rest is kept.")
         store.tidy()
         with writing(paths.jobs):
             plan.study.cubes.save()
-        work = StoredWork(plan, store)
-        before, problems, timing = work.jobs_done(), [], None
-        write_status(paths, done=before)
-        if (missing := work.missing()).any():
-            culprits = try_plugins(plan, missing)
-            jobs, methods = len(plan.job_of) - before, int(missing.any(axis=0).sum())
-            tell(f"{paths.name}: {counted(jobs, 'job')} to do, for {counted(methods, 'method')}.")
-            blocks = int(missing.any(axis=1).sum()) * len(plan.wanted)
-            task_queue = TaskQueue(work)
-            del work  # its index is large, and soon out of date
-            timing = _compute(plan, task_queue, store, open_backend(blocks), culprits, quiet)
-            problems = [describe_problem(plan, *culprit) for culprit in culprits.items()]
-            work = StoredWork(plan, store)
-            timing["seconds"] = round(time.monotonic() - began, 1)
-        publish(work, problems, timing)
-        done, state = work.jobs_done(), "failed" if problems else "done"
-        write_status(paths, state=state, done=done, error=" ".join(problems) or None)
-    return Summary(plan, done - before, time.monotonic() - began, problems)
+        yield store
 
 
-def _compute(
-    plan: Plan,
-    task_queue: TaskQueue,
-    store: Store,
-    opening: AbstractContextManager[Backend],
-    culprits: dict[str, str],
-    quiet: bool,
-) -> dict[str, Any]:
-    for culprit in culprits:
-        task_queue.ban(culprit)
-    dispatcher, paths = Dispatcher(plan, task_queue, store, culprits), plan.study.paths
+def complete(plan: Plan, store: Store, dispatcher: Dispatcher, tell: Callable[[str], None]) -> int:
+    """Compute what is missing of the study's own replicates. Gives the jobs that were finished."""
+    paths, work = plan.study.paths, StoredWork(plan, store)
+    before = work.jobs_done()
+    write_status(paths, done=before)
+    if not (missing := work.missing()).any():
+        return 0
+    dispatcher.culprits |= try_plugins(plan, missing)
+    jobs, methods = len(plan.job_of) - before, int(missing.any(axis=0).sum())
+    tell(f"{paths.name}: {counted(jobs, 'job')} to do, for {counted(methods, 'method')}.")
+    blocks = int(missing.any(axis=1).sum()) * len(plan.wanted)
+    dispatcher.parallel = max(dispatcher.parallel, blocks)
+    task_queue = TaskQueue(plan, store, work.tasks(), missing)
+    del work  # its index is large, and soon out of date
     try:
-        with (
-            ProgressDisplay(paths, task_queue, len(plan.job_of), quiet) as progress,
-            opening as backend,
-        ):
-            dispatcher.run(backend, lambda: progress.tick(backend.threads()))
+        dispatcher.run(task_queue)
     finally:
         write_status(paths, done=task_queue.jobs_done)
-    return {"worker_seconds": round(task_queue.seconds, 1), "tasks": dispatcher.bundles}
+    return task_queue.jobs_done - before
+
+
+def publish_run(plan: Plan, store: Store, dispatcher: Dispatcher, began: float) -> list[str]:
+    """Write the results as they now stand. Gives the problems of plugins that hung or crashed."""
+    problems = [describe_problem(plan, *culprit) for culprit in dispatcher.culprits.items()]
+    timing = {
+        "worker_seconds": round(dispatcher.seconds, 1),
+        "tasks": dispatcher.bundles,
+        "seconds": round(time.monotonic() - began, 1),
+    }
+    work = StoredWork(plan, store)
+    publish(work, problems, timing if dispatcher.bundles else None)
+    write_status(plan.study.paths, done=work.jobs_done(), error=" ".join(problems) or None)
+    return problems
 
 
 def notes_on(plan: Plan) -> list[str]:
@@ -127,11 +134,9 @@ def describe_problem(plan: Plan, culprit: str, reason: str) -> str:
 
 
 @contextmanager
-def _keeping_status(
-    plan: Plan, plugins: Sequence[Plugin], replicates: int | None
-) -> Iterator[None]:
+def _keeping_status(plan: Plan, options: dict[str, Any]) -> Iterator[None]:
     """Keep the status file true."""
-    paths, options = plan.study.paths, run_options(plugins, replicates)
+    paths = plan.study.paths
     file = str(paths.file.resolve())
     other = read_status(paths).get("file", file)
     if other != file and os.path.isfile(other):
@@ -146,6 +151,8 @@ def _keeping_status(
     except BaseException:
         write_status(paths, state="interrupted")
         raise
+    else:
+        write_status(paths, state="failed" if read_status(paths).get("error") else "done")
     finally:
         write_status(paths, seconds_left=None, workers=0)
 

@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import TypeAlias
+
 import numpy as np
 
 from simstudy.core.data import Array
+from simstudy.execution.tasks import Task
 from simstudy.performance.record import Record
 from simstudy.runner.plan import Plan
 from simstudy.store.parts import Index, Store
+
+# The records that stop within their block, by configuration key, method key and block.
+Earlier: TypeAlias = dict[tuple[int, int, int], Record]
 
 
 class StoredWork:
@@ -25,10 +32,11 @@ class StoredWork:
         self.cells, self.rows = _match(plan, self.index)
         self.have.flat[self.cells] = self.index.replicates[self.rows]
 
-    def unfinished_records(self) -> dict[tuple[int, int, int], Record]:
-        """The records that stop within their block, by configuration key, method key and block."""
+    def tasks(self) -> Iterator[Task]:
+        """The missing work. It holds on to little, so that the index may be freed."""
         short = self.index.replicates[self.rows] < self.plan.wanted[self.index.block[self.rows]]
-        return {r[:3]: r for r in self.store.records(self.index, np.sort(self.rows[short]))}
+        earlier = {r[:3]: r for r in self.store.records(self.index, np.sort(self.rows[short]))}
+        return _tasks(self.plan, self.have, np.flatnonzero(self.missing().any(axis=1)), earlier)
 
     def missing(self) -> Array:
         """The replicates still to compute, (jobs, methods)."""
@@ -40,7 +48,30 @@ class StoredWork:
         return int((self.missing().sum(axis=1) == 0)[self.plan.job_of].sum())
 
 
-def _places(keys: Array, found: Array) -> Array:
+def _tasks(plan: Plan, have: Array, jobs: Array, earlier: Earlier) -> Iterator[Task]:
+    for job in jobs.tolist():
+        applying = np.flatnonzero(plan.applies[job]).tolist()
+        for block, wanted in enumerate(plan.wanted.tolist()):
+            held = have[job, :, block].tolist()
+            starts = {method: held[method] for method in applying if held[method] < wanted}
+            yield from tasks_of_block(plan, job, block, starts, earlier)
+
+
+def tasks_of_block(
+    plan: Plan, job: int, block: int, starts: dict[int, int], earlier: Earlier
+) -> Iterator[Task]:
+    """Methods that start at the same replicate go together, and share their data and fits."""
+    groups: dict[tuple[bool, int], list[int]] = {}
+    for method, start in sorted(starts.items()):
+        groups.setdefault((plan.code.methods[method].resumable, start), []).append(method)
+    key = int(plan.keys[job])
+    for (_, start), methods in groups.items():
+        records = tuple(earlier.pop((key, plan.code.keys[m], block)) for m in methods if start)
+        stop = plan.wanted_in(block)
+        yield Task(job, plan.jobs[job], key, block, start, stop, tuple(methods), records)
+
+
+def places_in(keys: Array, found: Array) -> Array:
     """The place of each of `found` among the keys, or -1."""
     order = np.argsort(keys).astype(np.int32)
     nearest = order[np.minimum(np.searchsorted(keys[order], found), len(keys) - 1)]
@@ -48,8 +79,8 @@ def _places(keys: Array, found: Array) -> Array:
 
 
 def _match(plan: Plan, index: Index) -> tuple[Array, Array]:
-    job = _places(plan.keys, index.configuration)
-    method = _places(np.array(plan.code.keys), index.method)
+    job = places_in(plan.keys, index.configuration)
+    method = places_in(np.array(plan.code.keys), index.method)
     blocks = len(plan.wanted)
     wanted = plan.wanted[np.minimum(index.block, blocks - 1)]
     resumable = np.array([m.resumable for m in plan.code.methods])

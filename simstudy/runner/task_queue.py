@@ -2,57 +2,47 @@
 
 from __future__ import annotations
 
-from collections import deque
-from collections.abc import Iterator
+import time
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from simstudy.core.data import Array
+from simstudy.execution.execute import execute
 from simstudy.execution.tasks import Task, TaskResult
 from simstudy.performance.record import Record
-from simstudy.runner.stored_work import StoredWork
+from simstudy.runner.plan import Plan
+from simstudy.runner.work_queue import WorkQueue
+from simstudy.store.parts import Store
 
 FIRST_REPLICATES = 2  # for a plugin whose speed is not yet known
-MAX_BUNDLED_TASKS = 200  # in a bundle
+MAX_BUNDLED_TASKS = 200
 TASK_SECONDS = 2.0  # of a slow plugin, and so the most that an interruption loses
+SAVE_SECONDS = 2.0
+SAVE_RECORDS = 10_000
 
 
-class TaskQueue:
-    """Hands out tasks, and learns from those that come back how long each kind takes."""
+class TaskQueue(WorkQueue):
+    """Hands out tasks, learns from those that come back how long each kind takes, and stores them.
 
-    def __init__(self, work: StoredWork) -> None:
-        self._plan, self._have = work.plan, work.have
-        self._unfinished = work.unfinished_records()
-        self._fresh = self._tasks()
-        self._waiting: deque[Task] = deque()
+    `missing` has the replicates in the tasks, (jobs, methods). Without a `purpose`, they are the
+    study's own, and progress is counted in jobs.
+    """
+
+    def __init__(
+        self, plan: Plan, store: Store, tasks: Iterable[Task], missing: Array, purpose: str = ""
+    ) -> None:
+        fits = missing.sum(axis=1) @ np.array([job.k for job in plan.jobs])  # weighted by k
+        super().__init__(execute, int(fits))
+        self._plan, self._store, self._purpose = plan, store, purpose
+        self._fresh, self._missing = iter(tasks), missing
         self._rates: dict[tuple[str, tuple[int, ...]], float] = {}
-        self._banned: set[str] = set()
-        self._missing = work.missing()
-        self._copies = np.bincount(self._plan.job_of)
-        self._weights = np.array([job.k for job in self._plan.jobs])
-        self.jobs_done = work.jobs_done()
-        self.total = int(self._missing.sum(axis=1) @ self._weights)  # fits, weighted by k
-        self.finished = 0
-        self.seconds = 0.0
-
-    def _tasks(self) -> Iterator[Task]:
-        plan = self._plan
-        resumable = [method.resumable for method in plan.code.methods]
-        for job in np.flatnonzero(self._missing.any(axis=1)).tolist():
-            applying = np.flatnonzero(plan.applies[job]).tolist()
-            for block, wanted in enumerate(plan.wanted.tolist()):
-                have = self._have[job, :, block].tolist()
-                groups: dict[tuple[bool, int], list[int]] = {}
-                for method in applying:
-                    if have[method] < wanted:
-                        groups.setdefault((resumable[method], have[method]), []).append(method)
-                for (_, start), methods in groups.items():
-                    earlier = tuple(self._stored(job, m, block) for m in methods) if start else ()
-                    place = job, plan.jobs[job], int(plan.keys[job]), block
-                    yield Task(*place, start, wanted, tuple(methods), earlier)
-
-    def _stored(self, job: int, method: int, block: int) -> Record:
-        return self._unfinished.pop((self._plan.keys[job], self._plan.code.keys[method], block))
+        self._records: list[Record] = []
+        self._saved = time.monotonic()
+        self._copies = np.bincount(plan.job_of)
+        self.jobs_done = int(self._copies[~missing.any(axis=1)].sum())
 
     def next_bundle(self, seconds: float) -> list[Task]:
         """Tasks for about that long, or none if there is nothing to hand out just now."""
@@ -69,7 +59,7 @@ class TaskQueue:
 
     def _next_task(self) -> Task | None:
         while task := (self._waiting.popleft() if self._waiting else next(self._fresh, None)):
-            if not self._banned or (task := self._without_banned(task)).methods:
+            if not self.banned or (task := self._without_banned(task)).methods:
                 return task
         return None
 
@@ -77,7 +67,7 @@ class TaskQueue:
         code = self._plan.code
         model = code.models[task.configuration.model]
         kept = [
-            not any(part.identifier in self._banned for part in (model, *code.methods[m].parts))
+            not any(part.identifier in self.banned for part in (model, *code.methods[m].parts))
             for m in task.methods
         ]
         return replace(
@@ -94,19 +84,22 @@ class TaskQueue:
         self._missing[task.job, task.methods] -= count
         self.finished += count * len(task.methods) * task.configuration.k
         self.seconds += result.seconds
+        self._records += result.records
         if not self._missing[task.job].any():
             self.jobs_done += int(self._copies[task.job])
-        if task.stop < (wanted := int(self._plan.wanted[task.block])):
+        if task.stop < (wanted := self._plan.wanted_in(task.block)):
             rest = replace(task, start=task.stop, stop=wanted, earlier=tuple(result.records))
             self._waiting.appendleft(rest)
 
-    def put_back(self, bundle: list[Task]) -> None:
-        self._waiting.extendleft(reversed(bundle))
+    def save(self, *, when_due: bool = False) -> None:
+        waited = time.monotonic() - self._saved
+        if not when_due or waited > SAVE_SECONDS or len(self._records) > SAVE_RECORDS:
+            records, self._records = self._records, []
+            if records:
+                self._store.append(records)
+            self._saved = time.monotonic()
 
-    def ban(self, identifier: str) -> None:
-        """Hand out no more work that involves a plugin."""
-        self._banned.add(identifier)
-
-    def seconds_left(self) -> float | None:
-        """Of one worker's time."""
-        return self.seconds * (self.total / self.finished - 1) if self.finished else None
+    def progress(self) -> tuple[str, dict[str, Any]]:
+        if self._purpose:
+            return self._purpose, {}
+        return f"{self.jobs_done:,} of {len(self._plan.job_of):,} jobs", {"done": self.jobs_done}

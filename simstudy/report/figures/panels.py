@@ -10,13 +10,13 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from scipy import special
 
 from simstudy.core.errors import InputError
 from simstudy.io.messages import as_list
 from simstudy.report.averages import grouped
 from simstudy.report.figures.style import BAND, INK, Figure, Look, literal, looks, short
 from simstudy.report.layout import heading
-from simstudy.report.verdicts import binomial_quantile
 from simstudy.report.view import SHORTFALL, Selection, View
 
 Names: TypeAlias = str | Iterable[str] | None
@@ -102,7 +102,9 @@ def reference(measure: str, rows: pd.DataFrame, n: float | None = None) -> Refer
     if measure not in ("coverage", SHORTFALL, "rejection") or rows["level"].nunique() != 1:
         return None
     level, count = float(rows["level"].iloc[0]), int(rows["n"].median() if n is None else n)
-    low, high = (binomial_quantile(tail, count, level) for tail in (0.025, 0.975))
+    low, high = np.searchsorted(
+        special.bdtr(np.arange(count + 1), count, level), [0.025, 0.975]
+    ) / max(count, 1)
     if measure == "coverage":
         return Reference(level, (low, high))
     top = level if measure == SHORTFALL else 1.0

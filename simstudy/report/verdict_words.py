@@ -1,0 +1,79 @@
+"""Words for verdicts."""
+
+from __future__ import annotations
+
+import math
+
+import pandas as pd
+
+from simstudy.io.messages import counted, duration
+from simstudy.report.layout import Cell
+from simstudy.report.verdicts import Verdicts
+from simstudy.report.view import View, percent
+from simstudy.results import verdicts as v
+
+
+def rule_text(view: View) -> str:
+    level, floor = view.main_level, view.rule.floor(view.main_level)
+    return (
+        f"An error rate may exceed its nominal value by {percent(view.rule.tolerance)} of it: a "
+        f"{percent(level)} interval must cover {percent(floor)}, and a {percent(1 - level)} test "
+        f"reject at most {percent(1 - floor)}. A method holds if an exact one-sided 95% bound on "
+        "its worst configuration is within that limit, with failures counted against it. It falls "
+        "short if the opposite bound is beyond the limit, and is otherwise undecided. So each "
+        "verdict is wrong with chance at most 5%."
+    )
+
+
+def promise(verdicts: Verdicts) -> str:
+    limit, level = percent(verdicts.table["limit"].iloc[0]), verdicts.level
+    if verdicts.is_test:
+        return f"hold the size {percent(1 - level)} (rejecting at most {limit})"
+    return f"hold the {percent(level)} level (covering at least {limit})"
+
+
+def scope(verdicts: Verdicts) -> str:
+    count = verdicts.configurations
+    where = f"all {count:,} configurations" if count > 1 else "the one configuration"
+    return where + " of the null hypothesis" * verdicts.is_test
+
+
+def bounds_cell(row: pd.Series) -> Cell:
+    """Rounded outwards, so that a bound never seems to reach a limit that it misses."""
+    lower, upper = (
+        math.floor(row["worst_lower"] * 1e4) / 1e4,
+        math.ceil(row["worst_upper"] * 1e4) / 1e4,
+    )
+    return Cell(f"{lower:.4f} to {upper:.4f}", row["worst_lower"])
+
+
+def why_open(view: View, method: str, row: pd.Series) -> str:
+    """For an undecided verdict, what would settle it."""
+    if row["reason"] == v.FAILURES:
+        return "it cannot hold, since the replicates on which it fails count against it"
+    if row["reason"] == v.NO_FIGURE:
+        return "it is unfinished, or never answers, in some configuration"
+    more = int(min(row["more_replicates"], 1e15))
+    each = view.stored.manifest.get("seconds_per_replicate", {}).get(method)
+    cost = f"about {counted(more, 'more replicate')} in all"
+    cost += f" ({duration(more * each)} on one core)" if each else ""
+    if row["reason"] == v.TOO_CLOSE:
+        return f"it is so close to the limit that it needs {cost}, and a higher settle_replicates"
+    return f"{cost} would settle it"
+
+
+def open_verdicts(view: View, table: pd.DataFrame) -> list[str]:
+    return [
+        f"{row['method']} for {row['estimand']} at {percent(row['level'])}: "
+        f"{why_open(view, row['method'], row)}."
+        for _, row in table[table["verdict"] == v.UNDECIDED].iterrows()
+    ]
+
+
+def tally(table: pd.DataFrame) -> str:
+    if table.empty:
+        return "There is no coverage or size on which to give a verdict."
+    holds, short, undecided = (
+        (table["verdict"] == word).sum() for word in (v.HOLDS, v.FALLS_SHORT, v.UNDECIDED)
+    )
+    return f"Verdicts: {holds:,} hold, {short:,} fall short, {undecided:,} undecided."

@@ -1,0 +1,122 @@
+"""Whether each interval holds its level everywhere, and each test its size."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from simstudy.performance.bounds import POOLED_TAIL, Rule, lower_bound, upper_bound
+from simstudy.results.design import Design
+from simstudy.results.hit_counts import CLAIM, COUNTS
+
+HOLDS, FALLS_SHORT, UNDECIDED = "holds", "falls short", "undecided"
+# Why a verdict is undecided.
+TOO_FEW, TOO_CLOSE = "too few replicates", "too close to the limit"
+FAILURES, NO_FIGURE = "fails too often", "no figure in some configuration"
+
+COLUMNS = [*CLAIM, "verdict", "worst", "scenario", "config", "worst_lower", "worst_upper"]
+COLUMNS += ["measure", "limit", "configurations", "reason", "more_replicates"]
+
+
+def rule_of(study: dict[str, Any]) -> Rule:
+    """From a manifest. One of format 1 has the default tolerance."""
+    keys = ("replicates", "tolerance", "settle_replicates")
+    return Rule(**{key: study[key] for key in keys if key in study})
+
+
+def bounded(counts: pd.DataFrame, design: Design, rule: Rule) -> pd.DataFrame:
+    """A row for each claim and job, with its last look's counts and `share`, the best `lower` and
+    `upper` bounds of all its looks, and its `floor`. Failures count in `lower` alone."""
+    cell = [*CLAIM, "job"]
+    table = counts.assign(job=design.jobs[counts["row"]]).drop_duplicates([*cell, "look"])
+    table = table.sort_values("look", kind="stable", ignore_index=True)
+    table["claim"] = table.groupby(CLAIM, sort=False).ngroup()
+    hits, n, failed, look, claim = (table[c].to_numpy() for c in (*COUNTS, "look", "claim"))
+    jobs, all_hits, all_n = (np.bincount(claim, (look == 0) * x) for x in (1, hits, n))
+    table["lower"] = lower_bound(hits, n + failed, rule.lower_tail(look))
+    table["upper"] = upper_bound(hits, n, rule.upper_tail(look, jobs[claim]))
+    # The lowest coverage is at most their mean, whose tails are lighter than a binomial's
+    # (Hoeffding 1956).
+    table["pooled_upper"] = upper_bound(all_hits, all_n, POOLED_TAIL)[claim]
+    looks = table.groupby(["claim", "job"])
+    table["lower"], table["upper"] = looks["lower"].cummax(), looks["upper"].cummin()
+    table = table.drop_duplicates(["claim", "job"], keep="last").sort_values(["claim", "row"])
+    table["share"] = table["hits"] / table["n"].where(table["n"] > 0)
+    table["lower"] = np.fmin(table["lower"], table["share"])
+    table["floor"] = table["level"].map({v: rule.floor(v) for v in table["level"].unique()})
+    return table
+
+
+def worst_bounds(cells: pd.DataFrame) -> tuple[float, float]:
+    """For the rows of one claim."""
+    upper = min(cells["upper"].min(), cells["pooled_upper"].iloc[0])
+    return float(cells["lower"].min()), float(np.fmax(upper, cells["share"].min()))
+
+
+def verdict_on(cells: pd.DataFrame) -> str:
+    (lower, upper), floor = worst_bounds(cells), cells["floor"].iloc[0]
+    return HOLDS if lower >= floor else FALLS_SHORT if upper < floor else UNDECIDED
+
+
+def fails_too_often(cells: pd.DataFrame, rule: Rule) -> bool:
+    """Whether some configuration is below the floor beyond doubt, once failures count as misses."""
+    own = cells[cells["failed"] > 0]
+    tail = rule.upper_tail(own["look"].to_numpy(), len(cells))
+    return bool((upper_bound(own["hits"], own["n"] + own["failed"], tail) < own["floor"]).any())
+
+
+def verdict_table(counts: pd.DataFrame, design: Design, rule: Rule) -> pd.DataFrame:
+    """`COLUMNS` and the `row` of the worst configuration. For a test, the figures are sizes."""
+    claims = bounded(counts, design, rule).groupby("claim") if len(counts) else ()
+    table = pd.DataFrame([_row(cells, rule) for _, cells in claims], columns=[*COLUMNS, "row"])
+    places = design.table[["scenario", "config"]].reindex(table["row"]).set_axis(table.index)
+    table["scenario"], table["config"] = places["scenario"], places["config"].astype("Int64")
+    return table
+
+
+def _row(cells: pd.DataFrame, rule: Rule) -> dict[str, Any]:
+    first, verdict = cells.iloc[0], verdict_on(cells)
+    row = {name: first[name] for name in (*CLAIM, "measure")}
+    worst, (lower, upper), limit = cells["share"].min(), worst_bounds(cells), first["floor"]
+    row["row"] = -1 if np.isnan(worst) else cells.at[cells["share"].idxmin(), "row"]
+    if first["measure"] != "coverage":
+        worst, lower, upper, limit = 1 - worst, 1 - upper, 1 - lower, round(1 - limit, 12)
+    reason, more = _what_would_settle(cells, rule) if verdict == UNDECIDED else ("", 0.0)
+    row |= {"verdict": verdict, "worst": worst, "worst_lower": lower, "worst_upper": upper}
+    return row | {
+        "limit": limit,
+        "configurations": len(cells),
+        "reason": reason,
+        "more_replicates": more,
+    }
+
+
+def _what_would_settle(cells: pd.DataFrame, rule: Rule) -> tuple[str, float]:
+    """Why a verdict is open, and a guess at the further replicates, in all, that would close it."""
+    if (cells["n"] + cells["failed"] == 0).any():
+        return NO_FIGURE, np.nan
+    if (cells["n"] == 0).any() or fails_too_often(cells, rule):
+        return FAILURES, np.nan
+    floor, tried = cells["floor"].iloc[0], (cells["n"] + cells["failed"]).to_numpy()
+    share = _shrunk(cells["hits"].to_numpy(), tried)
+    later = np.array(1)
+    # Enough that the bound closes about four times in five.
+    spread = share * (1 - share) / np.maximum((share - floor) ** 2, 1e-12)
+    if share.min() < floor:
+        z, chosen = -special.ndtri(rule.upper_tail(later, len(cells))), np.argsort(share)[:1]
+    else:
+        z, chosen = -special.ndtri(rule.lower_tail(later)), np.flatnonzero(cells["lower"] < floor)
+    needed = np.maximum((z + 0.84) ** 2 * spread, 2 * tried)[chosen]
+    reason = TOO_CLOSE if needed.max() > rule.settle_replicates else TOO_FEW
+    return reason, float(f"{(needed - tried[chosen]).sum():.2g}")
+
+
+def _shrunk(hits: np.ndarray, n: np.ndarray) -> np.ndarray:
+    """The shares, drawn towards their mean as far as chance explains their spread."""
+    share, mean = hits / n, (hits.sum() + 0.5) / (n.sum() + 1)
+    noise = mean * (1 - mean) / n
+    between = max(0.0, float(np.mean((share - mean) ** 2 - noise)))
+    return np.asarray(mean + between / (between + noise) * (share - mean))
