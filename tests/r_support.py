@@ -29,3 +29,15 @@ def r_catalogue(folder, source):
 
 def r_outcome(catalogue, name, data, levels=(0.9, 0.95), truth=None):
     return Evaluator(data, levels, 50, truth=truth).run(catalogue.methods()[name])
+
+
+def install_package(library, name, value, version="1.0"):
+    """A package whose function `value` returns a number."""
+    source = library.parent / f"source of {name}"
+    write(source / "DESCRIPTION", f"Package: {name}\nVersion: {version}\nTitle: A\nLicense: MIT\n")
+    write(source / "NAMESPACE", "export(value)\n")
+    write(source / "R/value.R", f"value <- function() {value}\n")
+    library.mkdir(exist_ok=True)
+    quick = ["--no-docs", "--no-test-load", "--no-byte-compile"]
+    command = ["R", "CMD", "INSTALL", *quick, "-l", library, source]
+    subprocess.run(command, check=True, capture_output=True)

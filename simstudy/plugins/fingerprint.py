@@ -122,7 +122,7 @@ class _Walker:
             code, known = value.identity()
             self._write(code)
             self.inputs |= {(one.kind, one.name): one for one in known}
-            self.reached[self._folder.path, type(value)] = None  # they may share a process
+            self.reached[id(value.home)] = value.home
         elif (name := self._library_name(value)) is not None:
             self._library(value, *name)
         elif id(value) in self._order:

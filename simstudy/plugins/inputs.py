@@ -43,6 +43,8 @@ class Input(NamedTuple):
 class ForeignFunction:
     """The base of a function in another language, which says itself what it consists of."""
 
+    home: object  # the same for all functions that run in one process
+
     def identity(self) -> tuple[str, Iterable[Input]]:
         """A digest of its code and values, and the inputs that are known without calling it."""
         raise NotImplementedError

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import functools
 import inspect
+import os
 import re
 import threading
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,8 @@ import numpy as np
 
 from simstudy.core.catalogue import Kind
 from simstudy.core.errors import ContractError, ForeignError, IncompleteError, SimstudyError
-from simstudy.plugins.r import values
+from simstudy.plugins.inputs import ForeignFunction, Input, as_it_is
+from simstudy.plugins.r import uses, values
 from simstudy.plugins.r.process import INSTALL, RProcess, call_stack, is_installed
 
 # The start of .Random.seed for R's default generators, with all 624 words still to be used.
@@ -46,21 +49,26 @@ class RFile:
     """A plugin file with an R process of its own, so that no file sees another's variables.
 
     The process is not pickled. A worker starts one when it first needs it.
+
+    Attributes:
+        path: Where the user has it. As bytes, it stays that in a pickle.
+        folder: Its folder, which for a worker that shares no disk becomes that of the copies.
     """
 
-    def __init__(self, path: Path, text: str) -> None:
-        self.path, self.text = path, text
+    def __init__(self, path: bytes, folder: Path, text: str) -> None:
+        self.path, self.folder, self.text = os.fsdecode(path), folder, text
         self._process: RProcess | None = None
         self._lock = threading.RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return RFile, (self.path, self.text)
+        return RFile, (os.fsencode(self.path), self.folder, self.text)
 
     def load(self) -> list[dict[str, Any]]:
         """Run the file in a new process, and give what it registers."""
         self._process = RProcess()
         try:
-            request = "load_plugin", self.text, str(self.path), str(self.path.parent)
+            uses.report("package", uses.R)
+            request = "load_plugin", self.text, self.path, str(self.folder)
             return self.ask(*request)  # type: ignore[no-any-return]
         except BaseException:
             self._process.close()
@@ -88,13 +96,16 @@ class RFile:
 
     def _heed(self, remarks: dict[str, Any]) -> None:
         for message, place in remarks["warnings"]:
-            file, _, line = place.rpartition(":")
+            file, _, line = self._as_the_user_sees_it(place).rpartition(":")
             warnings.warn_explicit(message.strip(), RWarning, file, int(line or 0))
         if failure := remarks["failure"]:
-            message = failure["message"].strip()
-            kind: type[RError] = RCodeError if _SLIPS.search(message) else RError
+            texts = failure["message"].strip(), failure["place"], call_stack(failure)
+            kind: type[RError] = RCodeError if _SLIPS.search(texts[0]) else RError
             kind = RContractError if failure["breach"] else kind
-            raise kind(message, failure["place"], call_stack(failure))
+            raise kind(*map(self._as_the_user_sees_it, texts))
+
+    def _as_the_user_sees_it(self, text: str) -> str:
+        return text.replace(str(self.folder), os.path.dirname(self.path))
 
 
 def _same(value: Any, default: Any) -> bool:
@@ -110,15 +121,20 @@ class _Argument(inspect.Parameter):
         self._name = name
 
 
-class RFunction:
+class RFunction(ForeignFunction):
     """Calls the function that a file registered as its `number`th, on one replicate."""
 
+    home: RFile
+
     def __init__(
-        self, file: RFile, number: int, kind: Kind, defaults: dict[str, Any], identity: Any
+        self, home: RFile, number: int, kind: Kind, defaults: dict[str, Any], digest: str
     ) -> None:
-        self.file, self.number, self.kind = file, number, kind
-        self.defaults, self.identity = defaults, identity
+        self.home, self.number, self.kind = home, number, kind
+        self.defaults, self.digest = defaults, digest
         self.__module__ = ""
+
+    def identity(self) -> tuple[str, Iterable[Input]]:
+        return self.digest, [as_it_is(uses.R, uses.R)]
 
     @property
     def __signature__(self) -> inspect.Signature:
@@ -134,7 +150,7 @@ class RFunction:
                 arguments[name] = value
         words = rng.bit_generator.random_raw(312).view(np.int32)
         state = np.concatenate([_MERSENNE_TWISTER, words])
-        value = self.file.ask("call_part", self.number, arguments, state)
+        value = self.home.ask("call_part", self.number, arguments, state)
         if self.kind == "model":
             return values.as_sample(value)
         if self.kind == "heterogeneity":
@@ -142,4 +158,4 @@ class RFunction:
         return values.as_estimates(value, self._region)
 
     def _region(self, packed: bytes) -> Any:
-        return functools.partial(self.file.ask, "ask_region", packed)
+        return functools.partial(self.home.ask, "ask_region", packed)

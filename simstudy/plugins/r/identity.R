@@ -1,4 +1,4 @@
-# What a part's numbers depend on: its code, the variables that this reaches, and the packages.
+# What a part's numbers depend on: its code, and the variables that this reaches.
 #
 # Assignments and registrations at the top of a file count only for the parts that reach them. Any
 # other statement there, such as library() or options(), counts for all. While a part runs, the
@@ -11,7 +11,6 @@ COMPUTED_NAMES <- c(
   ".GlobalEnv", "as.formula", "reformulate"
 )
 TAKE_A_NAME <- c("do.call", "call")
-LOAD_PACKAGE <- c("::", ":::", "library", "require", "requireNamespace", "loadNamespace")
 EXACTLY <- c("keepNA", "keepInteger", "hexNumeric", "showAttributes", "quoteExpressions")
 GROUP_GENERICS <- c("Ops", "Math", "Summary", "Complex")
 
@@ -54,7 +53,7 @@ is_method <- function(name) {
 # Walks from some values to all that they use. Gives plain data to hash, and what it came across.
 walk_from <- function(values, statements, folder) {
   material <- list()
-  globals <- packages <- character()
+  globals <- character()
   visited <- list()
   computed <- FALSE
   write <- function(...) material[[length(material) + 1L]] <<- list(...)
@@ -93,7 +92,6 @@ walk_from <- function(values, statements, folder) {
     } else if (is.call(code) || is.pairlist(code)) {
       head <- head_of(code)
       first <- if (length(code) > 1L && !identical(code[[2L]], quote(expr = ))) code[[2L]]
-      if (head %in% LOAD_PACKAGE && !is.call(first)) packages <<- c(packages, as.character(first))
       if (head %in% COMPUTED_NAMES) computed <<- TRUE
       if (head %in% TAKE_A_NAME && !is.character(first)) {
         computed <<- computed || !is.name(first) || !is.function(get0(as.character(first), env))
@@ -113,7 +111,7 @@ walk_from <- function(values, statements, folder) {
     if (is.primitive(x)) return(write(deparse(x)))
     if (is.function(x)) {
       write(deparse(call("function", formals(x), body(x)), control = EXACTLY))
-      if (isNamespace(top <- topenv(environment(x)))) packages <<- c(packages, environmentName(top))
+      if (isNamespace(top <- topenv(environment(x)))) write(environmentName(top))
       for (code in list(formals(x), body(x))) mentions(code, environment(x), names(formals(x)))
     } else if (is.environment(x)) {
       if (is_library(x) || identical(x, globalenv())) return(write(environmentName(x)))
@@ -145,12 +143,14 @@ walk_from <- function(values, statements, folder) {
   if (computed) for (name in everything) variable(name, globalenv())
   list(
     identity = serialize(material, NULL, version = 2L)[-(1:14)],
-    packages = unique(packages), hidden = setdiff(everything, globals)
+    hidden = setdiff(everything, globals)
   )
 }
 
 identify_parts <- function(code, before, folder) {
-  scripts <- lapply(sourced, function(file) as.list(suppressWarnings(parse(text = unwatched(readLines(file)), keep.source = FALSE))))
+  scripts <- lapply(grep("[.][Rr]$", files_read, value = TRUE), function(file) {
+    tryCatch(as.list(parse(file, keep.source = FALSE)), condition = function(e) NULL)
+  })
   statements <- Filter(Negate(is_definition), c(as.list(code), unlist(scripts, FALSE)))
   changed <- Map(function(now, old) now[!mapply(identical, now, old[names(now)])], session_state(), before)
   attached <- lapply(setdiff(search()[-1L], c("simstudy", "Autoloads")), function(name) {
@@ -158,7 +158,6 @@ identify_parts <- function(code, before, folder) {
   })
   for (i in seq_along(parts)) {
     found <- walk_from(list(parts[[i]]$fun, changed, attached), statements, folder)
-    found$packages <- versions_of(c(found$packages, loadedNamespaces()))
     parts[[i]][names(found)] <<- found
   }
 }
@@ -175,7 +174,7 @@ switch_to <- function(number) {
     makeActiveBinding(name, function(...) refuse_trespass(name), globalenv())
   })
   running <<- number
-  forget_news()
+  told <<- new.env()
 }
 
 # It is remembered, for the plugin may catch the error.

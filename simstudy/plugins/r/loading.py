@@ -27,7 +27,7 @@ _SYNTAX_ERROR = re.compile(r"(/.+:\d+):\d+: (.*)")
 
 
 def load_r_file(path: Path) -> list[Part]:
-    file = RFile(path.resolve(), read_text(path))
+    file = RFile(bytes(path.resolve()), path.resolve().parent, read_text(path))
     if not is_installed():
         raise InputError(f"{path}: this plugin needs R, which was not found. {INSTALL}")
     try:
@@ -64,9 +64,8 @@ def _part(file: RFile, number: int, entry: dict[str, Any]) -> Part:
             keywords["parameters"] = _parameters(keywords["parameters"], defaults)
         if isinstance(version := keywords["version"], float):
             keywords["version"] = int(version) if version.is_integer() else str(version)
-        del keywords["depends_on"]
-        identity = hashlib.sha256(entry["identity"]).hexdigest(), entry["packages"]
-        function = RFunction(file, number, kind, defaults, identity)
+        digest = hashlib.sha256(entry["identity"]).hexdigest()
+        function = RFunction(file, number, kind, defaults, digest)
         function.__doc__ = _comment_above(Path(home), int(line))
         getattr(decorators, kind)(entry["name"], **keywords)(function)
     return replace(parts[0], file=home, line=int(line))

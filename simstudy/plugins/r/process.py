@@ -15,7 +15,9 @@ from typing import IO, Any
 
 from simstudy.core.errors import ProcessEndedError
 from simstudy.io.processes import describe_exit, single_threaded_environment
+from simstudy.plugins.r import uses
 from simstudy.plugins.r.serialisation import dumps, loads
+from simstudy.plugins.watching import unwatched
 
 INSTALL = (
     'Install R, for example with "apt install r-base-core" or from https://cran.r-project.org, '
@@ -33,6 +35,7 @@ _SIZE = struct.Struct("=i")
 _STACK_SECONDS = 2.0  # that an interrupted R has, to say where it was
 
 
+@unwatched()
 def is_installed() -> bool:
     return shutil.which("Rscript") is not None
 
@@ -40,6 +43,7 @@ def is_installed() -> bool:
 class RProcess:
     """It shares its parent's process group, and so ends with a sandbox that is stopped."""
 
+    @unwatched()
     def __init__(self) -> None:
         (theirs_in, requests), (replies, theirs_out) = os.pipe(), os.pipe()
         self._requests, self._replies = open(requests, "wb"), open(replies, "rb")  # noqa: SIM115
@@ -58,18 +62,18 @@ class RProcess:
             for channel in channels:
                 os.close(channel)
         self.close = weakref.finalize(self, _end, self._process, self._requests, self._replies)
+        uses.libraries[:] = self.ask("libraries")[0]
 
     @property
     def alive(self) -> bool:
         return self.close.alive
 
     def ask(self, *request: Any) -> tuple[Any, dict[str, Any] | None]:
-        """Call a function of server.R. Gives its value, and its failure, warnings and news."""
+        """Call a function of server.R. Gives its value, and its failure and warnings."""
         message = dumps(request)
         try:
             while True:
-                self._requests.write(_SIZE.pack(len(message)) + message)
-                self._requests.flush()
+                self._send(message)
                 value, remarks = self._reply()
                 # A notebook's interrupt reaches an idle R too, which acts on it in the next call.
                 if not (remarks and remarks["failure"] and remarks["failure"]["interrupted"]):
@@ -84,9 +88,20 @@ class RProcess:
             self.close()  # its next reply would be taken for the answer to another request
             raise
 
+    def _send(self, message: bytes) -> None:
+        self._requests.write(_SIZE.pack(len(message)) + message)
+        self._requests.flush()
+
     def _reply(self) -> Any:
-        (size,) = _SIZE.unpack(self._read(_SIZE.size))
-        return loads(self._read(size))
+        """Before it replies, R may tell of things that the plugin is about to use."""
+        while True:
+            (size,) = _SIZE.unpack(self._read(_SIZE.size))
+            if len(message := loads(self._read(size))) == 2:
+                return message
+            kind, name, waits = message
+            uses.report(kind, name)
+            if waits:
+                self._send(b"")
 
     def _read(self, size: int) -> bytes:
         if len(raw := self._replies.read(size)) < size:

@@ -4,7 +4,7 @@ parts <- list()
 
 registrar <- function(kind) {
   force(kind)
-  function(name, fun, needs = character(), version = 1, depends_on = character()) {
+  function(name, fun, needs = character(), version = 1, depends_on = NULL) {
     register(kind, name, fun, list(needs = as.list(needs)), version, depends_on)
   }
 }
@@ -13,7 +13,7 @@ exported <- list(
   simstudy_heterogeneity = registrar("heterogeneity"),
   simstudy_interval = registrar("interval"),
   simstudy_method = registrar("method"),
-  simstudy_model = function(name, fun, parameters = list(), version = 1, depends_on = character()) {
+  simstudy_model = function(name, fun, parameters = list(), version = 1, depends_on = NULL) {
     register("model", name, fun, list(parameters = parameters), version, depends_on)
   },
   simstudy_symmetric = function(value, se, levels, df = Inf) {
@@ -37,7 +37,7 @@ register <- function(kind, name, fun, keywords, version, depends_on) {
   home[[paste(kind, name)]] <- fun # what the stack calls it
   parts[[length(parts) + 1L]] <<- list(
     kind = kind, name = name, fun = fun, place = innermost_place(),
-    keywords = c(keywords, list(version = version, depends_on = as.list(depends_on))),
+    keywords = c(keywords, list(version = version, depends_on = if (!is.null(depends_on)) as.list(depends_on))),
     home = home,
     seen = free_values(fun)
   )
@@ -100,7 +100,7 @@ load_plugin <- function(request) {
   identify_parts(code, before, folder)
   lapply(parts, function(part) {
     c(
-      part[c("kind", "name", "place", "keywords", "identity", "packages")],
+      part[c("kind", "name", "place", "keywords", "identity")],
       list(arguments = describe_arguments(part$fun))
     )
   })

@@ -125,7 +125,7 @@ ask_region <- function(request) {
   enter_plugin(quote(contains(truth)), list(contains = unserialize(request[[2L]]), truth = request[[3L]]))
 }
 
-prepare_session <- function(channels) {
+prepare_session <- function() {
   # Neither text nor the order of sorted names may depend on the machine's locale.
   for (name in c("C.UTF-8", "en_US.UTF-8")) {
     if (!l10n_info()[["UTF-8"]]) suppressWarnings(Sys.setlocale("LC_CTYPE", name))
@@ -137,43 +137,49 @@ prepare_session <- function(channels) {
   replace_in_base("tempdir", function(check = TRUE) .Internal(tempdir(TRUE)))
   for (name in c("q", "quit")) replace_in_base(name, function(...) stop("quit() was called"))
   connections <- getAllConnections
-  replace_in_base("getAllConnections", function() setdiff(connections(), channels))
+  replace_in_base("getAllConnections", function() setdiff(connections(), c(input, output)))
 }
 
-# A reply holds the value, and NULL or what else there is to say.
-reply <- function(value, output) {
-  remarks <- NULL
-  if (!is.null(failure) || length(warned) || length(news)) {
-    remarks <- plain(list(failure = failure, warnings = warned, news = news))
-    failure <<- NULL
-    warned <<- news <<- list()
-  }
-  bytes <- serialize(list(value, remarks), NULL, FALSE, FALSE, 2L)
+input <- output <- NULL
+
+send <- function(message) {
+  bytes <- serialize(message, NULL, FALSE, FALSE, 2L)
   writeBin(length(bytes), output)
   writeBin(bytes, output)
   flush(output)
 }
 
-answer_requests <- function(input, output) {
+# A reply holds the value, and NULL or what else there is to say.
+reply <- function(value) {
+  remarks <- NULL
+  if (!is.null(failure) || length(warned)) {
+    remarks <- plain(list(failure = failure, warnings = warned))
+    failure <<- NULL
+    warned <<- list()
+  }
+  send(list(value, remarks))
+}
+
+answer_requests <- function() {
   while (length(size <- readBin(input, "integer"))) {
     request <- unserialize(readBin(input, "raw", size))
     value <- allowInterrupts(plain(server[[request[[1L]]]](request)))
-    reply(value, output)
+    reply(value)
   }
   FALSE
 }
 
-serve <- function(input, output) {
-  input <- file(input, "rb", raw = TRUE)
-  output <- file(output, "wb", raw = TRUE)
-  prepare_session(c(input, output))
-  watch_files()
+serve <- function(requests, replies) {
+  input <<- file(requests, "rb", raw = TRUE)
+  output <<- file(replies, "wb", raw = TRUE)
+  prepare_session()
+  watch_base()
   # Setting up the handlers costs more than a quick plugin does, so they last until a call fails.
   suspendInterrupts(while (tryCatch(
     withCallingHandlers(
-      answer_requests(input, output),
+      answer_requests(),
       warning = note_warning, error = note_failure, interrupt = note_failure
     ),
     error = failed, interrupt = failed
-  )) reply(NULL, output))
+  )) reply(NULL))
 }

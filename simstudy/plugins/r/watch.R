@@ -1,22 +1,31 @@
-# Notes the files, packages and programs that a plugin uses, for the next reply.
+# Tells Python of each file, package and program before the plugin uses it. So it counts for the
+# plugin's identity, and a worker that shares no disk has time to fetch the file.
 
-news <- list()
+# R opens files through these.
+OPENERS <- c("file", "gzfile", "bzfile", "xzfile", "unz")
+# Packages that read in C, such as data.table and readxl, first ask one of these about the path.
+ENQUIRIES <- c("file.exists", "dir.exists", "file.info", "normalizePath", "setwd", "dyn.load", "file.copy")
+
+usual_libraries <- .libPaths()
+own_pid <- Sys.getpid()
 told <- new.env()
-sourced <- character()
+files_read <- character()
 watching <- TRUE
 
-# R opens files through these. Packages that read in C first ask one of the others about the path.
-OPENERS <- c("file", "gzfile", "bzfile", "xzfile", "unz")
-ENQUIRIES <- c("file.exists", "file.info", "normalizePath", "dyn.load")
+libraries <- function(request) as.list(usual_libraries)
 
-tell <- function(kind, what) {
-  if (is.null(told[[key <- paste(kind, what)]])) {
+tell <- function(kind, names) {
+  for (name in names) {
+    if (!is.null(told[[key <- paste(kind, name)]])) next
     told[[key]] <- TRUE
-    news[[length(news) + 1L]] <<- list(kind, what)
+    if (kind == "read") files_read <<- c(files_read, name)
+    waits <- Sys.getpid() == own_pid # forked copies would take each other's answers
+    suspendInterrupts({
+      send(list(kind, enc2utf8(name), waits))
+      if (waits) readBin(input, "integer")
+    })
   }
 }
-
-forget_news <- function() told <<- new.env()
 
 unwatched <- function(code) {
   before <- watching
@@ -28,54 +37,54 @@ unwatched <- function(code) {
 # The absolute forms of the paths that are not R's own, a package's or temporary.
 users_paths <- function(paths) {
   if (!watching || !is.character(paths)) return(character())
-  paths <- path.expand(paths[!is.na(paths) & nzchar(paths) & nchar(paths, "bytes") < 4096L])
-  paths <- paths[!grepl("\n|^[a-z]+://|^stdin$", paths, useBytes = TRUE)]
-  paths <- ifelse(startsWith(paths, "/"), paths, file.path(getwd(), paths))
-  homes <- c(R.home(), R.home("share"), R.home("etc"), .libPaths(), .Internal(tempdir(FALSE)), "/dev")
+  paths <- paths[!is.na(paths) & nzchar(paths) & nchar(paths, "bytes") < 1024L]
+  paths <- path.expand(paths[!grepl("\n|^[a-z]+://|^stdin$", paths, useBytes = TRUE)])
+  paths[relative] <- file.path(getwd(), paths[relative <- !startsWith(paths, "/")])
+  homes <- c(R.home(), R.home("share"), R.home("etc"), .libPaths(), .Internal(tempdir(FALSE)))
   Filter(function(path) !any(startsWith(paste0(path, "/"), paste0(homes, "/"))), paths)
 }
 
-watch <- function(name, wrapper) {
-  environment(wrapper) <- list2env(list(original = baseenv()[[name]]), parent = environment(wrapper))
-  replace_in_base(name, wrapper)
-}
-
-watch_files <- function() {
-  for (name in OPENERS) {
-    watch(name, function(description = "", open = "", ...) {
-      for (path in users_paths(description)) tell(if (grepl("^[wa]", open)) "written" else "file", path)
-      original(description, ..., open = open)
-    })
-  }
-  for (name in ENQUIRIES) {
-    watch(name, function(...) {
-      if (...length()) for (path in users_paths(..1)) tell("file", path)
-      original(...)
-    })
-  }
-  for (name in c("list.files", "dir")) {
-    watch(name, function(path = ".", ...) {
-      for (folder in users_paths(path)) tell("folder", folder)
-      original(path, ...)
-    })
-  }
-  for (name in c("system", "system2", "pipe")) {
-    watch(name, function(...) {
-      tell("program", as.character(..1)[[1L]])
-      original(...)
-    })
+watch <- function(names, wrapper) {
+  for (name in names) {
+    environment(wrapper) <- list2env(list(original = baseenv()[[name]]), parent = server)
+    replace_in_base(name, wrapper)
   }
 }
 
-# The versions of some packages and of all that they need, without loading any. "" if missing.
-versions_of <- function(packages) {
-  versions <- list()
-  while (length(packages <- setdiff(packages, c(names(versions), "R", "", NA)))) {
-    file <- unwatched(system.file("DESCRIPTION", package = packages[[1L]]))
-    fields <- c("Version", "Depends", "Imports")
-    found <- if (nzchar(file)) unwatched(read.dcf(file, fields))[1L, ] else ""
-    versions[[packages[[1L]]]] <- found[[1L]]
-    packages <- c(packages, trimws(sub("\\(.*", "", unlist(strsplit(found[-1L], ",")))))
-  }
-  versions
+watch_base <- function() {
+  watch(OPENERS, function(description = "", ...) {
+    writes <- any(grepl("^[wa][bt+]*$", Filter(is.character, list(...))))
+    tell(if (writes) "written" else "read", users_paths(description))
+    original(description, ...)
+  })
+  watch(ENQUIRIES, function(...) {
+    if (...length()) tell("sought", users_paths(..1))
+    original(...)
+  })
+  watch(c("list.files", "dir"), function(path = ".", pattern = NULL, all.files = FALSE,
+                                         full.names = FALSE, recursive = FALSE, ...) {
+    tell(if (recursive) "walked" else "listed", users_paths(path))
+    original(path, pattern, all.files, full.names, recursive, ...)
+  })
+  watch("list.dirs", function(path = ".", full.names = TRUE, recursive = TRUE) {
+    tell(if (recursive) "walked" else "listed", users_paths(path))
+    original(path, full.names, recursive)
+  })
+  watch("Sys.glob", function(paths, ...) {
+    tell("matched", users_paths(paths))
+    original(paths, ...)
+  })
+  watch(c("system", "system2", "pipe"), function(...) {
+    if (watching) tell("started", "a process")
+    original(...)
+  })
+  watch("loadNamespace", function(package, ...) unwatched(original(package, ...)))
+  watch("find.package", function(package = NULL, lib.loc = NULL, ...) {
+    named <- unwatched(normalizePath(as.character(lib.loc), mustWork = FALSE))
+    tell("package", package)
+    for (library in setdiff(c(named, .libPaths()), usual_libraries)) {
+      tell("own package", file.path(library, package))
+    }
+    unwatched(original(package, lib.loc, ...))
+  })
 }
