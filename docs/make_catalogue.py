@@ -55,7 +55,7 @@ def module_of(part: Part) -> str:
 
 def entries() -> Iterator[str]:
     listed = {entry["name"]: entry for entry in listings.methods([])}
-    parts = [part for part in load_catalogue()[0].parts if part.builtin and part.kind != "model"]
+    parts = [part for part in load_catalogue()[0].parts if part.builtin and part.is_of_a_method]
     modules = [module for family in FAMILIES.values() for module in family]
     headings = {family[0]: heading for heading, family in FAMILIES.items()}
     for part in sorted(parts, key=lambda part: modules.index(module_of(part))):

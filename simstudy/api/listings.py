@@ -22,7 +22,7 @@ def _catalogue(plugins: list[Path]) -> Catalogue:
 def methods(plugins: list[Path]) -> list[dict[str, Any]]:
     """Every name that a study may use. A composition refers to its parts."""
     catalogue = _catalogue(plugins)
-    entries = [_method(part) for part in catalogue.parts if part.kind != "model"]
+    entries = [_method(part) for part in catalogue.parts if part.is_of_a_method]
     return entries + [
         {"name": name, "kind": "composition", "summary": " then ".join(p.label for p in m.parts)}
         for name, m in catalogue.methods().items()

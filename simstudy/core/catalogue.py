@@ -1,4 +1,4 @@
-"""The catalogue of methods and models."""
+"""The catalogue of methods, models and measures."""
 
 from __future__ import annotations
 
@@ -11,9 +11,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from simstudy.core.errors import ContractError, InputError, listing, suggest
+from simstudy.core.formula import Formula
 from simstudy.core.parameters import Parameter
 
-Kind = Literal["heterogeneity", "interval", "method", "model"]
+Kind = Literal["heterogeneity", "interval", "method", "model", "measure"]
+_BUILT_IN = ("simstudy.methods.", "simstudy.models.", "simstudy.performance.")
 
 
 @dataclass(frozen=True)
@@ -33,10 +35,16 @@ class Part:
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
     version: int | str = 1  # a built-in's revision, or what the author of a plugin raises by hand
     depends_on: tuple[str, ...] | None = None  # files or globs beside a plugin, if it declares any
+    null: Mapping[str, Formula] = field(default_factory=dict)  # where its tests' hypotheses hold
+    per_level: bool = False  # of a measure
 
     @property
     def builtin(self) -> bool:
-        return self.module.startswith(("simstudy.methods.", "simstudy.models."))
+        return self.module.startswith(_BUILT_IN)
+
+    @property
+    def is_of_a_method(self) -> bool:
+        return self.kind not in ("model", "measure")
 
     @property
     def module(self) -> str:
@@ -49,7 +57,7 @@ class Part:
     @property
     def identifier(self) -> str:
         """Unique in a catalogue, and fit for a message."""
-        return f'{"model" if self.kind == "model" else "method"} "{self.label}"'
+        return f'{"method" if self.is_of_a_method else self.kind} "{self.label}"'
 
     @property
     def label(self) -> str:
@@ -115,6 +123,9 @@ class Catalogue:
 
     def models(self) -> dict[str, Part]:
         return {part.name: part for part in self._of_kind("model")}
+
+    def measures(self) -> dict[str, Part]:
+        return {part.name: part for part in self._of_kind("measure")}
 
     def methods(self) -> dict[str, Method]:
         estimators = self._of_kind("heterogeneity")

@@ -1,15 +1,17 @@
-"""The four decorators that register methods and models."""
+"""The decorators that register methods, models and measures."""
 
 from __future__ import annotations
 
 import inspect
 import os
+import re
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 from simstudy.core.catalogue import Kind, Part, register
-from simstudy.core.errors import ContractError, listing
+from simstudy.core.errors import ContractError, InputError, listing
+from simstudy.core.formula import Formula, read_formula
 from simstudy.core.needs import checked_needs
 from simstudy.core.parameters import STANDARD, Parameter
 
@@ -21,7 +23,9 @@ _SUPPLIED: dict[Kind, tuple[str, ...]] = {
     "interval": ("fit", "tau2", "levels", "rng", "draws"),
     "method": ("levels", "rng", "draws"),
     "model": ("rng", "k", "x", "replicates"),
+    "measure": (),
 }
+_TESTED_AT_ZERO = re.compile(r"homogeneity|tau2|zeta2|beta(\d*|_f)")
 
 
 def heterogeneity(
@@ -55,6 +59,7 @@ def interval(
     needs: str | Iterable[str] = (),
     version: int | str = 1,
     depends_on: Files = None,
+    null: Mapping[str, str] | None = None,
 ) -> Callable[[F], F]:
     """Register a rule that follows every heterogeneity estimator, as `dl+name`, `reml+name`, ...
 
@@ -62,7 +67,9 @@ def interval(
     `tau2`, `levels`, `rng` and `draws`. It returns a dict from estimands to `Estimate`s.
     """
     bare = name.removeprefix("+") if isinstance(name, str) else name
-    return _decorator("interval", bare, batched, needs, version, depends_on)
+    return _decorator(
+        "interval", bare, batched, needs, version, depends_on, null=_checked_null(null)
+    )
 
 
 def method(
@@ -72,13 +79,19 @@ def method(
     needs: str | Iterable[str] = (),
     version: int | str = 1,
     depends_on: Files = None,
+    null: Mapping[str, str] | None = None,
 ) -> Callable[[F], F]:
     """Register a whole method.
 
     The function takes `data`, and whichever it names of `levels`, `rng` and `draws`. It returns
     a dict from estimands ("tau2", "beta0", ...) to `Estimate`s.
+
+    Args:
+        null: For each test of a hypothesis of your own, a formula of the parameters that says
+            where it is true, as in {"mild-heterogeneity": "tau2 <= 0.1"}. There the test is judged
+            on its size, and elsewhere on its power.
     """
-    return _decorator("method", name, batched, needs, version, depends_on)
+    return _decorator("method", name, batched, needs, version, depends_on, null=_checked_null(null))
 
 
 def model(
@@ -102,6 +115,35 @@ def model(
         parameters: Descriptions of the parameters that are not plain numbers of any size.
     """
     return _decorator("model", name, batched, (), version, depends_on, parameters)
+
+
+def measure(
+    name: str, *, per_level: bool = False, version: int | str = 1, depends_on: Files = None
+) -> Callable[[F], F]:
+    """Register a performance measure.
+
+    The function takes the rows of `simstudy.estimates` for one configuration, method and estimand:
+    one for each replicate on which the method answered. It returns a number for each row, and
+    those are averaged; or one number in all. NaN or None means that it does not apply.
+
+    Args:
+        name: The measure's name in study files and results.
+        per_level: Whether it measures intervals or tests, and so is called for each level.
+    """
+    return _decorator("measure", name, False, (), version, depends_on, per_level=per_level)
+
+
+def _checked_null(null: Mapping[str, str] | None) -> dict[str, Formula]:
+    if not isinstance(null, Mapping | None):
+        raise ContractError('null maps estimands to formulas, as in {"my-test": "tau2 <= 0.1"}')
+    for estimand in filter(_TESTED_AT_ZERO.fullmatch, map(str, null or ())):
+        raise ContractError(
+            f'a test of "{estimand}" has its usual hypothesis. Give yours a name of its own.'
+        )
+    try:
+        return {estimand: read_formula(text) for estimand, text in (null or {}).items()}
+    except InputError as error:
+        raise ContractError(f"null: {error}") from None
 
 
 def check_name(name: object) -> str:
@@ -133,6 +175,7 @@ def _decorator(
     version: int | str,
     depends_on: Files,
     described: Mapping[str, Parameter] | None = None,
+    **further: Any,
 ) -> Callable[[F], F]:
     check_name(name)
     checked = checked_needs(needs)
@@ -156,6 +199,7 @@ def _decorator(
             parameters,
             version,
             checked_files(depends_on),
+            **further,
         )
         register(part)
         return function
@@ -173,10 +217,13 @@ def _split_arguments(
     ]
     if kind != "model":
         if not arguments or arguments[0].name in _SUPPLIED[kind]:
-            raise ContractError("the function's first argument must be the data")
+            first = "estimates" if kind == "measure" else "data"
+            raise ContractError(f"the function's first argument must be the {first}")
         arguments = arguments[1:]
     options = {a.name: a.default for a in arguments if a.name not in _SUPPLIED[kind]}
     for name, default in options.items():
+        if kind == "measure" and default is inspect.Parameter.empty:
+            raise ContractError(f'a measure is given the estimates alone, and no "{name}"')
         if kind != "model" and default is inspect.Parameter.empty:
             raise ContractError(
                 f'the argument "{name}" needs a default, to be an option. '

@@ -14,6 +14,7 @@ from simstudy.performance.summarise import carries_on
 from simstudy.plugins.study_code import StudyCode
 from simstudy.simulation.block import outcomes, sample_of, summary_of
 from simstudy.simulation.evaluate import Monitor
+from simstudy.simulation.kept import Memory
 
 TIMED_SECONDS = 0.5
 
@@ -28,8 +29,14 @@ def _execute_task(code: StudyCode, task: Task, monitor: Monitor) -> TaskResult:
     sample = sample_of(code, task.configuration, task.block, rows, monitor)
     replicates = range(task.block * BLOCK, (task.block + 1) * BLOCK)[rows]
     methods = [code.methods[place] for place in task.methods]
+    where = task.block, range(task.start, task.stop)
+    memories = [
+        Memory(task.key, code.keys[place], method.name, *where, task.kept, retry=True)
+        for place, method in zip(task.methods, methods, strict=True)
+        if task.kept is not None
+    ]
     records = []
-    for i, outcome in enumerate(outcomes(code, sample, methods, monitor)):
+    for i, outcome in enumerate(outcomes(code, sample, methods, monitor, memories)):
         earlier = task.earlier[i] if task.earlier else None
         if earlier and not carries_on(outcome, sample.truth, earlier):
             afresh = replace(task, start=0, methods=(task.methods[i],), earlier=())
@@ -40,7 +47,8 @@ def _execute_task(code: StudyCode, task: Task, monitor: Monitor) -> TaskResult:
         seconds = outcome.seconds + (earlier.seconds if earlier else 0.0)
         place = task.key, key, task.block, task.stop
         records.append(Record(*place, methods[i].name, *summary, seconds))
-    return TaskResult(records, time.perf_counter() - began)
+    kept = [piece for memory in memories for piece in memory.new]
+    return TaskResult(records, time.perf_counter() - began, kept)
 
 
 def seconds_per_replicate(

@@ -21,6 +21,7 @@ class Task:
     stop: int
     methods: tuple[int, ...]  # places in the plan
     earlier: tuple[Record, ...] = ()  # one for each method, if start > 0
+    kept: tuple[Record, ...] | None = None  # slow methods' answers; None if none are to be kept
 
 
 class TaskResult(NamedTuple):
@@ -28,6 +29,7 @@ class TaskResult(NamedTuple):
 
     records: list[Record]
     seconds: float
+    kept: list[Record]
 
 
 class Crash(NamedTuple):

@@ -35,6 +35,8 @@ def argument(keyword: str, value: object = None) -> str:
     if isinstance(value, dict):
         words = [f"{name}={json.dumps(x, separators=(',', ':'))}" for name, x in value.items()]
         return " ".join(f"{flag} {shlex.quote(word)}" for word in words)
+    if isinstance(value, list):
+        return " ".join(argument(keyword, one) for one in value)
     return flag if value is None or value is True else f"{flag} {shlex.quote(str(value))}"
 
 

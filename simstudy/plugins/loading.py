@@ -60,7 +60,7 @@ def load_file(path: Path) -> list[Part]:
     if not parts:
         raise InputError(
             f"{path}: registers nothing. Put @simstudy.method, @simstudy.heterogeneity, "
-            "@simstudy.interval or @simstudy.model above a function."
+            "@simstudy.interval, @simstudy.model or @simstudy.measure above a function."
         )
     return parts
 

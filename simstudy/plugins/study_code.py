@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from simstudy.core.catalogue import Method, Part
 
@@ -16,9 +16,12 @@ class StudyCode:
     keys: tuple[int, ...]
     levels: tuple[float, ...]
     draws: int
+    measures: tuple[Part, ...] = field(default=(), kw_only=True)  # that the study adds
+    measure_keys: tuple[int, ...] = field(default=(), kw_only=True)
 
     @property
     def plugins(self) -> list[Part]:
         """The parts that are the user's."""
         parts = [*self.models.values(), *(p for method in self.methods for p in method.parts)]
+        parts += self.measures
         return list({id(part): part for part in parts if not part.builtin}.values())

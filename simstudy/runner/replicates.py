@@ -1,30 +1,27 @@
-"""Regenerates single replicates, which the registry does not keep."""
+"""Gives single replicates: recalled for slow methods, and computed again for quick ones."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from simstudy.core.catalogue import Method
 from simstudy.core.configuration import Configuration
-from simstudy.core.data import Array
 from simstudy.core.errors import InputError
-from simstudy.core.estimate import Estimate, p_values
 from simstudy.core.limits import checked_count
 from simstudy.core.outcome import Outcome
 from simstudy.core.streams import BLOCK
 from simstudy.io.messages import chosen_names
 from simstudy.runner.plan import Plan
 from simstudy.simulation.block import outcomes, sample_of
+from simstudy.simulation.estimate_rows import COLUMNS, columns_of
 from simstudy.simulation.evaluate import Monitor
+from simstudy.simulation.kept import Memory
 from simstudy.simulation.simulate import Sample
-
-COLUMNS = ["replicate", "method", "estimand", "level", "truth", "value", "se", "lower", "upper"]
-COLUMNS += ["p_value", "width", "covered", "error"]
+from simstudy.store.kept import KeptEstimates
 
 
 def _applying(plan: Plan, configuration: Configuration) -> list[Method]:
@@ -38,12 +35,17 @@ def estimates(
     """A row for each replicate, method, estimand and level, with the numbers of the run."""
     known = {method.name: method for method in _applying(plan, configuration)}
     methods = [known[name] for name in chosen_names(known, patterns, "runs in this configuration")]
-    frames = []
+    frames, keys = [], [plan.code.keys[plan.code.methods.index(method)] for method in methods]
+    key = int(plan.keys[plan.job_of[plan.study.configurations.index(configuration)]])
+    kept = KeptEstimates(plan.study.paths.jobs).of(key, keys)
     for block, count in enumerate(plan.wanted.tolist()):
         sample = sample_of(plan.code, configuration, block, slice(0, count), Monitor())
-        for method, outcome in zip(
-            methods, outcomes(plan.code, sample, methods, Monitor()), strict=True
-        ):
+        memories = [
+            Memory(key, own, method.name, block, range(count), kept)
+            for own, method in zip(keys, methods, strict=True)
+        ]
+        found = outcomes(plan.code, sample, methods, Monitor(), memories)
+        for method, outcome in zip(methods, found, strict=True):
             frames.append(as_frame(method, outcome, sample, plan.study.levels, block * BLOCK))
     table = pd.concat(frames).sort_values("replicate", kind="stable", ignore_index=True)
     return table.astype({"covered": "boolean", "error": "string"})
@@ -79,7 +81,7 @@ def as_frame(
     parts = [
         part
         for name, estimate in outcome.estimates.items()
-        for part in _columns(name, estimate, sample.truth.get(name), levels)
+        for part in columns_of(name, estimate, sample.truth.get(name), levels)
     ]
     common = {"replicate": first + np.arange(n), "method": method.name, "error": errors}
     frames = [pd.DataFrame(common | part) for part in parts or [{"estimand": None}]]
@@ -87,36 +89,3 @@ def as_frame(
     frame = frame.astype(dict.fromkeys(COLUMNS[3:-1], float))
     frame.loc[frame["error"].notna(), COLUMNS[5:-1]] = math.nan
     return frame
-
-
-def _columns(
-    name: str, estimate: Estimate, truth: Array | None, levels: tuple[float, ...]
-) -> Iterator[dict[str, Any]]:
-    e: Any = estimate
-    one_truth = truth[:, 0] if truth is not None and truth.shape[1] == 1 else None
-    point = {"estimand": name, "truth": one_truth, "se": e.se, "p_value": p_values(e)}
-    if e.value is not None and e.value.ndim == 2:
-        for i, entry in enumerate(e.value.T):
-            own = None if truth is None else truth[:, i]
-            yield {"estimand": f"{name}[{i + 1}]", "truth": own, "value": entry}
-    else:
-        point["value"] = e.value
-        if e.lower is None and e.volume is None:
-            yield point
-    if e.lower is None and e.volume is None:
-        return
-    bounds, inside = {}, None
-    if e.lower is not None:
-        with np.errstate(invalid="ignore"):
-            bounds, width = {"lower": e.lower, "upper": e.upper}, e.upper - e.lower
-        inside = None if truth is None else (e.lower <= truth) & (truth <= e.upper)
-    else:
-        width, inside = e.volume, None if truth is None else np.asarray(e.contains(truth))
-    empty = np.zeros(width.shape, dtype=bool) if e.empty is None else e.empty
-    for j, level in enumerate(levels):
-        yield (
-            point
-            | {key: np.where(empty[:, j], np.nan, bound[:, j]) for key, bound in bounds.items()}
-            | {"level": level, "width": np.where(empty[:, j], 0.0, width[:, j])}
-            | {"covered": None if inside is None else inside[:, j] & ~empty[:, j]}
-        )

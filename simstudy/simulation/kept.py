@@ -34,21 +34,24 @@ class Memory:
     """The kept answers of one method, for some rows of a block.
 
     Attributes:
-        blank: A record with the keys and the name under which to keep.
         rows: The rows of the block that are being evaluated.
-        pieces: What is stored already.
+        pieces: What is stored of the configuration, perhaps for other methods and blocks too.
         retry: Whether replicates that failed are to be computed again.
         new: What is to be stored.
     """
 
-    blank: Record
+    configuration: int  # a key
+    method: int  # a key
+    name: str
+    block: int
     rows: range
     pieces: Sequence[Record] = ()
     retry: bool = False
     new: list[Record] = field(default_factory=list)
 
     def _pieces_of(self, part: Part) -> list[_Piece]:
-        return [_Piece(piece) for piece in self.pieces if json.loads(piece.layout)[0] == part.kind]
+        own = (p for p in self.pieces if p.method == self.method and p.block == self.block)
+        return [_Piece(piece) for piece in own if json.loads(piece.layout)[0] == part.kind]
 
     def recall(self, part: Part) -> Iterator[tuple[slice, Estimates, list[Any]]]:
         """Runs of known rows, counted from the first of `rows`, with their (row, issue) pairs."""
@@ -89,8 +92,8 @@ class Memory:
             [self.rows[row], issue.kind, issue.message, issue.location]
             for row, issue in (*outcome.errors.items(), *warned)
         ]
-        piece = self.blank._replace(
-            replicates=self.rows.stop,
+        piece = Record(
+            *(self.configuration, self.method, self.block, self.rows.stop, self.name),
             layout=json.dumps([part.kind, [[*key, a.shape[1:]] for key, a in arrays.items()]]),
             sums=b"".join(np.asarray(array, dtype=float).tobytes() for array in arrays.values()),
             issues=json.dumps([self.rows.start, issues]),

@@ -64,7 +64,8 @@ class Index:
 class Store:
     """Opening a store changes nothing. Only the holder of the study's lock may write."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, group_rows: int = GROUP_ROWS) -> None:
+        self._group_rows = group_rows  # records that are read together
         self.folder, self._parts_folder = folder, folder / "parts"
         part_list = read_json(folder / "store.json") or {}
         check_format(part_list.get("format", STORE_FORMAT), STORE_FORMAT, folder)
@@ -114,7 +115,7 @@ class Store:
             pending: list[pa.Table] = []
             for table in tables:
                 pending.append(table)
-                if sum(map(len, pending)) >= GROUP_ROWS:
+                if sum(map(len, pending)) >= self._group_rows:
                     write(pa.concat_tables(pending))
                     pending = []
             if pending:
@@ -133,7 +134,7 @@ class Store:
                 with pq.ParquetWriter(
                     file, SCHEMA, use_dictionary=text, compression="zstd", write_statistics=False
                 ) as writer:
-                    yield lambda table: writer.write_table(table, row_group_size=2 * GROUP_ROWS)
+                    yield lambda table: writer.write_table(table, 2 * self._group_rows)
                 file.flush()
                 os.fsync(file.fileno())
             part = self._parts_folder / f"part-{uuid.uuid4().hex[:12]}-{_checksum(draft)}.parquet"

@@ -8,7 +8,6 @@ from support import sample
 
 import simstudy
 from simstudy.core.data import take
-from simstudy.performance.record import Record
 from simstudy.plugins.contract import FIELDS
 from simstudy.plugins.loading import load_catalogue
 from simstudy.simulation import kept
@@ -56,7 +55,7 @@ def calls(monkeypatch):
 
 
 def evaluate(name, rows, pieces=(), retry=False):
-    memory = kept.Memory(Record(1, 2, 0, 0, name, "", b"", ""), rows, pieces, retry)
+    memory = kept.Memory(1, 2, name, 0, rows, pieces, retry)
     cut = slice(rows.start, rows.stop)
     truth = {estimand: values[cut] for estimand, values in SAMPLE.truth.items()}
     evaluator = Evaluator(take(SAMPLE.data, cut), LEVELS, 10, truth=truth)

@@ -13,8 +13,7 @@ from simstudy.store.parts import Store
 @pytest.fixture
 def store(tmp_path, monkeypatch):
     monkeypatch.setattr(parts, "MAX_PARTS", 4)
-    monkeypatch.setattr(parts, "GROUP_ROWS", 5)
-    store = Store(tmp_path)
+    store = Store(tmp_path, group_rows=5)
     store.tidy()
     return store
 
@@ -31,6 +30,8 @@ def some_records(number):
             layout=f'[["beta{row}", 1]]',
             sums=np.array([np.nan, -0.0, *rng.normal(size=9)])[: rng.integers(12)].tobytes(),
             issues='[["error", "no", "", 1, 0]]' * (row % 2),
+            batches=rng.bytes(row),
+            seconds=rng.uniform(),
         )
         for row in range(rng.integers(1, 14))
     ]

@@ -1,0 +1,174 @@
+"""Works out a study's added measures, each from all the replicates of one configuration.
+
+The figures of one measure and method make a `Record` of block 0. Its `layout` is
+[[estimand, level], ...], or null if the method never answered. For each of those, `sums` has
+`HEAD` and then the batches' contributions to the error.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simstudy.core import streams
+from simstudy.core.catalogue import Method, Part
+from simstudy.core.configuration import Configuration
+from simstudy.core.data import Array
+from simstudy.core.outcome import Outcome
+from simstudy.core.streams import BLOCK
+from simstudy.performance import batches, sums
+from simstudy.performance.from_estimates import Rows, figure_of
+from simstudy.performance.record import Record
+from simstudy.plugins.study_code import StudyCode
+from simstudy.simulation.block import outcomes, sample_of, summary_of
+from simstudy.simulation.estimate_rows import COLUMNS, columns_of
+from simstudy.simulation.evaluate import Monitor, describe
+from simstudy.simulation.kept import Memory
+from simstudy.simulation.simulate import Sample
+
+HEAD = ("value", "mcse", "n", "failed")
+NO_ANSWER = "null"
+_OF_A_LEVEL = ("level", "lower", "upper", "width", "covered")
+_NUMBERS = COLUMNS[3:-1]
+
+
+@dataclass(frozen=True, slots=True)
+class MeasureTask:
+    """Some measures of some methods, by their places in the plan."""
+
+    configuration: Configuration
+    key: int
+    replicates: int
+    methods: tuple[int, ...]
+    measures: tuple[int, ...]
+    kept: tuple[Record, ...] = ()
+
+
+class MeasureResult(NamedTuple):
+    records: list[Record]
+    kept: list[Record]
+    faults: dict[str, str]  # the measures that raised, by identifier
+    seconds: float
+
+
+def figures_key(code: StudyCode, method: int, measure: int) -> int:
+    return streams.key(code.keys[method], code.measure_keys[measure])
+
+
+def measure_all(
+    code: StudyCode, tasks: Sequence[MeasureTask], monitor: Monitor
+) -> list[MeasureResult]:
+    return [_measure(code, task, monitor) for task in tasks]
+
+
+def _measure(code: StudyCode, task: MeasureTask, monitor: Monitor) -> MeasureResult:
+    began, records, faults = time.perf_counter(), [], dict[str, str]()
+    tables, kept = _estimates(code, task, monitor)
+    for measure in task.measures:
+        part = code.measures[measure]
+        for place, table in zip(task.methods, tables, strict=True):
+            try:
+                with monitor.running(part), warnings.catch_warnings(action="ignore"):
+                    layout, numbers = table.figures(part)
+            except (Exception, SystemExit) as error:
+                issue = describe(error, part)
+                faults[part.identifier] = (
+                    f'failed on "{table.name}" in {task.configuration.label}: {issue.message}'
+                    + f" ({issue.location})" * (issue.location not in ("", part.location))
+                )
+                break
+            keys = task.key, figures_key(code, place, measure), 0, task.replicates
+            records.append(Record(*keys, table.name, layout, numbers, ""))
+    return MeasureResult(records, kept, faults, time.perf_counter() - began)
+
+
+def _estimates(
+    code: StudyCode, task: MeasureTask, monitor: Monitor
+) -> tuple[list[_Table], list[Record]]:
+    methods, kept = [code.methods[place] for place in task.methods], []
+    tables = [_Table(code, method, task.replicates, monitor) for method in methods]
+    for block, first in enumerate(range(0, task.replicates, BLOCK)):
+        rows = range(min(BLOCK, task.replicates - first))
+        sample = sample_of(code, task.configuration, block, slice(0, rows.stop), monitor)
+        memories = [
+            Memory(task.key, code.keys[place], method.name, block, rows, task.kept)
+            for place, method in zip(task.methods, methods, strict=True)
+        ]
+        found = outcomes(code, sample, methods, monitor, memories)
+        for table, outcome in zip(tables, found, strict=True):
+            table.add(outcome, sample, range(first, first + rows.stop))
+        kept += [piece for memory in memories for piece in memory.new]
+    return tables, kept
+
+
+class _Table:
+    """One method's estimates in one configuration, without the replicates on which it failed."""
+
+    def __init__(self, code: StudyCode, method: Method, replicates: int, monitor: Monitor) -> None:
+        self._code, self._method, self._monitor, self.name = code, method, monitor, method.name
+        self._replicates, self._batches = replicates, int(batches.block_starts(replicates)[-1])
+        self._layout = "[]"
+        self._blocks: list[tuple[Array, Array, list[tuple[str, dict[str, Array]]]]] = []
+
+    def add(self, outcome: Outcome, sample: Sample, replicates: range) -> None:
+        """As in the sums, a block whose answers lack parts that others have counts as failed."""
+        layout = summary_of(self._code, self._method, outcome, sample, replicates)[0]
+        if sums.richness(layout) > sums.richness(self._layout):
+            self._layout, self._blocks = layout, []
+        if layout != self._layout or not (ok := outcome.ok(len(replicates))).any():
+            return
+        parts = [
+            (name, {"estimand": part["estimand"]} | {c: _column(part.get(c), ok) for c in _NUMBERS})
+            for name, estimate in sorted(outcome.estimates.items())
+            for part in columns_of(name, estimate, sample.truth.get(name), self._code.levels)
+        ]
+        batch = batches.first_of(np.array(replicates.start // BLOCK)) + batches.batch_of(replicates)
+        self._blocks.append((np.array(replicates)[ok], batch[ok], parts))
+
+    def figures(self, measure: Part) -> tuple[str, bytes]:
+        if not self._blocks:
+            return NO_ANSWER, b""
+        replicate, batch = (np.concatenate([block[i] for block in self._blocks]) for i in (0, 1))
+        groups: dict[tuple[str, float | None], dict[str, Rows]] = {}
+        for place, rows in self._rows(replicate, measure.per_level):
+            groups.setdefault(place, {}).setdefault(rows["estimand"][0], rows)
+        layout, numbers = [], []
+        for place, entries in groups.items():
+            figure = figure_of(measure, list(entries.values()), batch, self._batches)
+            self._monitor.tick()
+            if figure is not None:
+                layout.append(place)
+                head = figure.value, figure.mcse, figure.n, self._replicates - len(replicate)
+                numbers.append(np.append(head, batches.shortened(figure.contributions)).tobytes())
+        return json.dumps(layout), b"".join(numbers)
+
+    def _rows(self, replicate: Array, per_level: bool) -> Iterator[tuple[Any, Rows]]:
+        """With their estimand and level. A test has rows at every level, as its rejection has."""
+        n = len(replicate)
+        for i, (name, first) in enumerate(self._blocks[0][2]):
+            rows = {
+                "replicate": replicate,
+                "method": np.full(n, self.name, dtype=object),
+                "estimand": np.full(n, first["estimand"], dtype=object),
+            }
+            rows |= {c: np.concatenate([b[2][i][1][c] for b in self._blocks]) for c in _NUMBERS}
+            rows["error"] = np.full(n, None)
+            level = float(rows["level"][0])
+            if not per_level:
+                yield (name, None), rows | {c: np.full(n, math.nan) for c in _OF_A_LEVEL}
+            elif not math.isnan(level):
+                yield (name, level), rows
+            elif not np.isnan(rows["p_value"]).all():
+                for level in self._code.levels:
+                    yield (name, level), rows | {"level": np.full(n, level)}
+
+
+def _column(given: Any, ok: Array) -> Array:
+    return np.asarray(np.broadcast_to(np.asarray(given, dtype=float), ok.shape)[ok])
