@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -24,6 +24,8 @@ MOST_ROWS = 1000  # in which subgroups are looked for
 MOST_GROUPS = 50  # under one outcome
 _LABEL_CHANCE = 0.01
 _ORDINARY_WORD = re.compile(r"total|sum|summary|overall|pooled|combined", re.I)
+
+Spans: TypeAlias = dict[int, tuple[int, int]]  # the first and last trial of each pooled row
 
 
 class Summary(NamedTuple):
@@ -56,44 +58,56 @@ def _repeats(sheet: Sheet, column: int) -> bool:
 
 
 def leave_out_pooled(rows: TrialRows, summaries: dict[int, Summary], request: Request) -> None:
+    if sizes := [values for role, values in rows.values.items() if role.startswith("size_")]:
+        rows.leave_out_where(np.all(np.equal(sizes, 0), axis=0), "it has no patients")
+    pooling = Pooling(rows, request)
     labelled = {at: summaries[row] for at, row in enumerate(rows.kept) if row in summaries}
-    apart = [at for at, summary in labelled.items() if not summary.ambiguous]
-    pooling, rest = Pooling(rows, request), np.setdiff1d(np.arange(len(rows)), apart)
-    sizes = [values for role, values in rows.values.items() if role.startswith("size_")]
-    empty = np.flatnonzero(np.all(np.equal(sizes, 0), axis=0) if sizes else False)
-    reasons = dict.fromkeys(map(int, empty), "it has no patients")
-    rest = np.setdiff1d(rest, empty).astype(int)
-    doubts: dict[int, str] = {}
-    groups = min(
-        (_groups(pooling, order, labelled) for order in (rest, rest[::-1])),
-        key=lambda found: found.chance,
-    )
-    if groups.chance < DOUBTFUL:
-        found = {at: _pools(rows, pooling, at, *span) for at, span in groups.spans.items()}
-        (reasons if groups.chance < SURE else doubts).update(found)
-    trials = np.setdiff1d(rest, list(reasons)).astype(int)
+    apart = [at for at, s in labelled.items() if not s.ambiguous or pooling.adds_up(at)]
+    filled = np.flatnonzero(~np.isnan(list(rows.values.values())).all(axis=0))
+    trials = np.setdiff1d(filled, apart)
+    sure, doubtful = _by_numbers(pooling, trials, labelled)
+    reasons = {at: _pools(rows, pooling, at, *span) for at, span in sure.items()}
+    trials = np.setdiff1d(trials, list(sure))
     for at in apart:
-        blocks = _blocks(at, trials, [*apart, *reasons])
-        resembles = any(pooling.resembles(at, block) for block in blocks)
+        blocks = _blocks(at, trials, [*apart, *sure])
+        resembles = pooling.adds_up(at) or any(pooling.resembles(at, block) for block in blocks)
         if labelled[at].certain or resembles or not pooling.is_typical(at, trials):
             reasons[at] = f'"{labelled[at].word}" marks a summary of other rows'
-    if len(rows) <= MOST_ROWS and not groups.chance < DOUBTFUL:
-        for at in filter(pooling.has_counts, trials.tolist()):
-            for run in pooling.runs(at):
-                if pooling.chance(at, run) * len(rows) < DOUBTFUL and (len(run) > 1 or run[0] < at):
-                    doubts[at] = _pools(rows, pooling, at, run[0], run[-1])
     rows.notes += [
-        f"Kept {rows.name(at)}, although {why}. Delete it if it is no trial of its own."
-        for at, why in sorted(doubts.items())
+        f"Kept {rows.name(at)}, although {_pools(rows, pooling, at, *span)}. "
+        "Delete it if it is no trial of its own."
+        for at, span in sorted(doubtful.items())
     ]
     words = [summary.word for summary in labelled.values()]
     rows.notes += [
         f'{rows.sheet.source} has "{summary.word}" in row {rows.sheet.labels[rows.kept[at]]}, '
         "which was read like any other."
         for at, summary in labelled.items()
-        if at not in reasons and at not in doubts and words.count(summary.word) == 1
+        if at not in reasons and at not in doubtful and words.count(summary.word) == 1
     ]
     rows.leave_out(reasons)
+
+
+def _by_numbers(pooling: Pooling, order: Array, labelled: Collection[int]) -> tuple[Spans, Spans]:
+    """The rows that surely pool others, and those that may."""
+    either_way = (_groups(pooling, rows, labelled) for rows in (order, order[::-1]))
+    groups = min(either_way, key=lambda found: found.chance)
+    if groups.chance < DOUBTFUL:
+        return (groups.spans, {}) if groups.chance < SURE else ({}, groups.spans)
+    # Sums may also stand here and there, but in so many places a coincidence is more likely.
+    sure: Spans = {}
+    doubtful: Spans = {}
+    for at in filter(pooling.has_counts, order.tolist() if len(order) <= MOST_ROWS else ()):
+        for run in pooling.runs(at, order):
+            chance = pooling.chance(at, run) * len(order)
+            if len(run) > 1 and chance < SURE / 10:
+                sure[at] = run[0], run[-1]
+            elif chance < 10 * SURE and (len(run) > 1 or run[0] < at):
+                doubtful[at] = run[0], run[-1]
+    if not sure:
+        return sure, doubtful
+    outer, doubtful = _by_numbers(pooling, np.setdiff1d(order, list(sure)), labelled)
+    return sure | outer, doubtful
 
 
 def _blocks(at: int, trials: Array, summaries: list[int]) -> list[Array]:
@@ -113,9 +127,9 @@ def _pools(rows: TrialRows, pooling: Pooling, at: int, one_end: int, other_end: 
 
 
 class _Groups(NamedTuple):
-    """The first and last trial under each pooled row, and the chance of it all as a coincidence."""
+    """Pooled rows, and the chance of them all as a coincidence."""
 
-    spans: dict[int, tuple[int, int]]
+    spans: Spans
     chance: float
 
 

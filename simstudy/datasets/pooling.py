@@ -75,10 +75,15 @@ class Pooling:
             (self._se[others] <= self._se[row]).any() and (self._se[others] >= self._se[row]).any()
         )
 
-    def runs(self, row: int) -> list[Array]:
+    def adds_up(self, row: int) -> bool:
+        """Whether each of its cells is the sum of those above, as a spreadsheet would give it."""
+        cells = [(column[row], np.nansum(column[:row])) for column in self._values.values()]
+        return row > 1 and all(math.isclose(*pair, rel_tol=1e-3) for pair in cells)
+
+    def runs(self, row: int, order: Array) -> list[Array]:
         """The rows just above it, and just below, that come nearest to having its count in all."""
         totals, found = self._addends.sum(axis=1), []
-        for side in (np.arange(row)[::-1], np.arange(row + 1, len(totals))):
+        for side in (order[order < row][::-1], order[order > row]):
             found.append(side[: np.searchsorted(totals[side].cumsum(), totals[row] + 0.1)])
         return [run for run in found if len(run)]
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -10,14 +10,21 @@ import numpy as np
 from scipy import special
 
 from simstudy.core.catalogue import REGISTERED, Method
-from simstudy.core.data import Data
+from simstudy.core.data import Array, Data
 from simstudy.core.estimate import Estimates
+from simstudy.core.limits import MAX_MAGNITUDE
 from simstudy.datasets.options import with_options
 from simstudy.io.messages import argument
 from simstudy.methods.fitting import tau2_at
 
 NOTICEABLE = 0.1  # a move of an estimate or a bound, as a share of the interval's width
 _POWERS = {"beta0": 1, "beta_f": 1, "tau2": 2, "zeta2": 2}  # of the unit, in each estimand
+_ADVICE = {  # in the order in which they are tried
+    "psi2": 'it is the prior variance of the mean around "nu", and inf is a flat prior',
+    "covariance": 'it is the prior variance of the effects around "nu"',
+    "tau2": "it is the between-study variance, which this method takes as known",
+    "hyperparameters": "they are those of the prior on tau2, such as [0,1e6] for the uniform one",
+}
 
 Run: TypeAlias = Callable[[Method, Data], Estimates]
 
@@ -26,53 +33,44 @@ def prior_notes(method: Method, batch: Data, estimates: Estimates, run: Run) -> 
     """Fit again with each default in turn made to suit the data, and see if the answer moves."""
     if not (method.builtin and method.name.startswith("bayes-")):
         return
-    options = method.parts[0].options
     defaults = REGISTERED.methods()[method.name].parts[0].options
-    for name, changes, unit, advice in _alternatives(batch, dict(options)):
-        if options[name] != defaults[name]:
+    spread = float(np.sqrt(batch.y.var() + np.median(batch.v)))
+    for name in (name for name in _ADVICE if name in defaults):
+        options = method.parts[0].options
+        if not np.array_equal(options[name], defaults[name]):
             continue
-        rescaled = replace(batch, y=batch.y / unit, v=batch.v / unit**2)
-        other = run(with_options([method], changes)[0], rescaled)
+        # Each prior on tau2 has defaults that suit a spread of about 1, so the data are rescaled.
+        unit = spread if name == "hyperparameters" else 1.0
+        suited = with_options([method], _suited(name, options, batch, spread))[0]
+        other = run(suited, replace(batch, y=batch.y / unit, v=batch.v / unit**2))
         for estimand in (name for name in _POWERS if name in estimates and name in other):
             ours = _figures(estimates, estimand)
             theirs = _figures(other, estimand) * unit ** _POWERS[estimand]
             if np.abs(ours - theirs).max() > NOTICEABLE * max(np.ptp(ours), np.ptp(theirs)):
                 yield (
                     f'The answer of "{method.name}" is driven by the default of its option '
-                    f'"{name}", which is in the units of the data. It gives {_text(ours)} for '
-                    f"{estimand}, and {_text(theirs)} with one that suits them. {advice}"
+                    f'"{name}", which is in the units of the data. It takes {estimand} from '
+                    f"{_text(theirs)} to {_text(ours)}. Set it with {argument('options')}: "
+                    f"{_ADVICE[name]}."
                 )
+                method, estimates = suited, other  # the next default is judged apart from this one
                 break
 
 
-def _alternatives(
-    batch: Data, options: dict[str, Any]
-) -> Iterator[tuple[str, dict[str, Any], float, str]]:
-    """An option, the options to change, the unit in which to measure the data, and advice."""
-    if "psi2" in options:
-        flat = argument("options", {"psi2": np.inf})
-        yield (
-            "psi2",
-            {"psi2": np.inf},
-            1.0,
-            f'Set "nu" and "psi2", or give {flat} for a flat prior.',
-        )
-    if "tau2" in options:
+def _suited(name: str, options: Mapping[str, Any], batch: Data, spread: float) -> dict[str, Any]:
+    if name == "hyperparameters":
+        return {"nu": options["nu"] / spread, "psi2": options["psi2"] / spread**2}
+    if name == "tau2":  # the nearest value that the data do not rule out
         low, high = tau2_at(batch, special.chdtri(batch.residual_df, [0.025, 0.975]))[0]
-        nearest = float(np.clip(options["tau2"], low, max(high, np.median(batch.v))))
-        if nearest != options["tau2"]:
-            yield "tau2", {"tau2": nearest}, 1.0, f"Set it with {argument('options')}."
-    if "hyperparameters" in options:
-        unit = float(np.sqrt(batch.y.var() + np.median(batch.v)))
-        same = {"nu": options["nu"] / unit, "psi2": options["psi2"] / unit**2}
-        advice = f"They are those of the prior on tau2: set them with {argument('options')}."
-        yield "hyperparameters", same, unit, advice
+        return {name: float(np.clip(options[name], low, max(high, np.median(batch.v))))}
+    vague = min(1e6 * float(spread**2 + (batch.y**2).max()), MAX_MAGNITUDE)
+    return {name: np.inf if name == "psi2" else vague}
 
 
-def _figures(estimates: Estimates, estimand: str) -> Any:
+def _figures(estimates: Estimates, estimand: str) -> Array:
     e = estimates[estimand]
-    return np.array([np.ravel(part)[0] for part in (e.value, e.lower, e.upper)], dtype=float)  # type: ignore[arg-type]
+    return np.array([np.asarray(part).flat[0] for part in (e.value, e.lower, e.upper)], dtype=float)
 
 
-def _text(figures: Any) -> str:
+def _text(figures: Array) -> str:
     return "{:.4g} [{:.4g}, {:.4g}]".format(*figures)

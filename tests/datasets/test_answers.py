@@ -87,6 +87,8 @@ def test_an_interval_of_width_zero_gets_a_note_everywhere(tmp_path):
         ("bayes-hierarchical", 100, {}, set()),
         ("bayes-hierarchical", 1e5, {"prior": "gamma"}, {"hyperparameters"}),
         ("bayes-normal", 1, {}, {"psi2"}),
+        ("bayes-multivariate", 1, {}, {"covariance"}),
+        ("bayes-multivariate", 100, {}, set()),
         ("bayes-normal", 1e4, {}, {"tau2"}),
     ],
 )

@@ -60,6 +60,17 @@ def test_pooled_rows_are_known_by_their_numbers_and_trials_are_kept(kind, step):
             assert notes.count("Left out") == len(table) - len(trials)
 
 
+def test_sums_are_found_where_only_some_trials_have_them():
+    trials = pd.DataFrame(random_trials(np.random.default_rng(2), "or", 9)).assign(study="T")
+    parts = [pooled(trials), trials[:2], pooled(trials[2:6]), trials[2:]]
+    assert read(pd.concat(parts), measure="or")[0].data.k == 9
+
+
+def test_a_spreadsheets_column_sums_are_no_trial_and_no_category():
+    table = "sample,yi,sei\nmen,0.5,0.2\nboth,0.1,0.3\nmen,0.2,0.4\nboth,0.4,0.2\nTotal,1.2,1.1\n"
+    assert read(table, moderators="sample")[0].data.k == 4
+
+
 def test_sums_that_may_be_chance_are_named_but_kept():
     found, notes = read("ai,n1i,ci,n2i\n0,25,1,25\n1,25,1,25\n1,50,2,50\n", measure="or")
     assert found.data.k == 3 and "Kept row 2, although its counts are the sums" in notes
