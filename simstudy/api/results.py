@@ -77,31 +77,40 @@ class Results:
 
     def table(
         self,
-        measure: str,
+        measure: str | Iterable[str],
         estimand: str | None = None,
         level: float | None = None,
         by: str | Iterable[str] | None = None,
         *,
         methods: str | Iterable[str] | None = None,
         format: str | None = None,
+        rows: str | Iterable[str] | None = None,
+        where: str | None = None,
+        statistic: str = "mean",
+        percent: bool = False,
         versus: str | None = None,
         relative_to: str | None = None,
     ) -> pd.DataFrame | str:
-        """A measure for each method, averaged over configurations.
+        """Measures for each method, summarised over configurations.
 
         Args:
-            measure: Such as "coverage" or "mse".
+            measure: Such as "coverage" or "mse", or a list of them.
             estimand: Such as "tau2" or "beta1". It may be left out if only one has the measure.
             level: By default, the study's nearest to 0.95.
             by: "scenario", "config", "level" or parameters. A range is cut into four bins;
                 "tau2:6" gives six, and "tau2:0,0.1,1" sets their edges.
             methods: Names or globs. By default, all.
             format: "text", "csv", "markdown" or "latex", for text in place of a DataFrame.
+            rows: As `by`, but the table has a row for each group and a column for each method.
+            where: A formula that picks configurations, such as "k >= 5 and i2 < 0.9".
+            statistic: "mean", "median", "min", "max" or "range", over a group's configurations.
+            percent: Give shares and ratios in percent.
             versus: A method. Each value is then the difference from it, with the paired error.
             relative_to: Likewise, for the ratio to it.
 
         Returns:
-            A row for each method and group, with value, mcse, configurations, n and failed.
+            Without `rows`, a row for each method and group, with value, mcse, configurations, n and
+            failed. A range has min, min_mcse, max and max_mcse in place of the first two.
         """
         table = make_table(
             self._view,
@@ -110,6 +119,10 @@ class Results:
             level,
             by,
             methods,
+            rows=rows,
+            where=where,
+            statistic=statistic,
+            percent=percent,
             versus=versus,
             relative_to=relative_to,
         )

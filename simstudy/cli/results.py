@@ -29,7 +29,9 @@ def _opened(study: str, workspace: Path) -> "StoredResults":
 
 def table(
     study: o.Study,
-    measure: Annotated[str, Option(metavar="M", help="coverage, width, bias, mse, ...")],
+    measure: Annotated[
+        list[str], Option(metavar="M", help="coverage, width, bias, mse, ... Repeatable.")
+    ],
     estimand: Annotated[str | None, Option(metavar="E", help="tau2, beta0, beta1, ...")] = None,
     level: Annotated[
         float | None, Option(metavar="L", help="By default, the study's nearest to 0.95.")
@@ -42,6 +44,18 @@ def table(
             "bins; tau2:6 gives six, and tau2:0,0.1,1 sets their edges.",
         ),
     ] = None,
+    rows: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN", help="As --by, but down the page, with the methods as columns."),
+    ] = None,
+    where: Annotated[
+        str | None,
+        Option(metavar="FORMULA", help="Only these configurations, as in 'k >= 5 and i2 < 0.9'."),
+    ] = None,
+    statistic: Annotated[
+        str, Option(metavar="S", help="Over configurations: mean, median, min, max or range.")
+    ] = "mean",
+    percent: Annotated[bool, Option("--percent", help="Shares and ratios in percent.")] = False,
     method: o.Methods = None,
     versus: Annotated[
         str | None, Option(metavar="METHOD", help="The difference from it, with the paired error.")
@@ -52,14 +66,25 @@ def table(
     form: Annotated[o.TableFormat, Option("--format")] = o.TableFormat.text,
     workspace: o.Workspace = o.HERE,
 ) -> None:
-    """Print a measure for each method, averaged over configurations."""
+    """Print measures for each method, summarised over configurations."""
     from simstudy.report.formats import formatted
     from simstudy.report.tables import make_table
     from simstudy.report.view import View
 
     view = View(_opened(study, workspace))
     found = make_table(
-        view, measure, estimand, level, by, method, versus=versus, relative_to=relative_to
+        view,
+        measure,
+        estimand,
+        level,
+        by,
+        method,
+        rows=rows,
+        where=where,
+        statistic=statistic,
+        percent=percent,
+        versus=versus,
+        relative_to=relative_to,
     )
     print(formatted(found, form.value), end="")
     for note in found.notes[1:] * (form == "csv"):

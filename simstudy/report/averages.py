@@ -1,4 +1,4 @@
-"""Averages a measure over groups of configurations."""
+"""Summarises a measure over groups of configurations."""
 
 from __future__ import annotations
 
@@ -9,7 +9,10 @@ import pandas as pd
 
 from simstudy.report.view import Selection, View
 
-FIGURES = ["value", "mcse", "configurations", "n", "failed"]
+STATISTICS = ("mean", "median", "min", "max", "range")
+COUNTS = ["configurations", "n", "failed"]
+FIGURES = ["value", "mcse", *COUNTS]
+ENDS = ["min", "min_mcse", "max", "max_mcse"]  # in place of value and mcse, for a range
 
 
 def grouped(view: View, selection: Selection, by: Iterable[str]) -> tuple[pd.DataFrame, list[str]]:
@@ -45,3 +48,23 @@ def averaged(view: View, selection: Selection, by: Iterable[str] = ()) -> pd.Dat
     total["mcse"] = (np.sqrt(total["mcse"]) / count).mask(total["unknown"] > 0)
     plain = {name: np.asarray(total[name]) for name in keys}
     return total.assign(**plain)[[*keys, *FIGURES]]
+
+
+def ranked(view: View, selection: Selection, by: Iterable[str], statistic: str) -> pd.DataFrame:
+    """As `averaged`, for another of `STATISTICS`. An error is that of the configuration which has
+    the figure, or the mean of the two that make a median."""
+    rows, names = grouped(view, selection, by)
+    keys = ["method", *names]
+    rows = rows.assign(configurations=rows["value"].notna())
+    groups = rows.groupby(keys, observed=True, dropna=False)
+    total = groups[COUNTS].sum().reset_index()
+    order = np.lexsort((rows["value"], groups.ngroup()))  # a group's missing figures come last
+    figures, sizes = rows[["value", "mcse"]].to_numpy()[order], groups.size().to_numpy()
+    first, last = np.cumsum(sizes) - sizes, np.maximum(total["configurations"].to_numpy() - 1, 0)
+    least, most = figures[first], figures[first + last]
+    if statistic == "range":
+        total[ENDS] = np.hstack([least, most])
+    else:
+        median = (figures[first + last // 2] + figures[first + (last + 1) // 2]) / 2
+        total[["value", "mcse"]] = {"min": least, "max": most, "median": median}[statistic]
+    return total.assign(**{name: np.asarray(total[name]) for name in keys})

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import unicodedata
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
@@ -25,6 +27,8 @@ _LATEX = {mark: "\\" + mark for mark in "&%$#_{}"} | {
     '"': "''",
     "[": "{[}",  # after a line break, it would open an optional argument
     "*": "{*}",
+    "\u2013": "\\textendash{}",
+    "\u2020": "\\dag{}",
     "\u2212": "$-$",
     "\u2264": r"$\le$",
     "\u2265": r"$\ge$",
@@ -102,13 +106,29 @@ def _latex(text: str) -> str:
 def _latex_cell(cell: Cell) -> str:
     if cell.number is None:
         return _latex(cell.text)
-    return re.sub(r"^-(?=\d)", "$-$", _latex(cell.text)).replace("inf", r"$\infty$")
+    return re.sub(r"(?<!\S)-(?=\d)", "$-$", _latex(cell.text)).replace("inf", r"$\infty$")
+
+
+def _latex_groups(lines: list[list[str]]) -> Iterator[str]:
+    """A heading spans the neighbours that share it and all headings above it."""
+    for depth in range(1, len(lines) + 1):
+        cells, rules, start = [], [], 1
+        for (*_, text), run in itertools.groupby(zip(*lines[:depth], strict=True)):
+            span = len(list(run))
+            if text:
+                cells.append(rf"\multicolumn{{{span}}}{{c}}{{{_latex(text)}}}")
+                rules.append(rf"\cmidrule(lr){{{start}-{start + span - 1}}}")
+            else:
+                cells += [""] * span
+            start += span
+        yield " & ".join(cells) + r" \\"
+        yield " ".join(rules)
 
 
 def as_latex(layout: Layout) -> str:
     """A `tabular` for `\\input`, with its caption in a comment."""
-    head = [list(map(_latex, line)) for line in _heading_lines(layout)]
-    body = [list(map(_latex_cell, row)) for row in layout.rows]
+    *groups, last = _heading_lines(layout)
+    head, body = [list(map(_latex, last))], [list(map(_latex_cell, row)) for row in layout.rows]
     lines = [" & ".join(line) + r" \\" for line in _aligned(head + body, layout.text_columns)]
     columns = "l" * layout.text_columns + "r" * (len(layout.headings) - layout.text_columns)
     caption = _latex(" ".join(" ".join([f"{layout.title}.", *layout.notes]).split()))
@@ -118,9 +138,10 @@ def as_latex(layout: Layout) -> str:
             r"% Needs \usepackage{booktabs}.",
             rf"\begin{{tabular}}{{{columns}}}",
             r"\toprule",
-            *lines[: len(head)],
+            *_latex_groups(groups),
+            lines[0],
             r"\midrule",
-            *lines[len(head) :],
+            *lines[1:],
             r"\bottomrule",
             "\\end{tabular}\n",
         ]

@@ -1,4 +1,4 @@
-"""Lays a table out for people: a row for each method, and figures rounded to their errors."""
+"""Lays a table out for people: methods down or across, and figures rounded to their errors."""
 
 from __future__ import annotations
 
@@ -9,10 +9,22 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from simstudy.performance.names import SHARES
 from simstudy.report.parameters import as_text
-from simstudy.report.tables import Table
+from simstudy.report.tables import MEASURE, Table, fullest_first
 
 MOST_COLUMNS = 6
+_BRACKETS = "over configurations, with {}Monte Carlo standard errors in brackets."
+_NOISE = "Noise makes the extremes of many figures look more extreme than they are."
+_STATISTICS = {
+    "mean": ["Means " + _BRACKETS.format("")],
+    "median": ["Medians " + _BRACKETS.format("single configurations' ")],
+    "min": ["The lowest figures " + _BRACKETS.format("their own "), _NOISE],
+    "max": ["The highest figures " + _BRACKETS.format("their own "), _NOISE],
+    "range": [_NOISE],
+}
+_UNEQUAL = "The methods do not all rest on the same configurations: compare with care."
+_FAILED = "Replicates on which a method failed are left out of its figures."
 
 
 class Cell(NamedTuple):
@@ -33,6 +45,10 @@ class Layout:
     notes: list[str] = field(default_factory=list)
 
 
+def _decimals(mcse: float) -> int:
+    return -math.floor(math.log10(mcse / 2.95))
+
+
 def with_error(value: float, mcse: float) -> Cell:
     """ "0.951 (0.007)": the error has one digit, or two if it starts with 1 or 2."""
     if math.isnan(value):
@@ -41,7 +57,7 @@ def with_error(value: float, mcse: float) -> Cell:
         mcse = 0.0
     if not (0 < mcse < math.inf and math.isfinite(value)):
         return Cell(f"{value + 0.0:.4g} ({'0' if mcse == 0 else '-'})", value)
-    decimals = -math.floor(math.log10(mcse / 2.95))
+    decimals = _decimals(mcse)
     shown, error = round(value, decimals) + 0.0, round(mcse, decimals)
     largest = max(abs(shown), error)
     if 1e-6 <= largest < 1e7:
@@ -61,45 +77,122 @@ def failures(failed: int, used: int) -> Cell:
 
 
 def lay_out(table: Table, most_columns: int = MOST_COLUMNS) -> Layout:
-    """The last columns of `by` go across, as far as they fit. The others go down."""
-    frame = table.frame.assign(**{n: table.frame[n].map(as_text) for n in table.by})
-    down = list(table.by)
-    across: list[str] = []
-    while down and len(frame[[down[-1], *across]].drop_duplicates()) <= most_columns:
-        across.insert(0, down.pop())
-    keys = _keys(frame, across)
-    # The method with most groups has them in their order.
-    fullest = frame["method"] == frame["method"].value_counts(sort=False).idxmax()
-    columns = list(
-        dict.fromkeys([*(k for k, own in zip(keys, fullest, strict=True) if own), *keys])
-    )
-    lines: dict[tuple[str, ...], dict[tuple[str, ...], Any]] = {}
-    figures = frame[["value", "mcse", "configurations", "n", "failed"]].itertuples(index=False)
-    for line, column, figure in zip(_keys(frame, ["method", *down]), keys, figures, strict=True):
-        lines.setdefault(line, {})[column] = figure
-    headings: list[tuple[str, ...]] = [("method",), *((table.by[name],) for name in down)]
-    headings += [heading(table.by, across, column) or ("value (MCSE)",) for column in columns]
+    """With `rows`, those go down and all else across. Otherwise the methods go down, and the last
+    columns of `by` go across as far as they fit."""
+    frame = table.figures.assign(**{n: table.figures[n].map(as_text) for n in table.by})
+    if table.statistic == "range":
+        cells, notes = _ranges(table, frame)
+    else:
+        cells, notes = list(map(with_error, frame["value"], frame["mcse"])), []
+    down, across = _arrangement(table, frame, most_columns)
+    notes += [*_STATISTICS[table.statistic], *table.notes]
+    most = frame.groupby([MEASURE, *table.by])["configurations"].transform("max")
+    fewer, failed = frame["configurations"] < most, frame["failed"] > 0
+    if table.rows:
+        notes += _mark(cells, fewer, "\u2020", "Rests on fewer configurations than another method.")
+        worst = as_text(100 * (frame["failed"] / (frame["failed"] + frame["n"])).max(), 2)
+        notes += _mark(cells, failed, "*", f"Without the failed replicates: up to {worst}%.")
+    columns = _columns(table, frame, across)
+    lines: dict[tuple[str, ...], dict[tuple[str, ...], int]]
+    lines = {line: {} for line in _keys(fullest_first(frame) if table.rows else frame, down)}
+    for line, column, at in zip(_keys(frame, down), _keys(frame, across), frame.index, strict=True):
+        lines[line][column] = at
+    headings: list[tuple[str, ...]] = [(table.by.get(name, name),) for name in down]
+    headings += [_heading(table, across, column) for column in columns]
     rows = [
-        [*map(Cell, line)]
-        + [with_error(*own[c][:2]) if c in own else Cell("", math.nan) for c in columns]
+        [*map(Cell, line), *(cells[own[c]] if c in own else Cell("", math.nan) for c in columns)]
         for line, own in lines.items()
     ]
-    notes = [
-        "Means over configurations, with Monte Carlo standard errors in brackets.",
-        *table.notes,
+    layout = Layout(table.title, headings, rows, len(down), notes)
+    if not table.rows:
+        # Several measures rest on the same replicates, which must count once.
+        once = ~frame.duplicated(["method", *table.by]).to_numpy()
+        counted = [[at for at in own.values() if once[at]] for own in lines.values()]
+        _add_counts(layout, frame, counted, fewer.any())
+    return layout
+
+
+def _arrangement(table: Table, frame: pd.DataFrame, most: int) -> tuple[list[str], list[str]]:
+    down = [name for name in table.by if name not in table.rows]
+    if table.rows:
+        return table.rows, [MEASURE, *down, "method"]
+    across: list[str] = []
+    while down and len(frame[[MEASURE, down[-1], *across]].drop_duplicates()) <= most:
+        across.insert(0, down.pop())
+    return ["method", *down], [MEASURE, *across]
+
+
+def _columns(table: Table, frame: pd.DataFrame, across: list[str]) -> list[tuple[str, ...]]:
+    """In the order of the measures, then of the groups, then of the methods."""
+    places = [
+        {value: at for at, value in enumerate(dict.fromkeys(order))}
+        for order in (
+            table.measures,
+            _keys(fullest_first(frame), [name for name in across if name in table.by]),
+            frame["method"],
+        )
     ]
-    extras = {}
-    if (frame.groupby([*table.by] or (lambda _: 0))["configurations"].nunique() > 1).any():
-        notes.append("The methods do not all rest on the same configurations: compare with care.")
-        extras["configurations"] = lambda own: number(sum(f.configurations for f in own))
-    if frame["failed"].any():
-        notes.append("Replicates on which a method failed are left out of its figures.")
-        extras["failed"] = lambda own: failures(sum(f.failed for f in own), sum(f.n for f in own))
-    for name, cell in extras.items():
-        headings.append((name,))
-        for row, own in zip(rows, lines.values(), strict=True):
-            row.append(cell(own.values()))
-    return Layout(table.title, headings, rows, 1 + len(down), notes)
+
+    def place(column: tuple[str, ...]) -> list[int]:
+        parts = (column[0], column[1:-1], column[-1]) if table.rows else (column[0], column[1:])
+        return [own[part] for own, part in zip(places, parts, strict=False)]
+
+    return sorted(set(_keys(frame, across)), key=place)
+
+
+def _heading(table: Table, across: list[str], column: tuple[str, ...]) -> tuple[str, ...]:
+    values = dict(zip(across, column, strict=True))
+    groups = [name for name in across if name in table.by]
+    lines = (table.measures[values[MEASURE]],) * (len(table.measures) > 1)
+    lines += heading(table.by, groups, [values[name] for name in groups])
+    lines += (values["method"],) if table.rows else ()
+    return lines or ("range" if table.statistic == "range" else "value (MCSE)",)
+
+
+def _ranges(table: Table, frame: pd.DataFrame) -> tuple[list[Cell], list[str]]:
+    """Both ends have the decimals of the larger error. Shares all have the same."""
+    errors = frame[["min_mcse", "max_mcse"]].max(axis=1)
+    largest = errors.groupby(frame[MEASURE], sort=False).max()
+    errors = errors.mask(frame[MEASURE].isin(SHARES), frame[MEASURE].map(largest))
+    dash = " to " if (frame["min"] < 0).any() else "\u2013"
+
+    def cell(low: float, high: float, error: float) -> Cell:
+        if math.isnan(low):
+            return Cell("-", low)
+        if 1e-7 < error < 1e6:
+            places = _decimals(error)
+            ends = [f"{round(end, places) + 0.0:.{max(places, 0)}f}" for end in (low, high)]
+        else:
+            ends = [f"{end + 0.0:.4g}" for end in (low, high)]
+        return Cell(dash.join(ends), low)
+
+    bounds = (
+        as_text(error, 2) + f" for {table.measures[name]}" * (len(largest) > 1)
+        for name, error in largest.items()
+    )
+    note = f"Ranges over configurations. Monte Carlo standard errors reach {', '.join(bounds)}."
+    return list(map(cell, frame["min"], frame["max"], errors)), [note]
+
+
+def _mark(cells: list[Cell], marked: pd.Series, sign: str, note: str) -> list[str]:
+    for at in marked.index[marked]:
+        cells[at] = Cell(cells[at].text + sign, cells[at].number)
+    return [f"{sign} {note}"] * bool(marked.any())
+
+
+def _add_counts(layout: Layout, frame: pd.DataFrame, lines: list[list[int]], unequal: bool) -> None:
+    """Columns for the configurations and failures of each line, where they matter."""
+    counts = frame[["configurations", "failed", "n"]].to_numpy()
+    totals = [counts[line].sum(axis=0).tolist() for line in lines]
+    for name, shown, note, cells in (
+        ("configurations", unequal, _UNEQUAL, (number(total[0]) for total in totals)),
+        ("failed", frame["failed"].any(), _FAILED, (failures(*total[1:]) for total in totals)),
+    ):
+        if shown:
+            layout.headings.append((name,))
+            layout.notes.append(note)
+            for row, cell in zip(layout.rows, cells, strict=True):
+                row.append(cell)
 
 
 def _keys(frame: pd.DataFrame, names: list[str]) -> list[tuple[str, ...]]:
