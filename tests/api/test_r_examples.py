@@ -67,7 +67,8 @@ def test_fit_runs_the_examples_on_real_data():
 
 @pytest.mark.slow
 def test_the_corrections_lessen_the_bias_of_selection(client, tmp_path):
-    results = simstudy.run(EXAMPLES / "publication-bias.toml", tmp_path, client=client)
+    file = EXAMPLES / "publication-bias.toml"
+    results = simstudy.run(file, tmp_path, client=client, replicates=50)
     rows = results.performance.merge(results.configurations)
     rows = rows.query("estimand == 'beta0' and measure == 'bias' and chance < 1")
     bias, error = (rows.set_index("method")[column] for column in ("value", "mcse"))

@@ -8,7 +8,7 @@
 COMPUTED_NAMES <- c(
   "get", "get0", "mget", "exists", "ls", "eval", "evalq", "eval.parent", "parse", "str2lang",
   "str2expression", "as.name", "as.symbol", "match.fun", "source", "sys.source", "globalenv",
-  ".GlobalEnv", "as.formula", "reformulate"
+  "as.formula", "reformulate"
 )
 TAKE_A_NAME <- c("do.call", "call")
 EXACTLY <- c("keepNA", "keepInteger", "hexNumeric", "showAttributes", "quoteExpressions")
@@ -16,8 +16,7 @@ GROUP_GENERICS <- c("Ops", "Math", "Summary", "Complex")
 
 is_library <- function(env) {
   isNamespace(env) || identical(env, emptyenv()) || identical(env, baseenv()) ||
-    identical(env, server) || identical(env, parent.env(globalenv())) ||
-    startsWith(environmentName(env), "package:")
+    identical(env, server) || startsWith(environmentName(env), "package:")
 }
 
 # The plugin's own environment in which a name is found from `env`, or NULL.
@@ -28,6 +27,12 @@ home_of <- function(name, env) {
     env <- parent.env(env)
   }
   NULL
+}
+
+# NULL for an argument that is missing.
+value_in <- function(env, name) {
+  code <- if (name == "...") as.call(list(list, quote(...))) else as.name(name)
+  tryCatch(eval(code, env), error = function(e) NULL)
 }
 
 # Settings that an assignment such as `old <- options(...)` may change for every part.
@@ -47,7 +52,8 @@ is_method <- function(name) {
     prefix %in% GROUP_GENERICS || is.primitive(fun) ||
       (!is.null(fun) && any(c("UseMethod", ".Internal") %in% all.names(body(fun))))
   }
-  length(dots) && is.function(globalenv()[[name]]) && any(vapply(substring(name, 1L, dots - 1L), generic, NA))
+  length(dots) && is.function(globalenv()[[name]]) &&
+    any(vapply(substring(name, 1L, dots - 1L), generic, NA))
 }
 
 # Walks from some values to all that they use. Gives plain data to hash, and what it came across.
@@ -72,11 +78,11 @@ walk_from <- function(values, statements, folder) {
   variable <- function(name, env) {
     if (!first_visit(env, name)) return()
     write(name)
-    value(tryCatch(if (name == "...") eval(quote(list(...)), env) else env[[name]], error = function(e) NULL))
+    value(value_in(env, name))
   }
 
   mention <- function(name, env) {
-    if (!nzchar(name) || nchar(name, "bytes") > 256L) return()
+    if (is.na(name) || !nzchar(name) || nchar(name, "bytes") > 256L) return()
     if (grepl("^\\.\\.[0-9]+$", name, useBytes = TRUE)) name <- "..."
     while (!is.null(home <- home_of(name, env))) { # a call passes over what is no function
       variable(name, home)
@@ -98,7 +104,7 @@ walk_from <- function(values, statements, folder) {
       }
       if (nzchar(head)) mention(head, env)
       if (head %in% c("::", ":::")) return()
-      entries <- as.list(if (head %in% c("$", "@")) code[1:2] else if (head == "function") code[2:3] else code)
+      entries <- as.list(switch(head, "$" = , "@" = code[1:2], "function" = code[2:3], code))
       for (i in seq_along(entries)) {
         if (!identical(entries[[i]], quote(expr = ))) mentions(entries[[i]], env, bound)
       }
@@ -108,7 +114,7 @@ walk_from <- function(values, statements, folder) {
   }
 
   value <- function(x) {
-    if (is.primitive(x)) return(write(deparse(x)))
+    if (is.primitive(x) || identical(x, quote(expr = ))) return(write(deparse(x)))
     if (is.function(x)) {
       write(deparse(call("function", formals(x), body(x)), control = EXACTLY))
       if (isNamespace(top <- topenv(environment(x)))) write(environmentName(top))
@@ -119,7 +125,8 @@ walk_from <- function(values, statements, folder) {
       for (name in sort(names(x), method = "radix")) variable(name, x)
     } else if (is.language(x)) {
       write(deparse(`attributes<-`(x, NULL), control = EXACTLY))
-      for (code in as.expression(x)) mentions(code, c(attr(x, ".Environment"), globalenv())[[1L]], NULL)
+      env <- if (is.environment(environment(x))) environment(x) else globalenv() # of a formula
+      for (code in as.expression(x)) mentions(code, env, NULL)
     } else if (is.list(x)) {
       write(length(unclass(x)))
       lapply(unclass(x), value)
@@ -132,7 +139,7 @@ walk_from <- function(values, statements, folder) {
     extras <- attributes(x)
     extras <- extras[setdiff(names(extras), c("srcref", "srcfile", "wholeSrcref"))]
     write(names(extras))
-    for (extra in extras) value(extra)
+    lapply(extras, value)
   }
 
   for (statement in statements) value(statement)
@@ -141,10 +148,8 @@ walk_from <- function(values, statements, folder) {
   everything <- setdiff(sort(names(globalenv()), method = "radix"), ".Random.seed")
   for (name in Filter(is_method, everything)) variable(name, globalenv())
   if (computed) for (name in everything) variable(name, globalenv())
-  list(
-    identity = serialize(material, NULL, version = 2L)[-(1:14)],
-    hidden = setdiff(everything, globals)
-  )
+  bytes <- serialize(material, NULL, version = 2L)[-(1:14)] # the header has R's version
+  list(identity = bytes, hidden = setdiff(everything, globals))
 }
 
 identify_parts <- function(code, before, folder) {
@@ -152,7 +157,8 @@ identify_parts <- function(code, before, folder) {
     tryCatch(as.list(parse(file, keep.source = FALSE)), condition = function(e) NULL)
   })
   statements <- Filter(Negate(is_definition), c(as.list(code), unlist(scripts, FALSE)))
-  changed <- Map(function(now, old) now[!mapply(identical, now, old[names(now)])], session_state(), before)
+  changes <- function(now, old) now[!mapply(identical, now, old[names(now)])]
+  changed <- Map(changes, session_state(), before)
   attached <- lapply(setdiff(search()[-1L], c("simstudy", "Autoloads")), function(name) {
     if (startsWith(name, "package:")) name else as.environment(name)
   })
@@ -165,16 +171,14 @@ identify_parts <- function(code, before, folder) {
 hidden <- list()
 trespass <- NULL
 
-switch_to <- function(number) {
+hide <- function(names) {
   rm(list = intersect(names(hidden), names(globalenv())), envir = globalenv())
   list2env(hidden, globalenv())
-  hidden <<- mget(intersect(parts[[number]]$hidden, names(globalenv())), globalenv())
+  hidden <<- mget(intersect(names, names(globalenv())), globalenv())
   rm(list = as.character(names(hidden)), envir = globalenv())
   lapply(names(hidden), function(name) {
     makeActiveBinding(name, function(...) refuse_trespass(name), globalenv())
   })
-  running <<- number
-  told <<- new.env()
 }
 
 # It is remembered, for the plugin may catch the error.

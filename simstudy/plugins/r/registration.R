@@ -37,9 +37,8 @@ register <- function(kind, name, fun, keywords, version, depends_on) {
   home[[paste(kind, name)]] <- fun # what the stack calls it
   parts[[length(parts) + 1L]] <<- list(
     kind = kind, name = name, fun = fun, place = innermost_place(),
-    keywords = c(keywords, list(version = version, depends_on = if (!is.null(depends_on)) as.list(depends_on))),
-    home = home,
-    seen = free_values(fun)
+    keywords = c(keywords, list(version = version, depends_on = depends_on)),
+    home = home, seen = free_values(fun)
   )
   invisible(fun)
 }
@@ -49,7 +48,7 @@ free_values <- function(fun) {
   if (is.primitive(fun)) return(list())
   names <- setdiff(all.names(body(fun)), names(formals(fun)))
   found <- lapply(`names<-`(names, names), function(name) {
-    if (!is.null(home <- home_of(name, environment(fun)))) tryCatch(home[[name]], error = function(e) NULL)
+    if (!is.null(home <- home_of(name, environment(fun)))) value_in(home, name)
   })
   Filter(function(value) is.atomic(value) && length(value), found)
 }
@@ -60,7 +59,8 @@ refuse_shared_loop_variable <- function() {
     one <- parts[[i - 1L]]
     other <- parts[[i]]
     if (identical(one$fun, other$fun) && !identical(one$seen, other$seen)) {
-      name <- Find(function(name) !identical(one$seen[[name]], other$seen[[name]]), names(other$seen))
+      differs <- function(name) !identical(one$seen[[name]], other$seen[[name]])
+      name <- Find(differs, names(other$seen))
       breach(
         '"', one$name, '" and "', other$name, '" would both use the last value of `', name,
         "`. Register them with lapply(), so that each keeps its own."
@@ -78,7 +78,8 @@ describe_arguments <- function(fun) {
   lapply(arguments, function(default) {
     if (identical(default, quote(expr = ))) return(list())
     variables <- all.vars(default)
-    constant <- all(all.names(default) %in% c(ARITHMETIC, variables)) && !any(variables %in% names(arguments))
+    constant <- all(all.names(default) %in% c(ARITHMETIC, variables)) &&
+      !any(variables %in% names(arguments))
     value <- if (constant) tryCatch(eval(default, environment(fun)), error = function(e) NULL)
     list(if (is.atomic(value)) value)
   })
@@ -93,9 +94,9 @@ load_plugin <- function(request) {
   attach(exported, name = "simstudy", warn.conflicts = FALSE)
   set.seed(1L) # what the file draws as it loads must be the same on every worker
   lines <- strsplit(text, "\n", fixed = TRUE)[[1L]]
-  code <- parse(text = lines, srcfile = srcfilecopy(file, lines), keep.source = TRUE, encoding = "UTF-8")
+  code <- parse(text = lines, srcfile = srcfilecopy(file, lines), encoding = "UTF-8")
   before <- session_state()
-  enter_plugin(code, globalenv())
+  suppressPackageStartupMessages(enter_plugin(code, globalenv()))
   refuse_shared_loop_variable()
   identify_parts(code, before, folder)
   lapply(parts, function(part) {

@@ -17,8 +17,11 @@ breach <- function(...) {
 # A value without classes, and without attributes but for a list's names and a matrix's dimensions.
 plain <- function(x) {
   if (is.list(x)) {
-    if (is.object(x) || is.pairlist(x) || length(attributes(x)) != !is.null(names(x))) x <- lapply(unclass(x), identity)
-    for (i in seq_along(x)) if (!is.double(x[[i]]) || !is.null(attributes(x[[i]]))) x[i] <- list(plain(x[[i]]))
+    bare <- !is.pairlist(x) && length(attributes(x)) == !is.null(names(x))
+    if (!bare || is.object(x)) x <- lapply(unclass(x), identity)
+    for (i in seq_along(x)) {
+      if (!is.double(x[[i]]) || !is.null(attributes(x[[i]]))) x[i] <- list(plain(x[[i]]))
+    }
     x
   } else if (is.numeric(x) || is.logical(x) || is.raw(x)) {
     attributes(x) <- if (is.matrix(x)) list(dim = dim(x))
@@ -101,7 +104,9 @@ call_part <- function(request) {
   part <- parts[[request[[2L]]]]
   arguments <- request[[3L]]
   if (request[[2L]] != running || !identical(names(arguments), given)) {
-    switch_to(request[[2L]])
+    running <<- request[[2L]]
+    hide(part$hidden)
+    told <<- new.env() # so that each part is known by what it uses
     given <<- names(arguments)
     symbols <- lapply(given, as.name)
     names(symbols) <- given
@@ -122,7 +127,8 @@ call_part <- function(request) {
 }
 
 ask_region <- function(request) {
-  enter_plugin(quote(contains(truth)), list(contains = unserialize(request[[2L]]), truth = request[[3L]]))
+  frame <- list(contains = unserialize(request[[2L]]), truth = request[[3L]])
+  enter_plugin(quote(contains(truth)), frame)
 }
 
 prepare_session <- function() {

@@ -4,7 +4,9 @@
 # R opens files through these.
 OPENERS <- c("file", "gzfile", "bzfile", "xzfile", "unz")
 # Packages that read in C, such as data.table and readxl, first ask one of these about the path.
-ENQUIRIES <- c("file.exists", "dir.exists", "file.info", "normalizePath", "setwd", "dyn.load", "file.copy")
+ENQUIRIES <- c(
+  "file.exists", "dir.exists", "file.info", "normalizePath", "setwd", "dyn.load", "file.copy"
+)
 
 usual_libraries <- .libPaths()
 own_pid <- Sys.getpid()

@@ -10,6 +10,7 @@ from simstudy.core import streams
 from simstudy.core.configuration import Configuration
 from simstudy.core.data import arrays_of, take
 from simstudy.core.errors import ContractError
+from simstudy.plugins.loading import load_catalogue
 from simstudy.simulation.simulate import simulate
 
 pytestmark = needs_r
@@ -176,3 +177,12 @@ def test_a_model_in_r(catalogue):
     assert found.data.measure == "or" and (found.truth["beta1"] == 2).all()
     assert found.data.arms.events_t.mean(axis=0) == pytest.approx([3, 15, 27], abs=4 * 0.16)
     assert stats.kstest((found.truth["theta"] - found.data.y).ravel() / 2, "norm").pvalue > 1e-3
+
+
+def test_a_file_from_windows_means_the_same_in_any_locale(tmp_path, monkeypatch):
+    monkeypatch.setenv("LC_ALL", "C")
+    source = "#' Möbius\r\nsimstudy_heterogeneity('τ', function(data) nchar('τ²'))\r\n"
+    (tmp_path / "mine.R").write_bytes(source.encode("utf-8-sig"))
+    catalogue = load_catalogue([tmp_path / "mine.R"])[0]
+    assert catalogue.methods()["τ"].summary == "Möbius"
+    assert values(catalogue, "τ")["tau2"].tolist() == [2, 2]

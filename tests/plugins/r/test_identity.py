@@ -42,7 +42,7 @@ SHARED = {
     "an option": "old <- options(mine = {})\nf <- function(d) getOption('mine')",
     "a variable of the environment": "ok <- Sys.setenv(MINE = {})\n"
     "f <- function(d) as.numeric(Sys.getenv('MINE'))",
-    "an attached list": "e <- attach(list(MINE = {}))\nf <- function(d) MINE",
+    "an attached list": "e <- attach(list(MINE = {}), name = 'e')\nf <- function(d) MINE",
     "a computed name": "t2 <- {}\nf <- function(d) get(paste0('t', d$k))",
 }  # fmt: skip
 NAMES = ["body", "constant", "helper", "closure", "environment", "string", "formula"]
