@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.core.data import Array
-from simstudy.kernels.chunks import CHUNK_NUMBERS, RUN, chunks
+from simstudy.kernels.chunks import CHUNK_NUMBERS, RUN
 from simstudy.kernels.compiler import helper, kernel, plain
-from simstudy.kernels.quantiles import quantiles
+from simstudy.kernels.quantiles import Selection, select, selection
 from simstudy.kernels.simd import WIDTH, aligned, load, padded, spread, sqrt, store
 from simstudy.kernels.variates import fill_chisquare, fill_normal, new_state, seed
 
@@ -37,13 +37,15 @@ def _resample_trial(
         return
     fill_chisquare(state, df[0], ws)
     if v[1] == 0:
+        scale = df[0] / v[0]
         for at in range(0, len(ws), WIDTH):
-            store(ws, at, (df[0] / v[0]) / load(ws, at))
+            store(ws, at, scale / load(ws, at))
         return
     fill_chisquare(state, df[1], shares)
+    first_scale, second_scale = v[0] / df[0], v[1] / df[1]
     for at in range(0, len(ws), WIDTH):
-        first = load(ws, at) * (v[0] / df[0])
-        precision = 1.0 / (first + load(shares, at) * (v[1] / df[1]))
+        first = load(ws, at) * first_scale
+        precision = 1.0 / (first + load(shares, at) * second_scale)
         store(ws, at, precision)
         store(shares, at, first * precision)
 
@@ -75,6 +77,25 @@ def resamples(
         yield out[0, :, :count].T, out[1, :, :count].T
 
 
+@helper
+def _standard_deviation(row: Array, length: int, spare: Array) -> float:
+    """About the first number, which is near enough to the mean for one pass to be accurate."""
+    for i in range(length, len(row)):
+        row[i] = row[0]
+    totals = squares = 0.0
+    for at in range(0, len(row), WIDTH):
+        deviation = load(row, at) - row[0]
+        totals += deviation
+        squares += deviation * deviation
+    store(spare, 0, totals)
+    store(spare, WIDTH, squares)
+    total = square = 0.0
+    for lane in range(WIDTH):
+        total += spare[lane]
+        square += spare[WIDTH + lane]
+    return math.sqrt((square - total * total / length) / (length - 1))
+
+
 @kernel
 def _statistics(
     residuals: Array,
@@ -84,14 +105,17 @@ def _statistics(
     seeds: Array,
     state: Array,
     scratch: Array,
-    out: Array,
+    wanted: Selection,
+    drawn: Array,
+    sd: Array,
+    quantiles: Array,
 ) -> None:
     k = v.shape[1]
     sums, ys, ws, shares = scratch[:6], scratch[6], scratch[7], scratch[8]
     for r in range(len(v)):
         seed(state, seeds[r])
-        for first in range(0, out.shape[2], RUN):
-            count = min(RUN, out.shape[2] - first)
+        for first in range(0, drawn.shape[1], RUN):
+            count = min(RUN, drawn.shape[1] - first)
             for row in range(6):
                 for at in range(0, count, WIDTH):
                     store(sums, (row, at), spread(0.0))
@@ -122,10 +146,13 @@ def _statistics(
                 excess = load(sums, (5, at)) + shift * (
                     shift * load(sums, (3, at)) - load(sums, (4, at)) * 2.0
                 )
-                store(out, (r, 0, first + at), shift)
-                store(out, (r, 1, first + at), shift / sqrt(variance))
-                store(out, (r, 2, first + at), shift / sqrt(variance * (excess * variance + 1.0)))
-                store(out, (r, 3, first + at), (q - (k - 1.0)) * variance)
+                store(drawn, (0, first + at), shift)
+                store(drawn, (1, first + at), shift / sqrt(variance))
+                store(drawn, (2, first + at), shift / sqrt(variance * (excess * variance + 1.0)))
+                store(drawn, (3, first + at), (q - (k - 1.0)) * variance)
+        select(drawn, wanted, quantiles[r])
+        for row in range(len(drawn)):
+            sd[r, row] = _standard_deviation(drawn[row], wanted.length, ys)
 
 
 class Statistic(NamedTuple):
@@ -160,10 +187,7 @@ def bootstrap(
     """
     n = len(v)
     given = *map(plain, (residuals, v, df, noise)), plain(seeds, np.uint64)
-    scratch = new_state(), aligned(9, RUN)
+    scratch = new_state(), aligned(9, RUN), selection(probabilities, draws)
     sd, bounds = np.empty((n, 4)), np.empty((n, 4, len(probabilities)))
-    for rows, drawn in chunks(n, 4, draws):
-        _statistics(*(array[rows] for array in given), *scratch, drawn)
-        sd[rows] = drawn[..., :draws].std(axis=-1, ddof=1)
-        bounds[rows] = quantiles(drawn, probabilities, draws)
+    _statistics(*given, *scratch, aligned(4, padded(draws)), sd, bounds)
     return Bootstrap(*(Statistic(sd[:, j], bounds[:, j]) for j in range(4)))

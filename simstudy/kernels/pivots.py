@@ -12,11 +12,11 @@ from simstudy.core.data import Array
 from simstudy.kernels.chunks import RUN, chunks
 from simstudy.kernels.compiler import helper, kernel, plain
 from simstudy.kernels.profile import Workspace, inverse_form, prepare, solve, workspace
-from simstudy.kernels.quantiles import quantiles
-from simstudy.kernels.simd import WIDTH, aligned, load, spread, sqrt, store, where
+from simstudy.kernels.quantiles import Selection, select, selection
+from simstudy.kernels.simd import WIDE, WIDTH, aligned, load, load_wide, padded, sqrt, store, where
 from simstudy.kernels.variates import fill_chisquare, fill_normal, new_state, seed
 
-TERMS = 2 * WIDTH
+TERMS = WIDE
 
 _ANGLES = np.pi * (np.arange(TERMS) + 0.5) / TERMS
 _NODES = (1 + np.cos(_ANGLES)) / 2
@@ -29,21 +29,19 @@ def _tabulate(work: Workspace, q0: float, series: Array) -> None:
 
     The series is only a start for Newton's method, but mostly one that needs no step.
     """
-    for first in range(0, TERMS, WIDTH):
-        s = load(_NODES, first)
-        store(work.numbers, first // WIDTH, s * solve(work, s * q0, spread(0.0)))
-    for first in range(0, TERMS, WIDTH):
-        total = spread(0.0)
-        for node in range(TERMS):
-            total += load(_CHEBYSHEV, (node, first)) * work.numbers[node // WIDTH, node % WIDTH]
-        store(series, first, total)
+    s = load_wide(_NODES, 0)
+    store(work.numbers, 0, s * solve(work, s * q0, s * 0.0))
+    total = 0.0
+    for node in range(TERMS):
+        total += load_wide(_CHEBYSHEV, node) * work.numbers[node // WIDTH, node % WIDTH]
+    store(series, 0, total)
 
 
 @helper
 def _start(series: Array, terms: int, s: Any) -> Any:
     """Sum the series by Clenshaw's recurrence."""
     twice = s * 4.0 - 2.0
-    near, far = spread(0.0), spread(0.0)
+    near, far = 0.0, 0.0
     for term in range(terms - 1, 0, -1):
         near, far = twice * near + (series[term] - far), near
     tau2 = (twice * near * 0.5 + (series[0] / 2 - far)) / s
@@ -58,17 +56,17 @@ def _store_coefficients(
     has the same distribution as the principal root. L takes the first of R's normal variates."""
     u, gamma, factor, p = work.u, work.gamma, work.factor, len(work.gamma)
     for a in range(p):
-        centre = spread(-u[a, p])
+        centre = -u[a, p]
         for b in range(a, p):
             centre += load(gamma, b) * u[a, b]
         sd = sqrt(inverse_form(work, u[a]))
-        store(out, (1 + a, column), centre - load(normal, (0, source)) * sd)
+        store(out, (1 + a, column), centre - load_wide(normal, (0, source)) * sd)
     for a in range(p - 1, -1, -1):
-        noise = load(normal, (a, source)) * sqrt(load(factor, (a, a)))
+        noise = load_wide(normal, (a, source)) * sqrt(load(factor, (a, a)))
         for b in range(a + 1, p):
             noise -= load(factor, (b, a)) * load(work.spare, b)
         store(work.spare, a, noise)
-        pivot = spread(-u[a, p])
+        pivot = -u[a, p]
         for b in range(a, p):
             pivot += (load(gamma, b) - load(work.spare, b)) * u[a, b]
         store(out, (1 + p + a, column), pivot)
@@ -84,47 +82,53 @@ def _draw(
     work: Workspace,
     state: Array,
     variates: Array,
-    out: Array,
+    wanted: Selection,
+    drawn: Array,
+    quantiles: Array,
 ) -> None:
+    """If `drawn` has room for one replicate alone, each overwrites the one before."""
+    draws = -(-wanted.length // WIDTH) * WIDTH
     k, p = x.shape[1:]
     adjusted = df.shape[1]  # k, or 0 if the variances are taken as known
     normal, chisquare = variates[:p], variates[p:]
     series = np.empty(TERMS)
     terms = 8 if adjusted else TERMS  # other variances move the root more than the terms left out
     for r in range(len(y)):
+        out = drawn[r % len(drawn)]
         if not prepare(y[r], v[r], x[r], work):
-            for j in range(out.shape[1]):
-                for column in range(out.shape[2]):
-                    out[r, j, column] = math.nan
+            out[:] = math.nan
+            quantiles[r] = math.nan
             continue
         q0 = work.norms[p]
         _tabulate(work, q0, series)
         seed(state, seeds[r])
-        for first in range(0, out.shape[2], RUN):
-            count = min(RUN, out.shape[2] - first)
+        for first in range(0, draws, RUN):
+            count = min(RUN, draws - first)
             for a in range(p):
                 fill_normal(state, normal[a][:count])
             for i in range(adjusted + 1):
                 fill_chisquare(state, df[r, i] if i < adjusted else k - p, chisquare[i][:count])
-            for source in range(0, count, WIDTH):
+            for source in range(0, count, WIDE):
                 for i in range(adjusted):
-                    store(work.v, i, v[r, i] * df[r, i] / load(chisquare, (i, source)))
-                target = load(chisquare, (adjusted, source))
+                    store(work.v, i, v[r, i] * df[r, i] / load_wide(chisquare, (i, source)))
+                target = load_wide(chisquare, (adjusted, source))
                 tau2 = solve(work, target, _start(series, terms, target * (1 / q0)))
-                store(out, (r, 0, first + source), tau2)
-                _store_coefficients(work, normal, source, out[r], first + source)
+                store(out, (0, first + source), tau2)
+                _store_coefficients(work, normal, source, out, first + source)
+        if quantiles.size:
+            select(out, wanted, quantiles[r])
 
 
-def _padded_chunks(
-    y: Array, v: Array, x: Array, df: Array | None, seeds: Array, draws: int
-) -> Iterator[tuple[slice, Array]]:
+def _arguments(
+    y: Array, v: Array, x: Array, df: Array | None, seeds: Array
+) -> tuple[tuple[Array, ...], tuple[Any, ...]]:
+    """The kernel's arrays by replicate, and its scratch."""
     n, k, p = x.shape
-    y, v, x, seeds = plain(y), plain(v), plain(x), plain(seeds, np.uint64)
-    df = plain(np.empty((n, 0)) if df is None else df)
-    scratch = workspace(k, p), new_state(), aligned(p + 1 + df.shape[1], RUN)
-    for rows, drawn in chunks(n, 1 + 2 * p, draws):
-        _draw(y[rows], v[rows], x[rows], df[rows], seeds[rows], *scratch, drawn)
-        yield rows, drawn
+    df = np.empty((n, 0)) if df is None else df
+    variates = aligned(p + 1 + df.shape[1], RUN)
+    variates.fill(1.0)  # the last wide vector may reach beyond those that are drawn
+    given = *map(plain, (y, v, x, df)), plain(seeds, np.uint64)
+    return given, (workspace(k, p, wide=True), new_state(), variates)
 
 
 def pivot_chunks(
@@ -135,7 +139,10 @@ def pivot_chunks(
     The middle axis holds T, then L and then R for each coefficient. With `df`, every draw has
     its own pivots for the within-study variances. Each chunk overwrites the one before.
     """
-    for rows, drawn in _padded_chunks(y, v, x, df, seeds, draws):
+    given, scratch = _arguments(y, v, x, df, seeds)
+    nothing, none = selection(np.empty(0), draws), np.empty((len(y), 0, 0))
+    for rows, drawn in chunks(len(y), 1 + 2 * x.shape[2], draws, WIDE):
+        _draw(*(array[rows] for array in given), *scratch, nothing, drawn, none)
         yield rows, drawn[..., :draws]
 
 
@@ -143,5 +150,8 @@ def pivot_quantiles(
     y: Array, v: Array, x: Array, df: Array | None, seeds: Array, draws: int, probabilities: Array
 ) -> Array:
     """The empirical quantiles of the pivots, (n, 1 + 2p, probabilities)."""
-    found = _padded_chunks(y, v, x, df, seeds, draws)
-    return np.concatenate([quantiles(drawn, probabilities, draws) for _, drawn in found])
+    given, scratch = _arguments(y, v, x, df, seeds)
+    drawn = aligned(1, 1 + 2 * x.shape[2], padded(draws, WIDE))
+    quantiles = np.empty((len(y), drawn.shape[1], len(probabilities)))
+    _draw(*given, *scratch, selection(probabilities, draws), drawn, quantiles)
+    return quantiles

@@ -15,7 +15,17 @@ import numpy as np
 from simstudy.core.data import Array
 from simstudy.kernels.compiler import helper, kernel, plain
 from simstudy.kernels.least_squares import orthogonalise
-from simstudy.kernels.simd import WIDTH, absolute, aligned, any_lane, load, spread, store, where
+from simstudy.kernels.simd import (
+    WIDE_VECTOR,
+    WIDTH,
+    absolute,
+    aligned,
+    any_lane,
+    load,
+    spread,
+    store,
+    where,
+)
 
 TOLERANCE = 1e-11  # relative, in q
 MAX_STEPS = 100
@@ -36,19 +46,13 @@ class Workspace(NamedTuple):
     numbers: Array  # (4, lanes): for reading single lanes
 
 
-def workspace(k: int, p: int) -> Workspace:
-    return Workspace(
-        np.empty((p + 1, k)),
-        np.empty((p + 1, p + 1)),
-        np.empty(p + 1),
-        np.empty(k),
-        aligned(k, WIDTH),
-        aligned(k, WIDTH),
-        aligned(p + 1, p, WIDTH),
-        aligned(p, WIDTH),
-        aligned(p, WIDTH),
-        aligned(4, WIDTH),
-    )
+def workspace(k: int, p: int, *, wide: bool = False) -> Workspace:
+    def vectors(*shape: int) -> Array:
+        return aligned(*shape, dtype=WIDE_VECTOR) if wide else aligned(*shape, WIDTH)
+
+    scalars = np.empty((p + 1, k)), np.empty((p + 1, p + 1)), np.empty(p + 1), np.empty(k)
+    lanes = vectors(k), vectors(k), vectors(p + 1, p), vectors(p), vectors(p)
+    return Workspace(*scalars, *lanes, aligned(4, WIDTH))
 
 
 @helper
@@ -57,7 +61,7 @@ def prepare(y: Array, v: Array, x: Array, work: Workspace) -> Any:
     positive = True
     for i in range(len(v)):
         work.w0[i] = 1 / v[i]
-        store(work.v, i, spread(v[i]))
+        store(work.v, i, v[i])
         positive &= 0 < v[i] < math.inf
     orthogonalise(y, x, work.w0, work.z, work.u, work.norms)
     return positive and work.norms[x.shape[1]] < math.inf
@@ -96,7 +100,7 @@ def evaluate(work: Workspace, tau2: Any) -> Any:
     _set_weights(work, tau2)
     for a in range(p + 1):  # row p is the right-hand side
         for b in range(min(a + 1, p)):
-            total = spread(0.0)
+            total = 0.0
             for i in range(k):
                 total += load(w, i) * (z[a, i] * z[b, i])
             for c in range(b):
@@ -111,9 +115,9 @@ def evaluate(work: Workspace, tau2: Any) -> Any:
         for b in range(a + 1, p):
             total -= load(factor, (b, a)) * load(gamma, b)
         store(gamma, a, total)
-    q, slope = spread(0.0), spread(0.0)
+    q, slope = 0.0, 0.0
     for i in range(k):
-        residual = spread(z[p, i])
+        residual = z[p, i]
         for a in range(p):
             residual -= load(gamma, a) * z[a, i]
         weighted = load(w, i) * residual
@@ -125,9 +129,9 @@ def evaluate(work: Workspace, tau2: Any) -> Any:
 @helper
 def inverse_form(work: Workspace, vector: Array) -> Any:
     """vector' (Z'WZ)^-1 vector, at the last evaluation."""
-    form = spread(0.0)
+    form = 0.0
     for a in range(len(work.gamma)):
-        total = spread(vector[a])
+        total = vector[a]
         for b in range(a):
             total -= load(work.factor, (a, b)) * load(work.spare, b)
         store(work.spare, a, total)

@@ -19,6 +19,8 @@ from simstudy.kernels.simd import (
     any_lane,
     as_reals,
     as_words,
+    halves,
+    join,
     load,
     negate,
     padded,
@@ -65,25 +67,29 @@ def seed(state: Array, key: Array) -> None:
 
 
 @helper
-def random_words(state: Array) -> Any:
-    a, b, c, counter = load(state, 0), load(state, 1), load(state, 2), load(state, 3)
-    result = a + b + counter
-    store(state, 0, b ^ (b >> 11))
-    store(state, 1, c + (c << 3))
-    store(state, 2, ((c << 24) | (c >> 40)) + result)
-    store(state, 3, counter + 1)
-    return result
+def load_state(state: Array) -> Any:
+    """The state as a tuple, which a loop can keep in registers."""
+    return load(state, 0), load(state, 1), load(state, 2), load(state, 3)
+
+
+@helper
+def store_state(lanes: Any, state: Array) -> None:
+    for word in range(4):
+        store(state, word, lanes[word])
+
+
+@helper
+def random_words(lanes: Any) -> Any:
+    """Random words, and the state after them."""
+    a, b, c, counter = lanes
+    words = a + b + counter
+    return words, (b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + words, counter + 1)
 
 
 @helper
 def _to_unit(words: Any) -> Any:
-    return as_reals((words >> 12) | _ONE) - (1 - 2.0**-53)
-
-
-@helper
-def uniform(state: Array) -> Any:
     """Uniform on the open interval (0, 1), from 52 bits."""
-    return _to_unit(random_words(state))
+    return as_reals((words >> 12) | _ONE) - (1 - 2.0**-53)
 
 
 @helper
@@ -105,10 +111,9 @@ def log(x: Any) -> Any:
 
 
 @helper
-def normal_pair(state: Array) -> Any:
-    """Two independent standard normal vectors (Box and Muller 1958)."""
-    radius = sqrt(log(uniform(state)) * -2.0)
-    words = random_words(state)
+def _box_muller(radial: Any, words: Any) -> Any:
+    """Two independent standard normal vectors from two of random words (Box and Muller 1958)."""
+    radius = sqrt(log(_to_unit(radial)) * -2.0)
     # The top 52 bits give an angle in the first eighth of the circle, and the lowest three
     # reflect it into the others.
     angle = _to_unit(words) * (math.pi / 4)
@@ -123,22 +128,39 @@ def normal_pair(state: Array) -> Any:
 
 
 @helper
-def fill_normal(state: Array, out: Array) -> None:
-    """Fill a one-dimensional array of whole vectors with standard normal variates."""
-    for start in range(0, len(out), 2 * WIDTH):
-        first, second = normal_pair(state)
-        store(out, start, first)
-        if start + WIDTH < len(out):
-            store(out, start + WIDTH, second)
+def _normal_pair(lanes: Any) -> Any:
+    radial, lanes = random_words(lanes)
+    angular, lanes = random_words(lanes)
+    return _box_muller(radial, angular), lanes
 
 
 @helper
-def _propose_gamma(state: Array, x: Any, d: float, c: float) -> Any:
+def fill_normal(state: Array, out: Array) -> None:
+    """Fill a one-dimensional array of whole vectors with standard normal variates."""
+    lanes, whole = load_state(state), len(out) - len(out) % (4 * WIDTH)
+    for start in range(0, whole, 4 * WIDTH):  # two pairs at once
+        radial, lanes = random_words(lanes)
+        angular, lanes = random_words(lanes)
+        next_radial, lanes = random_words(lanes)
+        next_angular, lanes = random_words(lanes)
+        firsts, seconds = _box_muller(join(radial, next_radial), join(angular, next_angular))
+        for pair in range(2):
+            store(out, start + 2 * pair * WIDTH, halves(firsts)[pair])
+            store(out, start + (2 * pair + 1) * WIDTH, halves(seconds)[pair])
+    for start in range(whole, len(out), 2 * WIDTH):
+        (first, second), lanes = _normal_pair(lanes)
+        store(out, start, first)
+        if start + WIDTH < len(out):
+            store(out, start + WIDTH, second)
+    store_state(lanes, state)
+
+
+@helper
+def _propose_gamma(u: Any, x: Any, d: float, c: float) -> Any:
     """One round of Marsaglia and Tsang (2000): the proposals, and which are rejected."""
     y = x * c
     root = y + 1.0
     cube = root * root * root
-    u = uniform(state)
     # The log acceptance ratio is 3d (log(1 + y) - y + y²/2 - y³/3) >= -3d y⁴ / (4 min(1, 1 + y)),
     # and log u <= u - 1. This squeeze is tight enough that whole vectors skip the logarithms.
     unsure = negate((1.0 - u) * where(y < 0.0, root, 1.0) > (y * y) * (y * y) * (0.75 * d))
@@ -160,22 +182,26 @@ def fill_chisquare(state: Array, df: float, out: Array) -> None:
     d = shape - 1 / 3
     c = 1 / math.sqrt(9 * d)
     fill_normal(state, out)
+    lanes = load_state(state)
     for start in range(0, len(out), WIDTH):
         x = load(out, start)
         value, pending = x, x > -math.inf
         while True:
-            proposal, rejected = _propose_gamma(state, x, d, c)
+            words, lanes = random_words(lanes)
+            proposal, rejected = _propose_gamma(_to_unit(words), x, d, c)
             value, pending = where(pending, proposal, value), pending & rejected
             if not any_lane(pending):
                 break
-            x = normal_pair(state)[0]
+            (x, _), lanes = _normal_pair(lanes)
         value = value * (2 * d)
         if df < 2:  # Gamma(a) is Gamma(a + 1) U^(1/a)
-            store(out, start, uniform(state))
+            words, lanes = random_words(lanes)
+            store(out, start, _to_unit(words))
             for i in range(start, start + WIDTH):
                 out[i] = out[i] ** (2 / df)
             value = value * load(out, start)
         store(out, start, value)
+    store_state(lanes, state)
 
 
 @kernel

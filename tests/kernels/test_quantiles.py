@@ -12,6 +12,7 @@ SHAPES = {
     "ties": np.round,
     "constant": np.zeros_like,
     "ascending": np.sort,
+    "a clump and an outlier": lambda z: np.where(z > 1, 1e300 * z, 1 + 1e-9 * z),
     "two clumps": lambda z: z + 1e6 * np.sign(z),
 }
 
@@ -37,3 +38,8 @@ def test_nan_spoils_its_row_alone_and_infinity_is_a_number(place):
     values[:2, place] = np.nan, np.inf
     found = quantiles(values, np.array([0.5]))[:, 0]
     np.testing.assert_array_equal(found, [np.nan, 50 + (place < 50), 50])
+
+
+def test_a_row_that_begins_with_infinities_has_its_quantiles():
+    values = np.concatenate([np.full(20, np.inf), np.arange(81.0)])
+    assert quantiles(values, np.array([0.1, 0.5])).tolist() == [10, 50]

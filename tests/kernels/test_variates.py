@@ -51,8 +51,10 @@ def test_draws_are_independent_within_and_between_replicates_and_purposes():
 def test_each_lane_is_numpys_sfc64():
     @numba.njit
     def fill(state, out):
+        lanes = variates.load_state(state)
         for row in range(len(out)):
-            store(out, row, variates.random_words(state))
+            words, lanes = variates.random_words(lanes)
+            store(out, row, words)
 
     state, words = variates.new_state(), np.empty((50, WIDTH), dtype=np.uint64)
     state[:] = replicate_keys(2 * WIDTH, "lanes").reshape(4, WIDTH)
