@@ -8,6 +8,7 @@ from scipy import special
 from simstudy.core.data import Array, Data
 from simstudy.core.decorators import method
 from simstudy.core.estimate import Estimate, Estimates
+from simstudy.kernels.noncentrality import noncentrality
 from simstudy.methods.fitting import fixed_effect_fit
 from simstudy.methods.fixed_effects.common import ESTIMATED_VARIANCES, bootstrapped, tails
 
@@ -35,19 +36,6 @@ def _normal(data: Data, levels: Array, se: Array) -> Estimates:
     return _truncated(data, bounds, se)
 
 
-def _centrality(q: Array, df: int, probabilities: Array) -> Array:
-    """The non-centrality at which each q is each quantile, (n, m), or 0 if there is none."""
-    q, p = np.broadcast_arrays(q[:, None], probabilities)
-    centrality = np.where(np.isnan(q), np.nan, 0.0)
-    # The series behind chndtrinc is slow for a large q, whose root is by then normal with mean
-    # sqrt(centrality + df - 1) and variance 1. That errs by under 1e-4 standard deviations.
-    large = q > 2e4 * (df + 50)
-    centrality[large] = (np.sqrt(q[large]) - special.ndtri(p[large])) ** 2 - (df - 1)
-    solved = ~large & (q > special.chdtri(df, 1 - probabilities))
-    centrality[solved] = special.chndtrinc(q[solved], df, p[solved])
-    return centrality
-
-
 @method("zeta-normal", batched=True, needs=_NEEDS)
 def normal(data: Data, levels: Array) -> Estimates:
     """Normal interval around the moment estimate (Domínguez Islas 2015, eqs. 2.6, 2.7 and 2.9).
@@ -60,7 +48,7 @@ def normal(data: Data, levels: Array) -> Estimates:
     return _normal(data, levels, np.sqrt(4 * fit.q + 2 * data.residual_df) * fit.cov[:, 0, 0])
 
 
-@method("zeta-ncx2", batched=True, needs=_NEEDS)
+@method("zeta-ncx2", batched=True, needs=_NEEDS, version=2)
 def noncentral(data: Data, levels: Array) -> Estimates:
     """Inverts the non-central chi-squared law of q (Domínguez Islas 2015, eq. 2.10).
 
@@ -68,7 +56,8 @@ def noncentral(data: Data, levels: Array) -> Estimates:
     quantile of the central chi-squared distribution.
     """
     fit, df = fixed_effect_fit(data), data.residual_df
-    bounds = _centrality(fit.q, df, 1 - tails(levels)) * fit.cov[:, 0]
+    roots = [noncentrality(fit.q, df, probability) for probability in 1 - tails(levels)]
+    bounds = np.column_stack(roots) * fit.cov[:, 0]
     return _truncated(data, bounds, empty=fit.q[:, None] < special.chdtri(df, (1 + levels) / 2))
 
 
