@@ -12,7 +12,7 @@ from simstudy.api.results import Results
 from simstudy.core.errors import IncompleteError
 from simstudy.design.study import Plugin
 from simstudy.io.messages import as_list
-from simstudy.io.workspace import locate
+from simstudy.io.workspace import GivenStudy, locate
 from simstudy.runner.backends import opener
 from simstudy.runner.last_run import last_run_plan
 from simstudy.runner.replicates import estimates as regenerated
@@ -20,7 +20,7 @@ from simstudy.runner.run import run_study
 
 
 def run(
-    study: str | os.PathLike[str],
+    study: GivenStudy,
     workspace: str | os.PathLike[str] = ".",
     workers: int | None = None,
     *,
@@ -34,13 +34,14 @@ def run(
     """Compute what is missing of a study, write its results and open them.
 
     Args:
-        study: A study file, or the name of a study of the workspace or a bundled one.
+        study: A study file, or the name of a study of the workspace or a bundled one. Or a
+            dict with the keys of a study file, `name` among them.
         workspace: The folder that holds `jobs/` and `results/`.
         workers: The number of worker processes. By default, one for each core.
         cluster: A cluster profile, or the name of one.
         client: A Dask client of your own, whose workers are used and left running.
         plugins: Files, or decorated functions, whose methods run whatever `methods` says.
-        replicates: In paths of the study's own number.
+        replicates: In place of the study's own number.
         settle: Add replicates where a verdict is undecided. They count for verdicts alone.
         quiet: Show no progress and no notes.
 
@@ -63,7 +64,7 @@ def run(
 
 
 def estimates(
-    study: str | os.PathLike[str],
+    study: GivenStudy,
     workspace: str | os.PathLike[str] = ".",
     *,
     config: int,
