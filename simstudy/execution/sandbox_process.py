@@ -49,6 +49,8 @@ class _Reporter(Monitor, event.Listener):
         try:
             with self.watcher.watching(part) if self.watcher else nullcontext():
                 yield
+        except ProcessEndedError as error:
+            _end_likewise(error.status)
         finally:
             self._message = sandbox.IDLE
             self._send()
@@ -109,8 +111,6 @@ def _serve(connection: Connection, reporter: _Reporter) -> None:
             value = function(code, *arguments, reporter)
             observed = reporter.watcher.observed() if reporter.watcher else {}
             reply = sandbox.RESULT + pickle.dumps((value, observed))
-        except ProcessEndedError as error:
-            _end_likewise(error.status)
         except SimstudyError as error:
             reply = sandbox.ERROR + pickle.dumps(error)
         except Exception:

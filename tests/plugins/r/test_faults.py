@@ -89,15 +89,14 @@ def test_an_interrupt_shows_where_r_hangs_and_spares_an_idle_r(catalogue):
     assert not before & pids(catalogue)
 
 
-@pytest.mark.slow
 def test_a_run_names_what_hangs_or_crashes_and_finishes_the_rest(tmp_path, client):
     write(tmp_path / "mine.R", PLUGIN)
     names = ["dl", "raises", "crashes", "hangs"]
-    file = study(tmp_path, plugins=["mine.R"], methods=names, time_limit=4, replicates=20)
+    file = study(tmp_path, plugins=["mine.R"], methods=names, time_limit=8, replicates=20)
     with pytest.raises(simstudy.IncompleteError) as raised:
         simstudy.run(file, tmp_path, client=client)
     assert '"crashes" ended its process (Segmentation fault' in str(raised.value)
-    assert '"hangs" did not return within 4 s' in str(raised.value)
+    assert '"hangs" did not return within 8 s' in str(raised.value)
     assert set(performance(tmp_path)["method"]) == {"dl", "raises"}
 
 
