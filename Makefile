@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run install test test-slurm test-slow lint bench docs
+.PHONY: run install test test-slurm test-sge test-slow lint bench docs
 
 run: install  ## The study of Möbius (2014), and its report
 	@$(BIN)/simstudy run moebius-2014 --report
@@ -12,8 +12,8 @@ install: .venv/.installed  ## Only the command, .venv/bin/simstudy
 test: .venv/.installed-test  ## Tests that need R or Chromium are skipped where those are missing
 	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal -q $(ARGS)
 
-test-slurm: .venv/.installed-test  ## The live tests, on a throwaway Slurm; as root
-	.ci/with-slurm $(BIN)/pytest -n 4 --dist worksteal -q -m slurm $(ARGS)
+test-slurm test-sge: test-%: .venv/.installed-test  ## The live tests, on a throwaway queue; as root
+	.ci/with-$* $(BIN)/pytest -n 4 --dist worksteal -q -m live tests/cluster $(ARGS)
 
 test-slow: .venv/.installed-test  ## The bundled studies at full size
 	$(BIN)/pytest -q --slow -m slow $(ARGS)

@@ -58,3 +58,8 @@ def write(path, text):
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(textwrap.dedent(text).lstrip("\n"), encoding="utf-8")
     return path
+
+
+def executable(path, body):
+    write(path, f"#!/bin/sh\n{body}\n").chmod(0o755)
+    return path

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import os
+import socket
 import sys
 import time
 from pathlib import Path
 from typing import Any
 
+from simstudy.cluster.worker import UNREACHABLE
 from simstudy.cluster.worker_pool import WorkerPool
 from simstudy.io.files import read_json
 from simstudy.io.messages import say
@@ -20,7 +22,7 @@ RESTARTS = 5  # for each core
 def main() -> None:
     path, name, cores = Path(sys.argv[1]), sys.argv[2], int(sys.argv[3])
     connection = _wait_for(path)
-    pool = WorkerPool(cores, f"{name}/{os.getpid()}")
+    pool = WorkerPool(cores, f"{name}/{socket.gethostname()}-{os.getpid()}")
     pool.connect(connection)
     restarts, worst = RESTARTS * cores, 0
     while pool.members:
@@ -31,6 +33,12 @@ def main() -> None:
                 say(f"simstudy: a worker ended ({describe_exit(status)}), and is replaced")
                 restarts -= 1
                 pool.add()
+    if worst == UNREACHABLE:
+        say(
+            f"simstudy: {socket.gethostname()} cannot connect to {connection['address']}. If a "
+            'firewall is in the way, set "port" in the profile to ports that it lets through. If '
+            'the address is on another network, set "interface" or "host".'
+        )
     sys.exit(min(worst, 1))
 
 

@@ -16,12 +16,14 @@ from simstudy.io.files import bundled, read_toml
 from simstudy.io.schema import Strict, validated
 
 _Lines = BeforeValidator(lambda value: value.splitlines() if isinstance(value, str) else value)
+_Text = BeforeValidator(lambda value: str(value) if isinstance(value, int) else value)
 _EXISTING_KEYS = {"kind", "address", "tls_ca_file", "tls_cert", "tls_key", "connect_timeout"}
 
 
 class Profile(Strict):
     kind: Literal["slurm", "pbs", "sge", "lsf", "htcondor", "existing"]
     jobs: int = Field(1, ge=1, le=10_000)
+    nodes: int | None = Field(None, ge=1, le=10_000)
     cores: int = Field(1, ge=1, le=1024)
     memory: str = ""
     walltime: str = "01:00:00"
@@ -34,6 +36,7 @@ class Profile(Strict):
     coordinator_memory: str = "2GB"
     coordinator_walltime: str | None = None
     host: str | None = None
+    port: Annotated[str, _Text] | None = None
     interface: str | None = None
     worker_interface: str | None = None
     connect_timeout: float = Field(30.0, gt=0)
@@ -49,14 +52,34 @@ class Profile(Strict):
         except ValueError:
             return False
 
+    @property
+    def workers(self) -> int:
+        return (self.nodes or self.jobs) * self.cores
+
+    def ports(self) -> range:
+        """Those that the coordinator may listen on. Port 0 is any that is free."""
+        if self.port is None:
+            return range(1)
+        match = re.fullmatch(r"(\d{1,5})(?: ?[-:] ?(\d{1,5}))?", self.port)
+        first, last = (int(match[1]), int(match[2] or match[1])) if match else (0, 0)
+        if not 1 <= first <= last <= 65_535:
+            raise InputError(
+                f'"port" must be a number up to 65535 or a range such as "8700-8800", '
+                f'not "{self.port}"'
+            )
+        return range(first, last + 1)
+
     def for_coordinator(self) -> Profile:
+        if self.nodes:
+            return self
         walltime = self.coordinator_walltime or self.walltime
         changes = {"cores": 1, "memory": self.coordinator_memory, "walltime": walltime}
         return self.model_copy(update=changes)
 
     def for_workers(self, workers: int) -> Profile:
-        """With as many jobs as it takes to have that many workers."""
-        return self.model_copy(update={"jobs": math.ceil(workers / self.cores)})
+        """With as many jobs, or nodes, as it takes to have that many workers."""
+        count = math.ceil(workers / self.cores)
+        return self.model_copy(update={"nodes" if self.nodes else "jobs": count})
 
 
 def find_profile(name: str | os.PathLike[str], workspace: Path) -> Path:
@@ -86,11 +109,23 @@ def read_profile(path: Path) -> Profile:
                 raise InputError(f'"{key}" must be one word, not {getattr(profile, key)!r}')
         if not all(line.isprintable() for line in profile.directives):
             raise InputError('each of "directives" must be one line')
-        profile = profile.model_copy(update={"memory": profile.memory or f"{profile.cores}GB"})
+        profile.ports()
+        gigabytes = profile.cores
+        if profile.nodes:
+            _check_nodes(profile)
+            gigabytes += math.ceil(memory_bytes(profile.coordinator_memory) / 10**9)
+        profile = profile.model_copy(update={"memory": profile.memory or f"{gigabytes}GB"})
         for job in (profile, profile.for_coordinator()):
             memory_bytes(job.memory)
             walltime_seconds(job.walltime)
     return profile
+
+
+def _check_nodes(profile: Profile) -> None:
+    if profile.kind != "slurm":
+        raise InputError('"nodes" is only for kind = "slurm"')
+    for key in sorted(profile.model_fields_set & {"jobs", "coordinator_walltime"}):
+        raise InputError(f'with "nodes", one job holds everything. Leave out "{key}".')
 
 
 def _checked_existing(profile: Profile, folder: Path) -> Profile:

@@ -12,12 +12,15 @@ from simstudy.cluster.batch import batch_backend
 from simstudy.cluster.existing import existing_backend
 from simstudy.cluster.local import local_backend
 from simstudy.cluster.profile import Profile, find_profile, read_profile
-from simstudy.core.errors import InputError
+from simstudy.cluster.queues import QUEUES
+from simstudy.core.errors import InputError, about
 from simstudy.core.limits import MAX_WORKERS, checked_count
-from simstudy.io.resources import available_cores
+from simstudy.io.resources import allow_open_files, available_cores
 from simstudy.io.workspace import StudyPaths
 from simstudy.runner.run import Opener
 from simstudy.runner.state import write_status
+
+LOCAL_OPEN_FILES = 3  # for each worker: two connections and a pipe
 
 
 def opener(
@@ -37,17 +40,30 @@ def opener(
     size = checked_count(
         "workers", available_cores() if workers is None else workers, 1, MAX_WORKERS
     )
-    return lambda blocks: local_backend(min(size, blocks))
+
+    def open_backend(blocks: int) -> AbstractContextManager[Backend]:
+        allow_open_files(min(size, blocks), LOCAL_OPEN_FILES)
+        return local_backend(min(size, blocks))
+
+    return open_backend
 
 
 def sized_profile(path: Path, workers: int | None) -> Profile:
-    """A number of workers replaces the profile's number of jobs."""
+    """A number of workers replaces the profile's number of jobs, or of nodes."""
     profile = read_profile(path)
+    if profile.kind in QUEUES:
+        with about(path):
+            QUEUES[profile.kind].server_of(profile)
     if workers is None:
         return profile
     if profile.kind == "existing":
         raise InputError(f"{path}: an existing scheduler has its own workers. Leave out --workers.")
     return profile.for_workers(checked_count("workers", workers, 1, 10 * MAX_WORKERS))
+
+
+def queue_status(profile: Profile) -> dict[str, str | None]:
+    """Where `status` and `cancel` will find the jobs."""
+    return {"queue": profile.kind, "server": QUEUES[profile.kind].server_of(profile)}
 
 
 def cluster_opener(
@@ -57,8 +73,8 @@ def cluster_opener(
         return lambda _: existing_backend(profile)
 
     def open_backend(blocks: int) -> AbstractContextManager[Backend]:
-        write_status(paths, queue=profile.kind)  # for `status` and `cancel`
-        needed = profile.for_workers(min(profile.jobs * profile.cores, blocks))
+        write_status(paths, **queue_status(profile))
+        needed = profile.for_workers(min(profile.workers, blocks))
         return batch_backend(needed, paths.jobs, deadline, adopt)
 
     return open_backend

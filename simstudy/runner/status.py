@@ -6,23 +6,31 @@ import time
 from contextlib import suppress
 from typing import Any
 
-from simstudy.cluster.batch_queue import COORDINATOR, WORKER, BatchQueue
-from simstudy.cluster.queues import QUEUES, RUNNING, QueuedJob, QueueError
+from simstudy.cluster.batch_queue import BRIEF_OUTAGE_SECONDS, COORDINATOR, BatchQueue
+from simstudy.cluster.queues import QUEUES
+from simstudy.cluster.queues.common import ENDING, RUNNING, QueuedJob, QueueError
 from simstudy.core.errors import IncompleteError, SimstudyError
 from simstudy.io.files import writing
 from simstudy.io.messages import say
 from simstudy.io.workspace import StudyPaths
 from simstudy.runner.state import is_running, read_status, stop_file, write_status
 
-STOP_SECONDS = 40.0
+STOP_SECONDS = 45.0  # longer than it takes to tell that a run on another machine is dead
 
 
-def _batch_queue(paths: StudyPaths, saved: dict[str, Any]) -> BatchQueue | None:
-    return BatchQueue(saved["queue"], paths.jobs) if saved.get("queue") in QUEUES else None
+def _batch_queue(paths: StudyPaths, outage: float = 0.0) -> BatchQueue | None:
+    saved = read_status(paths)
+    if saved.get("queue") not in QUEUES:
+        return None
+    return BatchQueue(saved["queue"], paths.jobs, saved.get("server"), outage)
+
+
+def _coordinators(jobs: list[QueuedJob]) -> list[QueuedJob]:
+    return [job for job in jobs if f"-{COORDINATOR}-" in job.name]
 
 
 def status(paths: StudyPaths) -> dict[str, Any]:
-    batch_queue = _batch_queue(paths, read_status(paths))
+    batch_queue = _batch_queue(paths)
     jobs: list[QueuedJob] | None = []
     try:
         jobs = batch_queue.live_jobs() if batch_queue else []
@@ -34,7 +42,7 @@ def status(paths: StudyPaths) -> dict[str, Any]:
     found = {"study": paths.name, "state": saved.get("state", "new"), "error": saved.get("error")}
     found |= {key: saved.get(key) for key in ("jobs", "done", "replicates")}
     found |= {"plugins": saved.get("plugins", []), "seconds_left": None, "workers": 0}
-    coordinators = [job for job in jobs or () if f"-{COORDINATOR}-" in job.name]
+    coordinators = _coordinators(jobs or [])
     if running or any(job.state == RUNNING for job in coordinators):
         found |= {"state": "running", "error": None}
         found |= {"seconds_left": saved.get("seconds_left"), "workers": saved.get("workers", 0)}
@@ -75,10 +83,10 @@ def _count_afresh(paths: StudyPaths, found: dict[str, Any]) -> None:
 
 def cancel(paths: StudyPaths) -> tuple[int, bool]:
     """Stop the run and end its batch jobs. Gives their number, and whether there was a run."""
-    batch_queue, was_running = _batch_queue(paths, read_status(paths)), is_running(paths)
-    names = {job.name for job in batch_queue.live_jobs()} if batch_queue else set()
+    batch_queue, was_running = _batch_queue(paths, BRIEF_OUTAGE_SECONDS), is_running(paths)
+    jobs = batch_queue.jobs() if batch_queue else []
     if batch_queue:  # the coordinator first, or it would replace its workers
-        batch_queue.cancel(batch_queue.jobs(COORDINATOR))
+        batch_queue.cancel(_coordinators(jobs))
     if is_running(paths):
         with writing(paths.jobs):
             stop_file(paths).touch()
@@ -88,9 +96,9 @@ def cancel(paths: StudyPaths) -> tuple[int, bool]:
                 raise IncompleteError(f'"{paths.name}" has been told to stop, but is still running')
             time.sleep(0.2)
     if batch_queue:
-        batch_queue.cancel(batch_queue.jobs(COORDINATOR) + batch_queue.jobs(WORKER))
+        batch_queue.cancel(batch_queue.jobs())
         with suppress(OSError):
             batch_queue.connection.unlink()
     if read_status(paths).get("state") in ("queued", "running"):
         write_status(paths, state="interrupted")
-    return len(names), was_running
+    return sum(job.state != ENDING for job in jobs), was_running

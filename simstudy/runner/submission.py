@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import json
 import os
+import shlex
 import time
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from simstudy.cluster.backend import Backend
-from simstudy.cluster.batch import WalltimeNear
-from simstudy.cluster.batch_queue import COORDINATOR, STARTED, WORKER, BatchQueue
+from simstudy.cluster.batch import WalltimeNear, cancel_workers
+from simstudy.cluster.batch_queue import COORDINATOR, STARTED, WORKER, BatchQueue, never_starts
 from simstudy.cluster.profile import Profile, walltime_seconds
-from simstudy.cluster.queues import QueueError
-from simstudy.core.errors import IncompleteError, InputError, about
+from simstudy.cluster.queues.common import QueueBusy, QueueError
+from simstudy.core.errors import IncompleteError, InputError, SimstudyError, about
 from simstudy.design.study import load_study
 from simstudy.io.files import writing
 from simstudy.io.messages import say
 from simstudy.io.workspace import StudyPaths, locate
 from simstudy.results.folder import read_manifest
-from simstudy.runner.backends import cluster_opener, sized_profile
+from simstudy.runner.backends import cluster_opener, queue_status, sized_profile
 from simstudy.runner.plan import make_plan
 from simstudy.runner.run import Summary, describe_problem, run_study
 from simstudy.runner.state import locked, run_options, write_status
@@ -29,7 +30,10 @@ from simstudy.runner.try_plugins import try_plugins
 from simstudy.store.parts import Store
 
 HANDOVER_SECONDS = (15.0, 600.0)  # before its walltime; within these limits, a tenth of it
+STOPPING_SECONDS = 60.0  # at most, with no successor to submit
 LOCK_SECONDS = 300.0  # that a successor waits for its predecessor to finish
+REASON_SECONDS = 5.0  # for Slurm to replace its first reason with a precise one
+IDLE_COORDINATORS = 24  # in a row, after which workers that have not started are given up
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,7 @@ class Submission:
     workers: int | None
     report: bool
     successor: bool = False
+    idle_coordinators: int = 0  # those just before this one that got no work done
 
     def paths(self) -> StudyPaths:
         return locate(self.study, self.workspace)
@@ -60,25 +65,34 @@ def _coordinator_files(
 ) -> dict[str, str]:
     arguments = [json.dumps(asdict(submission), ensure_ascii=False)]
     with about(submission.profile):
-        return batch_queue.files(
-            profile.for_coordinator(), name, "simstudy.cli.coordinator", arguments
-        )
+        script = batch_queue.script(profile, "simstudy.cli.coordinator", arguments)
+        return batch_queue.queue.files(profile.for_coordinator(), name, script)
 
 
 def scripts(submission: Submission) -> dict[str, str]:
     """The files of the coordinator's job and of one job of workers. Nothing is written."""
     paths, profile = submission.paths(), submission.queue_profile()
     make_plan(load_study(paths, submission.plugins, submission.replicates))
-    batch_queue = BatchQueue(profile.kind, paths.jobs)
-    files = _coordinator_files(submission, batch_queue, profile, batch_queue.new_name(COORDINATOR))
-    return files | batch_queue.worker_files(profile, batch_queue.new_name(WORKER))
+    batch_queue = BatchQueue.of(profile, paths.jobs)
+    coordinator, worker = map(batch_queue.new_name, (COORDINATOR, WORKER))
+    files = _as_sent(batch_queue, _coordinator_files(submission, batch_queue, profile, coordinator))
+    if profile.nodes:
+        return files | {f"{worker}.sh": batch_queue.worker_script(profile, worker)}
+    return files | _as_sent(batch_queue, batch_queue.worker_files(profile, worker))
+
+
+def _as_sent(batch_queue: BatchQueue, files: dict[str, str]) -> dict[str, str]:
+    """With a last comment that shows the command, whose flags count before the header."""
+    *_, last = files
+    command = shlex.join(batch_queue.queue.submission(batch_queue.logs / last))
+    return files | {last: f"{files[last]}# Submitted with: {command}\n"}
 
 
 def submit(submission: Submission) -> Path:
     """Check all that can be checked here, then queue the coordinator. Gives its log."""
     paths, profile = submission.paths(), submission.queue_profile()
-    batch_queue = BatchQueue(profile.kind, paths.jobs)
-    batch_queue.queue.require()
+    batch_queue = BatchQueue.of(profile, paths.jobs)
+    batch_queue.require()
     name = batch_queue.new_name(COORDINATOR)
     files = _coordinator_files(submission, batch_queue, profile, name)
     plan = make_plan(load_study(paths, submission.plugins, submission.replicates))
@@ -94,31 +108,49 @@ def submit(submission: Submission) -> Path:
             say(describe_problem(plan, *culprit))
         with writing(paths.jobs):
             plan.study.cubes.save()  # another processor might move the points
-        try:
-            batch_queue.submit(files)
-        except QueueError as error:
-            raise InputError(f"{submission.profile}: the queue refused the job.\n{error}") from None
+        with about(submission.profile):
+            _submit_checked(batch_queue, files)
         progress = {"jobs": len(plan.job_of), "done": work.jobs_done()}
         options = run_options(submission.plugins, submission.replicates)
         write_status(paths, **_queued(profile, name), **progress, **options)
     return batch_queue.log(name)
 
 
+def _submit_checked(batch_queue: BatchQueue, files: dict[str, str]) -> None:
+    """A queue may accept a job that it will never start."""
+    try:
+        batch_queue.submit(files)
+    except QueueBusy:
+        raise
+    except QueueError as error:
+        raise InputError(f"the queue refused the job.\n{error}") from None
+    with suppress(QueueError):  # the job is in, and `status` will show its reason
+        for pause in (0, REASON_SECONDS):
+            time.sleep(pause)
+            hopeless = list(filter(batch_queue.queue.is_hopeless, batch_queue.jobs(COORDINATOR)))
+            if not hopeless:
+                return
+        batch_queue.cancel(hopeless, patience=0)
+        raise InputError(f"the coordinator's {never_starts(hopeless[0])}")
+
+
 def _queued(profile: Profile, name: str) -> dict[str, str | None]:
-    return {"state": "queued", "error": None, "queue": profile.kind, "coordinator": name}
+    return {"state": "queued", "error": None, "coordinator": name} | queue_status(profile)
 
 
 def coordinate(submission: Submission) -> Summary | None:
     """The run inside the coordinator's job. None if it has been handed over to a successor."""
     paths, profile = submission.paths(), submission.queue_profile()
     walltime = walltime_seconds(profile.for_coordinator().walltime)
-    margin = min(max(walltime / 10, HANDOVER_SECONDS[0]), HANDOVER_SECONDS[1], walltime / 2)
+    longest = STOPPING_SECONDS if profile.nodes else HANDOVER_SECONDS[1]
+    margin = min(max(walltime / 10, HANDOVER_SECONDS[0]), longest, walltime / 2)
     deadline = float(os.environ.get(STARTED) or time.time()) + walltime - margin
     open_backend = cluster_opener(paths, profile, deadline, adopt=submission.successor)
 
     def open_in_time(blocks: int) -> AbstractContextManager[Backend]:
         if time.time() > deadline:  # a successor would get no further
-            raise IncompleteError("the walltime is too short to start. Raise coordinator_walltime.")
+            key = "walltime" if profile.nodes else "coordinator_walltime"
+            raise IncompleteError(f"the walltime is too short to start. Raise {key}.")
         return open_backend(blocks)
 
     try:
@@ -129,13 +161,36 @@ def coordinate(submission: Submission) -> Summary | None:
             replicates=submission.replicates,
             patience=LOCK_SECONDS,
         )
-    except WalltimeNear:
-        batch_queue = BatchQueue(profile.kind, paths.jobs)
-        name = batch_queue.new_name(COORDINATOR)
+    except WalltimeNear as near:
         with locked(paths, LOCK_SECONDS):
-            batch_queue.submit(
-                _coordinator_files(replace(submission, successor=True), batch_queue, profile, name)
-            )
-            write_status(paths, **_queued(profile, name))
-        say(f"The walltime is near. The run goes on in {batch_queue.log(name)}")
+            try:
+                _hand_over(submission, profile, near)
+            except SimstudyError as error:
+                write_status(paths, state="failed", error=str(error))
+                if not profile.nodes:
+                    cancel_workers(profile, paths.jobs)
+                raise
         return None
+
+
+def _hand_over(submission: Submission, profile: Profile, near: WalltimeNear) -> None:
+    again = "Finished work is kept: submit the study again to go on."
+    if profile.nodes:
+        raise IncompleteError(f"the allocation's walltime is over. {again}")
+    idle = 0 if near.worked else submission.idle_coordinators + 1
+    if idle >= IDLE_COORDINATORS:
+        reasons = f" The workers wait for: {', '.join(near.reasons)}." if near.reasons else ""
+        raise IncompleteError(
+            f"{idle} coordinators in a row got no work done.{reasons} If workers can start, but "
+            f"late, raise coordinator_walltime. {again}"
+        )
+    paths = submission.paths()
+    batch_queue = BatchQueue.of(profile, paths.jobs)
+    name = batch_queue.new_name(COORDINATOR)
+    successor = replace(submission, successor=True, idle_coordinators=idle)
+    try:
+        batch_queue.submit(_coordinator_files(successor, batch_queue, profile, name))
+    except QueueError as error:
+        raise IncompleteError(f"the next coordinator was not queued. {again}\n{error}") from None
+    write_status(paths, **_queued(profile, name))
+    say(f"The walltime is near. The run goes on in {batch_queue.log(name)}")

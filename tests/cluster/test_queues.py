@@ -1,4 +1,4 @@
-"""The five queues' scripts, and what is made of their commands' output. Only Slurm runs live."""
+"""The five queues' scripts, and what is made of their commands' output."""
 
 import getpass
 import json
@@ -6,13 +6,15 @@ import os
 import re
 import subprocess
 
+import dask
 import pytest
 from commands import invoke, study
-from support import ROOT, write
+from support import ROOT, executable, write
 
 from simstudy.cluster.batch_queue import BatchQueue
 from simstudy.cluster.profile import read_profile
-from simstudy.cluster.queues import QUEUES, RUNNING, WAITING
+from simstudy.cluster.queues import QUEUES
+from simstudy.cluster.queues.common import RUNNING, WAITING
 
 PROFILE = (
     'cores = 4\nmemory = "8GiB"\nwalltime = "1-01:30:00"\naccount = "acc"\nsetup = ["umask 22"]\n'
@@ -42,7 +44,7 @@ LISTINGS = {
             for n, name, user, s in [
                 (1, "ours-a", USER, "R"),
                 (2, "our\n\ts-b", USER, "Q"),
-                (3, "ours-c", "else", "R"),
+                (3, "theirs", USER, "R"),
             ]
         ),
     ),
@@ -59,11 +61,6 @@ LISTINGS = {
     "lsf": ("bjobs", "1 ours-a RUN\n2 ours-b PEND\n3 theirs RUN"),
     "htcondor": ("condor_q", "1 ours-a 2\n2 ours-b 1\n3 undefined 2"),
 }
-
-
-def executable(path, body):
-    write(path, f"#!/bin/sh\n{body}\n").chmod(0o755)
-    return path
 
 
 @pytest.mark.parametrize("kind", QUEUES)
@@ -89,8 +86,9 @@ def test_only_our_own_jobs_are_listed(kind, tmp_path, monkeypatch):
     name, output = LISTINGS[kind]
     (tmp_path / "output").write_text(output)
     executable(tmp_path / name, f"cat {tmp_path}/output")
+    executable(tmp_path / "qselect", "echo 1 2 3")
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
-    found = [job[:3] for job in QUEUES[kind].jobs("ours-")]
+    found = [job[:3] for job in QUEUES[kind]().jobs("ours-")]
     assert found == [("1", "ours-a", RUNNING), ("2", "ours-b", WAITING)]
 
 
@@ -105,6 +103,40 @@ def test_a_dry_run_of_each_bundled_profile_prints_scripts_and_writes_nothing(kin
         "cluster.job_main",
     ]
     assert os.listdir(tmp_path) == ["s.toml"]
+
+
+@pytest.mark.parametrize(("unit", "limit"), [(None, 2097152), ("MB", 2048), ('"GB"', 2)])
+def test_lsf_gets_memory_in_the_sites_unit(unit, limit, tmp_path, monkeypatch):
+    write(tmp_path / "lsf.conf", f"{'#' * (not unit)}LSF_UNIT_FOR_LIMITS={unit or 'TB'}")
+    monkeypatch.setenv("LSF_ENVDIR", str(tmp_path))
+    profile = read_profile(write(tmp_path / "p.toml", 'kind = "lsf"\nmemory = "2GiB"'))
+    assert f"#BSUB -M {limit}\n" in QUEUES["lsf"]().header(profile, "job")
+
+
+def test_a_dry_run_shows_all_that_is_taken_from_the_environment(tmp_path, monkeypatch):
+    for name, value in {"ACCOUNT": "lab", "CLUSTERS": "far", "PARTITION": "ignored"}.items():
+        monkeypatch.setenv(f"SBATCH_{name}", value)
+    monkeypatch.setitem(dask.config.config, "jobqueue", {"slurm": {"queue": "ignored"}})
+    profile = write(tmp_path / "p.toml", 'kind = "slurm"\nnodes = 3\ncores = 4')
+    said = invoke("submit", study(tmp_path), "--cluster", profile, "--dry-run", "--workers", 17)
+    wanted = ["-A lab", "--nodes=5", "--ntasks-per-node=1", "--cpus-per-task=4", "--mem=5723M"]
+    assert {f"#SBATCH {line}" for line in wanted} <= set(said.stdout.splitlines())
+    assert "# Submitted with: sbatch --clusters=far " in said.stdout
+    assert "exec srun --nodes=5 " in said.stdout and "ignored" not in said.stdout
+
+
+def test_pbs_is_asked_about_our_jobs_alone(tmp_path, monkeypatch):
+    (tmp_path / "output").write_text(LISTINGS["pbs"][1])
+    record = f'echo "${{0##*/}} $*" >> {tmp_path}/asked'
+    executable(tmp_path / "qselect", f"{record}; echo 1 2 3 4")
+    ended = "qstat: 4 Job has finished, use -x or -H to obtain historical job information"
+    executable(tmp_path / "qstat", f"{record}; cat {tmp_path}/output; echo {ended} >&2; exit 35")
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    queue = QUEUES["pbs"]("far")
+    assert len(queue.jobs("ours-")) == len(queue.jobs("ours-")) == 2
+    selection = f"qselect -u {USER} -q @far"
+    asked = [selection, "qstat -f 1 2 3 4", selection, "qstat -f 1 2 4"]
+    assert (tmp_path / "asked").read_text().splitlines() == asked
 
 
 @pytest.mark.parametrize("verb", ["run", "submit"])
@@ -123,6 +155,11 @@ def test_a_missing_sbatch_is_named(verb, tmp_path, monkeypatch):
         ('kind = "slurm"\nwalltime = "30:00"', "a walltime is written as"),
         ('kind = "slurm"\nqueue = "a; b"', "must be one word"),
         ('kind = "slurm"\ndirectives = ["--job-name=x"]', "sets the name or the log"),
+        ('kind = "slurm"\ndirectives = ["-M a,b"]', 'on one cluster, not on "a,b"'),
+        ('kind = "slurm"\nport = "8800-8700"', 'a range such as "8700-8800"'),
+        ('kind = "slurm"\nport = 70000', "up to 65535"),
+        ('kind = "slurm"\nnodes = 2\njobs = 2', 'Leave out "jobs"'),
+        ('kind = "pbs"\nnodes = 2', 'only for kind = "slurm"'),
         ('kind = "existing"\naddress = "tcp://127.0.0.1:1"', "without TLS"),
     ],
 )

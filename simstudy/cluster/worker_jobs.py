@@ -1,0 +1,179 @@
+"""Keeps a run's jobs of workers in the queue, and replaces them as they end."""
+
+from __future__ import annotations
+
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+
+from simstudy.cluster.batch_queue import (
+    OUTAGE_SECONDS,
+    WORKER,
+    BatchQueue,
+    advice_inside_job,
+    never_starts,
+)
+from simstudy.cluster.profile import Profile
+from simstudy.cluster.queues.common import ENDING, STUCK, WAITING, QueueBusy, QueuedJob, QueueError
+from simstudy.core.errors import IncompleteError, InputError
+from simstudy.io.messages import say
+
+FAILED_STARTS = 3  # jobs in a row that end before a worker of theirs arrives
+IDLE_ROUNDS = 4  # times that all the jobs may come and go with no work done
+UNLISTED_SECONDS = 20.0  # that a new job may take to show in the queue
+STEP_SECONDS = 0.2  # between submissions
+REFUSED_SECONDS = 60.0  # before the next one, after a refusal
+QUICK_SECONDS, SLOW_SECONDS = 5.0, 45.0  # between listings, if a change is expected and if not
+AVERAGE_SECONDS, BURST = 30.0, 10  # whatever happens, but for that many listings
+
+
+class Pace:
+    """Says when the queue may be asked again."""
+
+    def __init__(self, now: float) -> None:
+        self._last, self._allowance = now, float(BURST)
+
+    def due(self, now: float, expecting: bool) -> bool:
+        allowance = min(BURST, self._allowance + (now - self._last) / AVERAGE_SECONDS)
+        if allowance < 1 or now - self._last < (QUICK_SECONDS if expecting else SLOW_SECONDS):
+            return False
+        self._last, self._allowance = now, allowance - 1
+        return True
+
+
+class Failures:
+    """Counts the jobs that came to nothing, so that they are not replaced for ever."""
+
+    def __init__(self, batch_queue: BatchQueue, jobs: int) -> None:
+        self._batch_queue, self._jobs = batch_queue, jobs
+        self.present: set[str] = set()  # the jobs with a worker just now
+        self.connected: set[str] = set()  # at any time, to this coordinator or to an earlier one
+        self._failed_starts = self._idle_jobs = self._progress = 0
+
+    def notice(self, workers: list[str], progress: int) -> None:
+        present = {name.partition("/")[0] for name in workers}
+        if present - self.present:
+            self._failed_starts = 0
+        if progress != self._progress:
+            self._progress, self._idle_jobs = progress, 0
+        self.connected |= present
+        self.present = present
+
+    def too_many(self) -> bool:
+        return self._failed_starts >= FAILED_STARTS
+
+    def ended(self, name: str, others_left: bool) -> None:
+        if name in self.connected:
+            self._failed_starts = 0
+            self._idle_jobs += 1
+            if self._idle_jobs > IDLE_ROUNDS * self._jobs:
+                raise IncompleteError(
+                    f"{self._idle_jobs} batch jobs ended before any work came back. They may need "
+                    f"more walltime or memory. {self._batch_queue.log_tail(name)}"
+                )
+            return
+        self._failed_starts += 1
+        message = f"ended before its workers arrived. {self._batch_queue.log_tail(name)}"
+        if self.too_many() and not others_left:
+            raise IncompleteError(f"after {self._failed_starts} attempts, a batch job {message}")
+        if self._failed_starts == 1:
+            say(f"A batch job {message}")
+
+
+class WorkerJobs:
+    """It works in a thread of its own, so that a slow queue holds up no results."""
+
+    def __init__(self, batch_queue: BatchQueue, profile: Profile, adopt: bool) -> None:
+        self._batch_queue, self._profile, self._adopt = batch_queue, profile, adopt
+        self._thread = ThreadPoolExecutor(1)
+        self._outcome: Future[None] | None = None
+        self._failures = Failures(batch_queue, profile.jobs)
+        self._submitted: dict[str, float] = {}  # the jobs taken to be in the queue, and since when
+        self._waiting: dict[QueuedJob, float] = {}  # and since when for that reason
+        self._next_submission, self._last_warning = 0.0, ""
+        self._answered = time.monotonic()  # or did not need to be asked
+
+    def poll(self, workers: list[str], progress: int) -> None:
+        self._failures.notice(workers, progress)
+        self._outcome = self._outcome or self._thread.submit(self._keep)
+        if self._outcome.done():
+            self._outcome.result()
+
+    def stop(self) -> None:
+        """Submit no more. The jobs stay in the queue."""
+        self._batch_queue.abandoned.set()
+        self._thread.shutdown()
+
+    def reasons(self) -> list[str]:
+        """Why jobs were waiting, when the queue was last asked."""
+        return sorted({job.reason for job in self._waiting} - {"", "None"})
+
+    def _keep(self) -> None:
+        """Jobs of an earlier run are cancelled. A predecessor's keep their place in the queue."""
+        earlier = self._batch_queue.live_jobs(WORKER)
+        if self._adopt:
+            self._submitted = dict.fromkeys((job.name for job in earlier), time.monotonic())
+            self._failures.connected.update(self._submitted)
+        else:
+            self._batch_queue.cancel(earlier, patience=0)
+        if not self._submitted:
+            try:
+                self._submit()
+            except QueueBusy:
+                raise
+            except QueueError as error:
+                advice = advice_inside_job() or "Check the profile."
+                raise InputError(f"the queue refused a job. {advice}\n{error}") from None
+        pace = Pace(time.monotonic())
+        while not self._batch_queue.abandoned.wait(STEP_SECONDS):
+            try:
+                self._step(pace, time.monotonic())
+            except QueueError as error:
+                silent = time.monotonic() - self._answered > OUTAGE_SECONDS
+                if not self._failures.present and (silent or not self._submitted):
+                    raise
+                self._warn_once(f"{error}\nThe run goes on with the jobs that it has.")
+
+    def _step(self, pace: Pace, now: float) -> None:
+        absent = self._submitted.keys() - self._failures.present  # the others are plainly there
+        self._waiting = {job: since for job, since in self._waiting.items() if job.name in absent}
+        waiting = {job.name for job in self._waiting}
+        expecting = any(
+            name not in waiting or now - self._submitted[name] < UNLISTED_SECONDS for name in absent
+        )
+        wanted = len(self._submitted) < self._profile.jobs and not self._failures.too_many()
+        if not absent:
+            self._answered = now
+        if absent and pace.due(now, expecting):
+            self._look(now)
+        elif wanted and now >= self._next_submission:
+            self._next_submission = now + REFUSED_SECONDS
+            self._submit()
+            self._next_submission = 0.0
+
+    def _submit(self) -> None:
+        name = self._batch_queue.new_name(WORKER)
+        self._batch_queue.submit(self._batch_queue.worker_files(self._profile, name))
+        self._submitted[name] = time.monotonic()
+
+    def _look(self, now: float) -> None:
+        jobs = self._batch_queue.jobs(WORKER)
+        self._answered = time.monotonic()
+        self._batch_queue.cancel([job for job in jobs if job.state == STUCK], patience=0)
+        self._waiting = {job: self._waiting.get(job, now) for job in jobs if job.state == WAITING}
+        states = {job.name: job.state for job in jobs}
+        for name, since in list(self._submitted.items()):
+            if states.get(name) in (ENDING, STUCK) or (
+                name not in states
+                and (now - since > UNLISTED_SECONDS or self._batch_queue.log(name).exists())
+            ):
+                del self._submitted[name]
+                self._failures.ended(name, others_left=bool(self._submitted))
+        is_hopeless = self._batch_queue.queue.is_hopeless
+        hopeless = [job for job, since in self._waiting.items() if is_hopeless(job, now - since)]
+        if hopeless and self._submitted.keys() <= {job.name for job in hopeless}:
+            raise InputError(f"the workers' {never_starts(hopeless[0])}")
+
+    def _warn_once(self, message: str) -> None:
+        if message != self._last_warning:
+            say(message)
+        self._last_warning = message
