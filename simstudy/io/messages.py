@@ -32,9 +32,6 @@ def argument(keyword: str, value: object = None) -> str:
         text = value if isinstance(value, bool) else json.dumps(value, ensure_ascii=False)
         return f"{keyword}={'...' if value is None else text}"
     flag = "--" + (keyword[:-1] if keyword in _REPEATABLE else keyword).replace("_", "-")
-    if isinstance(value, dict):
-        words = [f"{name}={json.dumps(x, separators=(',', ':'))}" for name, x in value.items()]
-        return " ".join(f"{flag} {shlex.quote(word)}" for word in words)
     if isinstance(value, list):
         return " ".join(argument(keyword, one) for one in value)
     return flag if value is None or value is True else f"{flag} {shlex.quote(str(value))}"
