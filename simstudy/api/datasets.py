@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from simstudy.core.alternatives import TWO_SIDED, checked_alternative
 from simstudy.core.errors import InputError, suggest
 from simstudy.core.limits import checked_levels
 from simstudy.datasets.answers import answers, applicable
@@ -38,6 +39,8 @@ def fit(
     draws: int = 10_000,
     seed: int = 0,
     *,
+    intercept: bool = True,
+    alternative: str = TWO_SIDED,
     options: Mapping[str, Any] | None = None,
     quiet: bool = False,
     report: str | os.PathLike[str] | None = None,
@@ -54,6 +57,8 @@ def fit(
         levels: The confidence levels.
         draws: Pivotal or bootstrap draws.
         seed: For those draws.
+        intercept: False for a regression through the origin. The first slope is still `beta1`.
+        alternative: "less" or "greater" for one-sided p-values. Intervals stay two-sided.
         options: Of the methods or the effect size, such as `{"psi2": 1e6}`.
         quiet: Whether to show no progress on a large data set.
         report: With a table, an HTML file to write.
@@ -71,13 +76,13 @@ def fit(
     if not isinstance(y, pd.DataFrame | str | os.PathLike) or v is not None:
         if v is None or columns or report:
             raise InputError("give the arrays y and v, or else a table and the names of columns")
-        data = data_from_arrays(y, v, moderators, size)  # type: ignore[arg-type]
+        data = data_from_arrays(y, v, moderators, size, intercept)  # type: ignore[arg-type]
         chosen = applicable(load_catalogue()[0], as_list(methods), data)
-        found = answers(
-            data, with_options(chosen, options or {}), _levels(levels), draws, seed, quiet
-        )
+        chosen, side = with_options(chosen, options or {}), checked_alternative(alternative)
+        found = answers(data, chosen, _levels(levels), draws, seed, quiet, side)
         return _with_warnings(found.table, found.notes)
-    dataset = _dataset(y, moderators, size, columns | {"options": options})
+    named = {"intercept": intercept, "alternative": alternative, "options": options}
+    dataset = _dataset(y, moderators, size, columns | named)
     chosen = chosen_methods(dataset, as_list(methods), ["*"], ())
     fitted = fit_dataset(dataset, chosen, _levels(levels), draws, seed, quiet)
     if report:

@@ -38,12 +38,18 @@ def _shared(
     size: Annotated[str | None, _column("The trials' sizes [ni].")] = None,
     moderator: Annotated[list[str] | None, _column("Numbers or text. Repeatable.")] = None,
     factor: Annotated[list[str] | None, _column("A moderator of numbered categories.")] = None,
+    intercept: Annotated[
+        bool, Option(" /--no-intercept", show_default=False, help="Regress through the origin.")
+    ] = True,
+    alternative: Annotated[
+        str | None, Option(metavar="less|greater", help="One-sided tests of the coefficients.")
+    ] = None,
     label: Annotated[str | None, _column("The trials' names [slab, study, author].")] = None,
     measure: Annotated[
         str | None,
         Option(
             metavar="M",
-            help="From counts: rr, or, rd. From means: md, smd, rom. "
+            help="From counts: rr, or, rd. From means: md, smd, glass, rom. "
             "From correlations: zcor. From proportions: logit.",
         ),
     ] = None,

@@ -30,3 +30,7 @@ def is_null(truth: Any, estimand: str, alternative: str) -> Any:
     if alternative == TWO_SIDED or not is_directed(estimand):
         return truth == 0
     return truth >= 0 if alternative == "less" else truth <= 0
+
+
+def one_sided_words(alternative: str) -> str:
+    return f"Tests are one-sided: the alternative is that a coefficient is {alternative} than zero."

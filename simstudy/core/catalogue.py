@@ -12,6 +12,7 @@ from typing import Any, Literal
 
 from simstudy.core.errors import ContractError, InputError, listing, suggest
 from simstudy.core.formula import Formula
+from simstudy.core.needs import INTERCEPT_OPTIONAL
 from simstudy.core.parameters import Parameter
 
 Kind = Literal["heterogeneity", "interval", "method", "model", "measure"]
@@ -83,7 +84,10 @@ class Method:
 
     @property
     def needs(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(need for part in self.parts for need in part.needs))
+        """A plugin may count on the intercept coming first, unless it says otherwise."""
+        needs = [need for part in self.parts for need in part.needs]
+        unaware = any(not p.builtin and INTERCEPT_OPTIONAL not in p.needs for p in self.parts)
+        return tuple(dict.fromkeys(needs + ["intercept"] * unaware))
 
     @property
     def summary(self) -> str:

@@ -32,8 +32,8 @@ class Configuration:
     tuple of rows (`moderators`). Values that equal the model's default are left out. A formula
     remains only if it uses a drawn value, and then the factors that it needs are values too.
 
-    The labels are what the scenario gave beside the model's own parameters: factors, `tau`, `i2`
-    and the selection. They are for tables.
+    The labels are what the scenario gave beside the model's own parameters: factors, `tau`, `i2`,
+    `intercept` and the selection. They are for tables.
     """
 
     scenario: str
@@ -52,10 +52,10 @@ class Configuration:
         return f'scenario "{self.scenario}", configuration {self.index}'
 
 
-def coefficient_count(moderators: Any) -> int:
-    """p, for a value of `moderators`."""
+def moderator_count(moderators: Any) -> int:
+    """The number of columns, for a value of `moderators`."""
     if isinstance(moderators, Draw):
-        return 1 + moderators.columns
+        return moderators.columns
     if isinstance(moderators, tuple):
-        return 1 + len(moderators[0])
-    return 2 if moderators == "index" or isinstance(moderators, Formula) else 1
+        return len(moderators[0])
+    return int(moderators == "index" or isinstance(moderators, Formula))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import time
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, fields, is_dataclass, replace
@@ -43,7 +44,9 @@ class Data:
         size: The trials' sizes, (k,), if known.
         df: The degrees of freedom of `v`, (k,), if it is a scaled chi-squared estimate.
         arms: The arms behind `y`, if known.
-        measure: What `y` measures ("rr", "or", "rd", "md", "smd", "rom"), if known.
+        measure: What `y` measures ("rr", "or", "rd", "md", "smd", "rom", ...), if known.
+        intercept: False if `x` holds the moderators alone. Only a method that says
+            `needs="intercept-optional"` ever sees that.
     """
 
     y: Array
@@ -53,6 +56,7 @@ class Data:
     df: Array | None = None
     arms: Arms | None = None
     measure: str | None = None
+    intercept: bool = field(default=True, kw_only=True)
     _keys: Array | None = field(default=None, repr=False, compare=False)
     _memo: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
@@ -63,13 +67,28 @@ class Data:
 
     @property
     def p(self) -> int:
-        """The number of coefficients, with the intercept."""
+        """The number of coefficients, with the intercept if there is one."""
         return int(self.x.shape[-1])
+
+    @property
+    def coefficient_names(self) -> tuple[str, ...]:
+        """The estimand for each column of `x`: "beta0" for an intercept, then "beta1", ..."""
+        return coefficient_names(self.p, self.intercept)
+
+    @property
+    def moderator_count(self) -> int:
+        """The number of columns of `x` beside the intercept."""
+        return self.p - self.intercept
 
     @property
     def residual_df(self) -> int:
         """k - p."""
         return self.k - self.p
+
+
+@functools.cache
+def coefficient_names(p: int, intercept: bool) -> tuple[str, ...]:
+    return tuple(f"beta{j + (not intercept)}" for j in range(p))
 
 
 def as_floats(name: str, given: Any) -> Array:
@@ -96,7 +115,9 @@ def map_arrays(data: Data, change: Callable[[str, Array], Array]) -> Data:
     changed = {name: change(name, array) for name, array in arrays_of(data)}
     per_arm = {f.name: changed.pop(f.name) for f in fields(Arms) if f.name in changed}
     arms = Arms(**per_arm) if per_arm else None
-    return Data(**changed, arms=arms, measure=data.measure, _keys=data._keys)
+    return Data(
+        **changed, arms=arms, measure=data.measure, intercept=data.intercept, _keys=data._keys
+    )
 
 
 def take(data: Data, rows: int | slice) -> Data:
@@ -113,6 +134,7 @@ def take(data: Data, rows: int | slice) -> Data:
         df=None if data.df is None else data.df[rows],
         arms=arms,
         measure=data.measure,
+        intercept=data.intercept,
         _keys=None if data._keys is None else data._keys[rows],
         _memo={},
     )

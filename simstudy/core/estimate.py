@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from simstudy.core.data import Array
+from simstudy.core.data import Array, Data
 
 
 @dataclass(kw_only=True, slots=True)
@@ -84,10 +84,10 @@ def p_values(estimate: Estimate) -> Array | None:
 
 
 def coefficients(
-    beta: Array, se: Array, levels: Sequence[float] | Array, *, df: ArrayLike = np.inf
+    data: Data, beta: Array, se: Array, levels: Sequence[float] | Array, *, df: ArrayLike = np.inf
 ) -> Estimates:
-    """Symmetric intervals for `beta0`, `beta1`, ... from arrays whose last axis has length p."""
+    """Symmetric intervals for the coefficients, from arrays whose last axis has length p."""
     return {
-        f"beta{j}": Estimate.symmetric(beta[..., j], se[..., j], levels, df=df)
-        for j in range(beta.shape[-1])
+        name: Estimate.symmetric(beta[..., j], se[..., j], levels, df=df)
+        for j, name in enumerate(data.coefficient_names)
     }

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from simstudy.core.data import Data
 from simstudy.core.errors import ContractError, suggest
 
+INTERCEPT_OPTIONAL = "intercept-optional"
 _NAMED: dict[str, tuple[str, Callable[[Data], bool]]] = {
     "size": ("study sizes", lambda d: d.size is not None),
     "df": ("the degrees of freedom of the variances", lambda d: d.df is not None),
@@ -20,8 +21,13 @@ _NAMED: dict[str, tuple[str, Callable[[Data], bool]]] = {
             d.size is not None and bool((2 * d.size.max(axis=-1) <= d.size.sum(axis=-1)).all())
         ),
     ),
-    "intercept-only": ("a model without moderators", lambda d: d.p == 1),
-    "moderators": ("a moderator", lambda d: d.p > 1),
+    "intercept-only": ("a model without moderators", lambda d: not d.moderator_count),
+    "moderators": ("a moderator", lambda d: d.moderator_count > 0),
+    "intercept": (
+        f'an intercept, as a plugin does unless it says needs="{INTERCEPT_OPTIONAL}"',
+        lambda d: d.intercept,
+    ),
+    INTERCEPT_OPTIONAL: ("nothing", lambda d: True),
 }
 _LEAST = re.compile(r"(k|k-p|size|df)>=(\d+)")
 _MEASURE = re.compile(r"measure=([\w|]+)")

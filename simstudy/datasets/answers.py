@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.core import limits, streams
+from simstudy.core.alternatives import TWO_SIDED
 from simstudy.core.catalogue import Catalogue, Method
 from simstudy.core.data import Data, freeze, map_arrays, with_keys
 from simstudy.core.errors import ContractError, InputError, listing
@@ -20,6 +21,7 @@ from simstudy.datasets.priors import prior_notes
 from simstudy.datasets.progress import with_progress
 from simstudy.methods.fitting import weighted_fit
 from simstudy.simulation.evaluate import Evaluator
+from simstudy.simulation.one_sided import FIT_GAP, t_test
 
 COLUMNS = ["method", "estimand", "level", "value", "se", "lower", "upper", "p_value"]
 
@@ -59,11 +61,14 @@ def answers(
     draws: int,
     seed: int,
     quiet: bool = False,
+    alternative: str = TWO_SIDED,
 ) -> Answers:
     draws = limits.checked_count("draws", draws, 2, limits.MAX_DRAWS)
     if data.k == 1:
-        return _single_trial(data, methods, levels)
-    evaluator = Evaluator(as_batch(data, seed), levels, draws)
+        return _single_trial(data, methods, levels, alternative)
+    evaluator = Evaluator(
+        as_batch(data, seed), levels, draws, alternative=alternative, score_gap=FIT_GAP
+    )
 
     def again(method: Method, batch: Data) -> Estimates:
         return Evaluator(batch, levels, draws).run(method).estimates
@@ -101,9 +106,13 @@ def _table(rows: list[tuple[Any, ...]]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[2:], float))
 
 
-def _single_trial(data: Data, methods: Sequence[Method], levels: Sequence[float]) -> Answers:
+def _single_trial(
+    data: Data, methods: Sequence[Method], levels: Sequence[float], alternative: str
+) -> Answers:
     """With no heterogeneity to estimate, every Wald interval is the trial's own."""
     own = {"beta0": Estimate.symmetric(data.y, np.sqrt(data.v), levels)}
+    if alternative != TWO_SIDED:
+        own["beta0"].p_value = t_test(own["beta0"], alternative)
     names = [m.name for m in methods if m.builtin and m.name.endswith("+wald")] or ["fe+wald"]
     note = (
         "There is only one trial, so this is its own interval. It says nothing of heterogeneity, "
@@ -116,7 +125,7 @@ def _single_trial(data: Data, methods: Sequence[Method], levels: Sequence[float]
 def has_no_width(table: pd.DataFrame, data: Data) -> pd.Series[bool]:
     """The rows whose interval is a point, but for rounding."""
     se = weighted_fit(data).se if data.k > 1 else np.sqrt(data.v)
-    units = {f"beta{j}": value for j, value in enumerate(se)}
+    units = dict(zip(data.coefficient_names, se, strict=True))
     units |= dict.fromkeys(("tau2", "zeta2"), se[0] ** 2)
     widths = table["upper"] - table["lower"]
     return widths <= 1e-7 * table["estimand"].map(lambda name: units.get(name, se[0])).astype(float)

@@ -6,13 +6,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from simstudy.core.data import Array, Data, as_floats
-from simstudy.core.design_matrix import check_design_matrix
+from simstudy.core.design_matrix import check_design_matrix, checked_intercept
 from simstudy.core.errors import InputError
 from simstudy.core.limits import MAX_K, MAX_MAGNITUDE
 
 
 def data_from_arrays(
-    y: ArrayLike, v: ArrayLike, moderators: ArrayLike | None, size: ArrayLike | None
+    y: ArrayLike,
+    v: ArrayLike,
+    moderators: ArrayLike | None,
+    size: ArrayLike | None,
+    intercept: bool,
 ) -> Data:
     """A variance that comes with a size is taken to have size - 1 degrees of freedom."""
     effects = _numbers("y", y)
@@ -25,7 +29,7 @@ def data_from_arrays(
     _require("v", variances, variances > 0, "a variance must be above zero")
     least = 1 / MAX_MAGNITUDE
     _require("v", variances, variances >= least, f"a variance must be at least {least:g}")
-    x = np.ones((k, 1))
+    x = np.ones((k, int(checked_intercept(intercept))))
     if moderators is not None:
         columns = _numbers("moderators", moderators)
         if columns.ndim not in (1, 2) or len(columns) != k:
@@ -34,13 +38,13 @@ def data_from_arrays(
                 f"the {k} trials"
             )
         x = np.column_stack([x, columns])
-    if x.shape != (1, 1):  # a single trial has its own interval
-        check_design_matrix(x)
+    if x.shape != (1, 1) or not intercept:  # a single trial has its own interval
+        check_design_matrix(x, intercept=intercept)
     if size is None:
-        return Data(effects, variances, x)
+        return Data(effects, variances, x, intercept=intercept)
     sizes = _per_trial("size", size, k)
     _require("size", sizes, sizes >= 2, "a study size must be at least 2")
-    return Data(effects, variances, x, sizes, sizes - 1)
+    return Data(effects, variances, x, sizes, sizes - 1, intercept=intercept)
 
 
 def _numbers(name: str, given: ArrayLike) -> Array:

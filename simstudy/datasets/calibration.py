@@ -16,6 +16,7 @@ import pandas as pd
 from scipy import special
 
 from simstudy.core import limits
+from simstudy.core.alternatives import TWO_SIDED
 from simstudy.core.catalogue import Method
 from simstudy.core.data import Array, Data
 from simstudy.core.errors import IncompleteError, InputError, listing
@@ -83,10 +84,12 @@ def calibrate(
     # Only sizes that come with variances say how those were estimated.
     data = dataset.data
     if data.arms is not None:
-        data = Data(data.y, data.v, data.x)
+        data = Data(data.y, data.v, data.x, intercept=data.intercept)
     left_out = [m.name for m in methods if unmet(m.needs, data, ("tau2", "beta"))]
     usable = [method for method in methods if method.name not in left_out]
     fitted = fit_dataset(dataset, usable, levels, draws, seed)
+    if dataset.request.alternative != TWO_SIDED:
+        fitted.notes.append("The verdicts are on the two-sided intervals, not on one-sided tests.")
     if left_out:
         fitted.notes.append(
             f"Left out, for the simulation lacks what they need: {listing(left_out)}."
@@ -141,7 +144,10 @@ def _scenario(data: Data, grid: list[float]) -> dict[str, Any]:
         "delta": data.v.tolist(),
     }
     scenario |= {} if data.size is None else {"size": data.size.astype(int).tolist()}
-    return scenario | ({"moderators": data.x[:, 1:].tolist()} if data.p > 1 else {})
+    scenario |= (
+        {"moderators": data.x[:, int(data.intercept) :].tolist()} if data.moderator_count else {}
+    )
+    return scenario | ({} if data.intercept else {"intercept": False})
 
 
 def _rounded(values: Array) -> list[float]:
@@ -194,10 +200,11 @@ def _joined(real: pd.DataFrame, verdicts: list[Verdicts], grid: list[float]) -> 
 
 def _assumptions(data: Data, span: str, replicates: int) -> str:
     variances = "known" if data.size is None else "estimated on size - 1 degrees of freedom"
+    moderators = ", these moderators with linear effects" * bool(data.moderator_count)
     return (
         f"This rests on {replicates:,} simulated meta-analyses at each of {POINTS} values of tau2, "
         f"{span}. It assumes independent trials with these {data.k} variances (taken as "
-        f"{variances}){', these moderators with linear effects' * (data.p > 1)}, normal "
+        f"{variances}){moderators}, normal "
         "estimates and random effects, and no selection of trials. Small trials and rare events "
         "break that."
     )

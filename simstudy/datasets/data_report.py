@@ -21,15 +21,16 @@ def _figures(fitted: Fitted) -> Iterator[tuple[str, Figure, str]]:
     """Each with its section and its caption."""
     dataset, level = fitted.dataset, min(fitted.levels, key=lambda level: abs(level - 0.95))
     areas, pooled = "Areas grow with the trials' weights.", trial_figures.POOLED
-    red = f"The diamond is {pooled}." if dataset.data.p == 1 else "Red marks the fit by REML."
+    moderators = dataset.data.moderator_count
+    red = "Red marks the fit by REML." if moderators else f"The diamond is {pooled}."
     yield "forest", trial_figures.forest(dataset, level), f"{areas} {red}" * (dataset.data.k > 1)
     if dataset.data.k == 1:
         return
     for figure in inference_figures.intervals(fitted, level):
         yield "answers", figure, "Dots are point estimates."
     yield "trials", trial_figures.sizes(dataset), ""
-    if dataset.data.p > 1:
-        others = " Other moderators are held at their means." * (dataset.data.p > 2)
+    if moderators:
+        others = " Other moderators are held at their means." * (moderators > 1)
         band = f"The line and its {percent(level)} band are those of {pooled}."
         yield "trials", trial_figures.bubbles(dataset, level), f"{areas} {band}{others}"
     else:
@@ -47,7 +48,9 @@ def _trials(fitted: Fitted) -> Layout:
     scale = dataset.scale
     columns = [(scale.natural, scale.back(data.y), 4)] if scale.natural else []
     columns += [(scale.analysed, data.y, 4), ("its variance" if columns else "variance", data.v, 4)]
-    columns += [(name, x, 6) for name, x in zip(dataset.terms, data.x.T, strict=True)][1:]
+    columns += [(name, x, 6) for name, x in zip(dataset.terms, data.x.T, strict=True)][
+        data.intercept :
+    ]
     headings = ["trial", *(name for name, _, _ in columns)]
     rows = [
         [Cell(label), *(number(values[i], digits) for _, values, digits in columns)]

@@ -42,8 +42,9 @@ class DataSet:
 
     def term(self, estimand: str) -> str:
         """A coefficient's own name, or else the estimand."""
-        at = estimand.removeprefix("beta")
-        return self.terms[int(at)] if at.isdigit() and int(at) < len(self.terms) else estimand
+        return dict(zip(self.data.coefficient_names, self.terms, strict=True)).get(
+            estimand, estimand
+        )
 
 
 def read_dataset(source: pd.DataFrame | str | os.PathLike[str], request: Request) -> DataSet:
@@ -67,10 +68,11 @@ def read_dataset(source: pd.DataFrame | str | os.PathLike[str], request: Request
     rows.leave_out_incomplete({m.name: m.missing for m in moderators})
     data = trial_data(rows, request)
     with about(sheet.source):
-        terms, x, remarks = _design_matrix(moderators, rows.kept)
+        terms, x, remarks = _design_matrix(moderators, rows.kept, request.intercept)
     notes = [*sheet.notes, *notes, *rows.notes, *doubts(rows, request), *remarks]
     labels = [label or f"trial {i}" for i, label in enumerate(rows.labels, 1)]
-    return DataSet(sheet.source, replace(data, x=x), labels, terms, columns, names, notes, request)
+    data = replace(data, x=x, intercept=request.intercept)
+    return DataSet(sheet.source, data, labels, terms, columns, names, notes, request)
 
 
 def _read(
@@ -92,18 +94,22 @@ def _read(
     return sheet, orders
 
 
-def _design_matrix(moderators: list[Moderator], kept: Array) -> tuple[list[str], Array, list[str]]:
+def _design_matrix(
+    moderators: list[Moderator], kept: Array, intercept: bool
+) -> tuple[list[str], Array, list[str]]:
     """The coefficients' names, their columns, and notes."""
-    terms, notes = [("intercept", np.ones(len(kept)))], []
+    terms, notes = [("intercept", np.ones(len(kept)))] * intercept, []
+    # Without an intercept, the first factor has a coefficient for each category, as in R.
+    whole = None if intercept else next((m for m in moderators if m.is_factor), None)
     for moderator in moderators:
-        own, remarks = moderator.terms(kept)
+        own, remarks = moderator.terms(kept, with_reference=moderator is not whole)
         terms += own.items()
         notes += remarks
-    x = np.column_stack([column for _, column in terms])
-    if np.abs(x).max() > MAX_MAGNITUDE:
+    x = np.column_stack([np.empty((len(kept), 0)), *(column for _, column in terms)])
+    if np.abs(x).max(initial=0) > MAX_MAGNITUDE:
         raise InputError(f"a moderator is larger than the limit of {MAX_MAGNITUDE:g}")
-    if x.shape != (1, 1):  # a single trial has its own interval
-        check_design_matrix(x, [f'"{name}"' for name, _ in terms[1:]])
+    if x.shape != (1, 1) or not intercept:  # a single trial has its own interval
+        check_design_matrix(x, [f'"{name}"' for name, _ in terms[intercept:]], intercept)
     return [name for name, _ in terms], x, notes
 
 

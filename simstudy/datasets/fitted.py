@@ -11,6 +11,7 @@ from typing import TypeAlias
 import pandas as pd
 from scipy import special
 
+from simstudy.core.alternatives import TWO_SIDED, is_directed, one_sided_words
 from simstudy.core.catalogue import Catalogue, Method
 from simstudy.datasets.answers import answers, applicable, has_no_width
 from simstudy.datasets.dataset import DataSet
@@ -62,7 +63,7 @@ def fit_dataset(
     seed: int,
     quiet: bool = False,
 ) -> Fitted:
-    found = answers(dataset.data, methods, levels, draws, seed, quiet)
+    found = answers(dataset.data, methods, levels, draws, seed, quiet, dataset.request.alternative)
     table = found.table.assign(term=found.table["estimand"].map(dataset.term))
     own = {method.name for method in methods if not method.builtin}
     return Fitted(dataset, table, dataset.notes + found.notes, own, levels, draws, seed)
@@ -75,6 +76,7 @@ def overview(dataset: DataSet) -> list[str]:
     words = words or f", {scale.analysed}" * bool(data.measure)
     parts = [f'{role} "{column}"' for role, column in dataset.columns.items()]
     parts += [f'moderator "{name}"' for name in dataset.moderators]
+    parts += ["no intercept"] * (not data.intercept)
     limits = f"; the limits are {percent(request.limits_level or 0.95)} ones" * request.limits
     lines = [
         f"{dataset.source}: {counted(data.k, 'trial')}{words}",
@@ -82,9 +84,11 @@ def overview(dataset: DataSet) -> list[str]:
     ]
     if request.options:
         lines.append("Options: " + ", ".join(f"{k} = {v}" for k, v in request.options.items()))
+    if request.alternative != TWO_SIDED:
+        lines.append(f"{one_sided_words(request.alternative)} Intervals are two-sided.")
     if data.k > 1:
         q, df = float(weighted_fit(data).q), data.residual_df
-        name = "Residual heterogeneity" if data.p > 1 else "Heterogeneity"
+        name = "Residual heterogeneity" if data.moderator_count else "Heterogeneity"
         p = _p_value(special.chdtrc(df, q)).text
         lines.append(
             f"{name}: Q = {q:.2f} on {df} df, p {p if '<' in p else f'= {p}'}; "
@@ -153,7 +157,9 @@ def layouts(fitted: Fitted) -> Iterator[Layout]:
             bounds = {f"{percent(level)} interval": _bounds(level) for level in fitted.levels}
             natural = {scale.natural: _single("value")} | bounds
             columns = natural | analysed if scale.natural else analysed | bounds
-            yield _layout(name, rows, columns | {"p": lambda own: _p_value(own["p_value"].iloc[0])})
+            one_sided = fitted.dataset.request.alternative != TWO_SIDED and is_directed(estimand)
+            p = "one-sided p" if one_sided else "p"
+            yield _layout(name, rows, columns | {p: lambda own: _p_value(own["p_value"].iloc[0])})
 
 
 def _single(column: str) -> _Column:

@@ -24,14 +24,19 @@ class Moderator:
     marks: tuple[str, ...] = ()  # texts among the categories that were taken for missing values
 
     @property
-    def missing(self) -> Array:
-        numeric = self.values.dtype.kind == "f"
-        return np.isnan(self.values) if numeric else np.array([v is None for v in self.values])
+    def is_factor(self) -> bool:
+        return self.values.dtype.kind != "f"
 
-    def terms(self, kept: Array) -> tuple[dict[str, Array], list[str]]:
-        """Its columns by their names, and notes. The first category is the reference."""
+    @property
+    def missing(self) -> Array:
+        return (
+            np.array([v is None for v in self.values]) if self.is_factor else np.isnan(self.values)
+        )
+
+    def terms(self, kept: Array, with_reference: bool) -> tuple[dict[str, Array], list[str]]:
+        """Its columns by their names, and notes. The first category is the reference, if any."""
         values = self.values[kept]
-        if values.dtype.kind == "f":
+        if not self.is_factor:
             return {self.name: values}, []
         spellings: dict[str, str] = {}
         for value in values:
@@ -47,7 +52,10 @@ class Moderator:
             found = f"{counted(len(spellings), 'value')} in {counted(len(values), 'trial')}"
             reason = f'"{self.name}" has {found}, so that it cannot be a moderator.'
             raise InputError(" ".join([reason, *notes]))
-        notes.append(f'The categories of "{self.name}" are compared with "{spellings[first]}".')
+        if with_reference:
+            notes.append(f'The categories of "{self.name}" are compared with "{spellings[first]}".')
+        else:
+            others.insert(0, first)
         if len(spellings) < len(set(values)):
             notes.append(f'Values of "{self.name}" that differ only in case or form count as one.')
         keys = np.array([_key(value) for value in values])

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from simstudy.core.alternatives import TWO_SIDED, checked_alternative
+from simstudy.core.design_matrix import checked_intercept
 from simstudy.core.effect_sizes import COUNT_MEASURES, MEAN_MEASURES, effect_sizes
 from simstudy.core.errors import InputError, about, listing
 from simstudy.core.limits import checked_levels
@@ -67,6 +69,8 @@ class Request:
     limits_level: float | None = None
     zero_cells: str | None = None
     drop_double_zeros: bool = False
+    intercept: bool = True
+    alternative: str = TWO_SIDED
 
     @classmethod
     def keywords(cls) -> list[str]:
@@ -86,6 +90,8 @@ class Request:
         return cls(named, **own)
 
     def __post_init__(self) -> None:
+        checked_intercept(self.intercept)
+        checked_alternative(self.alternative)
         if self.measure not in (None, *MEASURES):
             raise InputError(f'unknown measure "{self.measure}". There are: {listing(MEASURES)}.')
         if self.decimal not in (None, ".", ","):

@@ -15,6 +15,7 @@ _DIFFERENCES = {
     "rd": "risk difference",
     "md": "mean difference",
     "smd": "standardised mean difference",
+    "glass": "mean difference in control SDs",
 }
 _RATIOS = {"rr": "risk ratio", "or": "odds ratio", "rom": "ratio of means"}
 _EFFECTS = ("beta0", "beta_f", "theta", "theta_new")

@@ -66,7 +66,7 @@ def forest(dataset: DataSet, level: float) -> Figure:
     fit = _reml_fit(data) if data.k > 1 else None
     area = 1 + 45 * thin * (fit.weights / fit.weights.max() if fit else 1)
     ax.scatter(lines[:, 0], rows, area, BLUE, marker="s", linewidths=0, zorder=3)
-    if fit and data.p > 1:
+    if fit and data.moderator_count:
         fitted = back(data.x @ fit.beta)
         ax.scatter(fitted, rows, 2 + 40 * thin, RED, marker="|", linewidths=1, zorder=4)
     elif fit:
@@ -125,12 +125,12 @@ def sizes(dataset: DataSet) -> Figure:
 
 def bubbles(dataset: DataSet, level: float) -> Figure:
     data, fit = dataset.data, _reml_fit(dataset.data)
-    count = min(data.p - 1, MOST_MODERATORS)
+    count = min(data.moderator_count, MOST_MODERATORS)
     lines, columns = (1, count) if count <= 3 else (2, (count + 1) // 2)
     figure = new_figure(3.2 if lines == 1 else 5.2, "The regression")
     scale, back = _t_factor(data, fit, level), dataset.scale.back
-    for j, ax in enumerate(p.add_axes(figure, lines, columns).flat, 1):
-        if j > count:
+    for j, ax in enumerate(p.add_axes(figure, lines, columns).flat, data.intercept):
+        if j >= count + data.intercept:
             ax.remove()
             continue
         x = np.tile(data.x.mean(axis=0), (60, 1))

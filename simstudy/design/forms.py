@@ -13,7 +13,7 @@ from simstudy.core.errors import InputError, about, listing, suggest
 from simstudy.core.formula import Formula, read_formula
 from simstudy.core.parameters import Parameter, check_number
 from simstudy.design.draws import check_keys, parse_draw
-from simstudy.models.inputs import FACTOR
+from simstudy.models.inputs import FACTOR, INTERCEPT
 from simstudy.models.selection import SELECTION
 
 _NUMBER = Parameter()
@@ -56,6 +56,10 @@ def parse_form(name: str, parameter: Parameter, given: Any) -> Any:
 
 def parse_value(name: str, parameter: Parameter, given: Any) -> Any:
     """A float, a word, a truth value, a tuple, a `Draw` or a `Formula`."""
+    if parameter is INTERCEPT:
+        if (word := str(given).lower()) not in ("true", "false"):
+            raise InputError(f'"{name}" must be true or false, or a grid of both, not {given!r}')
+        return word == "true"
     if isinstance(given, dict):
         return _formula_or_draw(name, parameter, given)
     if name == "moderators":
@@ -86,6 +90,8 @@ def takes_list(name: str, parameter: Parameter) -> bool:
 def _range(name: str, parameter: Parameter, given: dict[str, Any]) -> Range:
     check_keys(name, given, ("range", "scale", "cube"))
     ends, scale, cube = given["range"], given.get("scale", "linear"), given.get("cube", "")
+    if parameter is INTERCEPT:
+        raise InputError(f'"{name}" cannot be a range. Use a grid.')
     if name == "moderators":
         raise InputError('"moderators" cannot be a range. Use a draw or a matrix.')
     if not isinstance(ends, list) or len(ends) != 2:

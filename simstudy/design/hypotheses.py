@@ -10,9 +10,11 @@ import numpy as np
 
 from simstudy.core.catalogue import Method
 from simstudy.core.configuration import Configuration, is_drawn
+from simstudy.core.data import coefficient_names
 from simstudy.core.errors import InputError, about, listing, suggest
 from simstudy.core.formula import Formula
 from simstudy.design.scenario import Scenario, full_values
+from simstudy.models.inputs import has_intercept
 
 TRUE, FALSE, UNKNOWN = "0", "1", "-"  # as for a true value that is zero, is not, or is not there
 
@@ -53,7 +55,8 @@ def null_marks(
 def _values(configuration: Configuration, scenario: Scenario) -> dict[str, Any]:
     values = full_values(configuration, scenario.model)
     if isinstance(beta := values.get("beta"), tuple):
-        values = {f"beta{j}": entry for j, entry in enumerate(beta)} | values
+        names = coefficient_names(len(beta), has_intercept(scenario.model, values))
+        values = dict(zip(names, beta, strict=True)) | values
     return {name: math.nan if is_drawn(value) else value for name, value in values.items()}
 
 

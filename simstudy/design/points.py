@@ -11,15 +11,21 @@ from typing import Any
 import numpy as np
 
 from simstudy.core.catalogue import Part
-from simstudy.core.configuration import FromI2, coefficient_count, is_drawn
-from simstudy.core.data import Array
+from simstudy.core.configuration import FromI2, is_drawn, moderator_count
+from simstudy.core.data import Array, coefficient_names
 from simstudy.core.design_matrix import check_design_matrix, check_dimensions
 from simstudy.core.draws import Draw
 from simstudy.core.errors import InputError, listing, suggest
 from simstudy.core.formula import Formula, read_formula
 from simstudy.design.forms import Range
 from simstudy.models.heterogeneity import HETEROGENEITY, variances_of
-from simstudy.models.inputs import Inputs, parameters_of, source_of
+from simstudy.models.inputs import (
+    Inputs,
+    coefficient_count,
+    has_intercept,
+    parameters_of,
+    source_of,
+)
 from simstudy.models.selection import SELECTION
 
 _REQUIRED = inspect.Parameter.empty
@@ -44,7 +50,9 @@ def design_point(
     _check_lengths(values, model)
     needed = _work_out(values, model)
     if isinstance(values.get("moderators"), tuple):
-        _check_moderators(values["moderators"])
+        _check_moderators(values["moderators"], has_intercept(model, values))
+    if not has_intercept(model, values):
+        needed.add("intercept")
     if _selects(values, model):
         needed |= SELECTION.keys()
     labels = {key: value for key, value in values.items() if key not in model.parameters}
@@ -78,12 +86,12 @@ def _add_tau2(values: dict[str, Any], model: Part) -> None:
 
 def _check_lengths(values: dict[str, Any], model: Part) -> None:
     k, moderators = int(values["k"]), values.get("moderators", "none")
-    p = coefficient_count(moderators)
+    p, intercept = coefficient_count(model, values), has_intercept(model, values)
     if isinstance(moderators, tuple) and len(moderators) != k:
         raise InputError(
             f'"moderators" has {len(moderators)} rows, but k = {k}. Give one row a trial.'
         )
-    check_dimensions(k, p)
+    check_dimensions(k, p, intercept)
     if model.options.get("beta", False) in (_REQUIRED, None):
         values.setdefault("beta", (0.0,) * p)
     for key, value in {**model.options, **values}.items():
@@ -97,7 +105,7 @@ def _check_lengths(values: dict[str, Any], model: Part) -> None:
         if key == "beta" and length not in (None, p):
             raise InputError(
                 f'"beta" has length {length}, but there are {p} coefficients: '
-                f"the intercept and {p - 1} for the moderators"
+                + (f"the intercept and {p - 1} for the moderators" if intercept else "no intercept")
             )
         per_study = parameter.per_study if parameter else key not in SELECTION
         if per_study and length not in (None, k):
@@ -105,8 +113,9 @@ def _check_lengths(values: dict[str, Any], model: Part) -> None:
 
 
 @functools.lru_cache(maxsize=64)
-def _check_moderators(rows: tuple[tuple[float, ...], ...]) -> None:
-    check_design_matrix(np.column_stack([np.ones(len(rows)), rows]))
+def _check_moderators(rows: tuple[tuple[float, ...], ...], intercept: bool) -> None:
+    x = np.column_stack([np.ones((len(rows), int(intercept))), rows])
+    check_design_matrix(x, intercept=intercept)
 
 
 def _dependencies(values: Mapping[str, Any], model: Part) -> dict[str, set[str]]:
@@ -154,10 +163,10 @@ def _work_out(values: dict[str, Any], model: Part) -> set[str]:
 def _check_names(key: str, values: Mapping[str, Any], model: Part) -> None:
     given = {name for name, value in {**model.options, **values}.items() if value is not None}
     known = given - {"beta", "moderators", *SELECTION} | {"trial"}
-    p = coefficient_count(values.get("moderators"))
+    p = coefficient_count(model, values)
     if "beta" in given:
-        known |= {f"beta{j}" for j in range(p)} | ({"beta"} if p == 1 else set())
-    if p == 2:
+        known |= {*coefficient_names(p, has_intercept(model, values)), *["beta"] * (p == 1)}
+    if moderator_count(values.get("moderators")) == 1:
         known.add("moderators")
     for name in values[key].names:
         if name not in known:

@@ -13,7 +13,7 @@ import numpy as np
 
 from simstudy.core import limits, streams
 from simstudy.core.catalogue import Part
-from simstudy.core.configuration import Configuration, coefficient_count, is_drawn
+from simstudy.core.configuration import Configuration, is_drawn
 from simstudy.core.errors import InputError, about, suggest
 from simstudy.core.formula import Formula
 from simstudy.core.parameters import Parameter
@@ -24,9 +24,19 @@ from simstudy.design.points import design_point, worked_out_k
 from simstudy.design.table_rows import listed_rows
 from simstudy.io.sheet import Sheet
 from simstudy.models.heterogeneity import variances_of
-from simstudy.models.inputs import FACTOR, Inputs, parameters_of, source_of
+from simstudy.models.inputs import FACTOR, Inputs, coefficient_count, parameters_of, source_of
 
 _KEYS = ("name", "model", "points", "table")
+_STUDY_KEYS = (
+    "seed",
+    "replicates",
+    "levels",
+    "draws",
+    "methods",
+    "plugins",
+    "published",
+    "alternative",
+)
 
 
 @dataclass(frozen=True)
@@ -68,7 +78,7 @@ def expand_scenario(
     for place, row in rows:
         with about(place):
             for cell in _cells(forms | row, model, count):
-                spread = _spread(cell, parameters, points, cubes)
+                spread = _spread(cell, model, parameters, points, cubes)
                 cells += [cell] * bool(spread)
                 for at in range(points):
                     point = {key: column[at] for key, column in spread.items()}
@@ -109,7 +119,12 @@ def _forms(given: dict[str, Any], parameters: Mapping[str, Parameter]) -> dict[s
             forms[key] = parse_form(key, parameters[key], value)
         elif key == "factors":
             forms |= parse_factors(value, parameters)
-        elif key in ("seed", "replicates", "levels", "draws", "methods", "plugins", "published"):
+        elif key == "intercept":
+            raise InputError(
+                '"intercept" is for the built-in models that have moderators. A plugin\'s model '
+                "may return a design matrix of its own, as Data(y, v, x, intercept=False)."
+            )
+        elif key in _STUDY_KEYS:
             raise InputError(f'"{key}" belongs to the study. Move it above the first [[scenario]].')
         elif key not in _KEYS:
             hint = suggest(key, [*parameters, *_KEYS, "factors"])
@@ -174,13 +189,17 @@ def _implied_k(values: dict[str, Any], model: Part) -> float:
 
 
 def _spread(
-    cell: dict[str, Any], parameters: Mapping[str, Parameter], points: int, cubes: Hypercubes
+    cell: dict[str, Any],
+    model: Part,
+    parameters: Mapping[str, Parameter],
+    points: int,
+    cubes: Hypercubes,
 ) -> dict[str, list[Any]]:
     """The values of the cell's ranges at each point. Each cell gets the same hypercubes."""
     ranges = {key: form for key, form in sorted(cell.items()) if isinstance(form, Range)}
     k = int(ranges["k"].high if "k" in ranges else cell["k"])
     widths = {key: k for key in ranges if parameters[key].per_study}
-    widths["beta"] = coefficient_count(cell.get("moderators"))
+    widths["beta"] = coefficient_count(model, cell)
     columns = {}
     for name in {form.cube for form in ranges.values()}:
         members = [key for key, form in ranges.items() if form.cube == name]

@@ -11,6 +11,7 @@ from typing import Annotated, Any, TypeAlias
 from pydantic import BeforeValidator, Field
 
 from simstudy.core import limits
+from simstudy.core.alternatives import TWO_SIDED, checked_alternative
 from simstudy.core.catalogue import Catalogue, Method
 from simstudy.core.configuration import Configuration
 from simstudy.core.decorators import check_name
@@ -37,6 +38,8 @@ class _StudyFile(Strict):
     replicates: Any = 1000
     levels: Annotated[list[Any], _OneOrMore] = [0.95]
     draws: Any = 1000
+    alternative: Any = TWO_SIDED
+    intercept: bool = True  # for the scenarios that do not say
     time_limit: float = Field(300.0, gt=0)
     tolerance: float = Field(TOLERANCE, ge=0, le=10)
     settle_replicates: Any = SETTLE_REPLICATES
@@ -64,6 +67,7 @@ class Study:
     planned: int  # the file's replicates, which a run may replace
     levels: tuple[float, ...]
     draws: int
+    alternative: str
     time_limit: float
     rule: Rule  # for its verdicts
     methods: list[Method]
@@ -115,6 +119,7 @@ def load_study(
         file = validated(_StudyFile, given)
         planned = limits.checked_count("replicates", file.replicates, 1, limits.MAX_REPLICATES)
         draws = limits.checked_count("draws", file.draws, 2, limits.MAX_DRAWS)
+        alternative = checked_alternative(file.alternative)
         most = limits.checked_count(
             "settle_replicates", file.settle_replicates, 1, limits.MAX_REPLICATES
         )
@@ -142,6 +147,7 @@ def load_study(
         planned=planned,
         levels=levels,
         draws=draws,
+        alternative=alternative,
         time_limit=file.time_limit,
         rule=Rule(replicates or planned, file.tolerance, most),
         methods=methods,
@@ -199,6 +205,7 @@ def _scenarios(
     scenarios: dict[str, Scenario] = {}
     for number, given in enumerate(file.scenario, 1):
         with about(f'scenario "{given["name"]}"' if "name" in given else f"scenario {number}"):
+            given = given if file.intercept else {"intercept": False} | given
             scenario = expand_scenario(given, catalogue.models(), file.seed, cubes, read_table)
             if scenario.name in scenarios:
                 raise InputError(f'the name "{scenario.name}" is used twice. Give each its own.')

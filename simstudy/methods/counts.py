@@ -120,4 +120,4 @@ def binomial_normal(data: Data, levels: Array, *, coding: float = 0.5) -> Estima
         tau2, beta, se = fit_binomial_normal(cells, data.x, coding)
     else:
         tau2, beta, se = fit_clipped_binomial(cells, data.x, log=data.measure == "rr")
-    return {"tau2": Estimate(value=tau2)} | coefficients(beta, se, levels)
+    return {"tau2": Estimate(value=tau2)} | coefficients(data, beta, se, levels)

@@ -10,7 +10,7 @@ import numpy as np
 
 from simstudy.core import streams
 from simstudy.core.catalogue import Part
-from simstudy.core.configuration import FromI2, coefficient_count
+from simstudy.core.configuration import FromI2, moderator_count
 from simstudy.core.data import Array, freeze
 from simstudy.core.draws import Draw
 from simstudy.core.errors import InputError, about
@@ -20,6 +20,7 @@ from simstudy.models.heterogeneity import HETEROGENEITY, typical_variance, varia
 from simstudy.models.selection import SELECTION, is_selectable
 
 FACTOR = Parameter()
+INTERCEPT = Parameter("whether the design matrix starts with an intercept")
 
 
 def parameters_of(model: Part) -> dict[str, Parameter]:
@@ -29,9 +30,19 @@ def parameters_of(model: Part) -> dict[str, Parameter]:
         offered["tau"] = HETEROGENEITY["tau"]
         if variances_of(model, {}):
             offered["i2"] = HETEROGENEITY["i2"]
+    if model.builtin and "moderators" in model.parameters:  # a plugin may count on the intercept
+        offered["intercept"] = INTERCEPT
     if is_selectable(model):
         offered |= SELECTION
     return {**model.parameters, **offered, **model.parameters}
+
+
+def has_intercept(model: Part, values: Mapping[str, Any]) -> bool:
+    return not (model.builtin and values.get("intercept") is False)
+
+
+def coefficient_count(model: Part, values: Mapping[str, Any]) -> int:
+    return has_intercept(model, values) + moderator_count(values.get("moderators"))
 
 
 def source_of(name: str, model: Part, values: Mapping[str, Any]) -> str:
@@ -55,7 +66,7 @@ class Inputs:
     ) -> None:
         self.model, self.values, self.n, self.identity = model, values, n, identity
         self.k = 1 if isinstance(values["k"], Formula) else int(values["k"])  # until it is known
-        self.p = coefficient_count(values.get("moderators"))
+        self.intercept, self.p = has_intercept(model, values), coefficient_count(model, values)
         self._made: dict[str, Any] = {}
         self._x: Array | None = None
 
@@ -69,8 +80,8 @@ class Inputs:
         """The design matrix, (n, k, p)."""
         if self._x is None:
             self._x = np.ones((self.n, self.k, self.p))
-            if self.p > 1:
-                self._x[..., 1:] = self["moderators"]
+            if self.p > self.intercept:
+                self._x[..., int(self.intercept) :] = self["moderators"]
         return freeze(self._x)
 
     def arguments(self) -> dict[str, Any]:
@@ -105,7 +116,7 @@ class Inputs:
         if isinstance(value, Formula | FromI2):
             return self._worked_out(name, value)
         if name == "moderators":
-            shape: tuple[int, ...] = (self.n, self.k, self.p - 1)
+            shape: tuple[int, ...] = (self.n, self.k, self.p - self.intercept)
             value = np.arange(1.0, self.k + 1)[:, None] if value == "index" else value
         elif name == "beta":
             shape, value = (self.n, self.p), 0.0 if value is None else value
@@ -146,7 +157,7 @@ class Inputs:
         if source == "k":
             return self.k if name == "k" else np.arange(1, self.k + 1)
         if source == "beta":
-            return self["beta"][:, [int(name[4:] or 0)]]
+            return self["beta"][:, [int(name[4:]) - (not self.intercept) if name[4:] else 0]]
         value = self[source]
         return value.reshape(self.n, -1) if isinstance(value, np.ndarray) else value
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
+from simstudy.core.alternatives import TWO_SIDED
 from simstudy.core.catalogue import Method, Part
 
 
@@ -16,6 +17,7 @@ class StudyCode:
     keys: tuple[int, ...]
     levels: tuple[float, ...]
     draws: int
+    alternative: str = TWO_SIDED
     measures: tuple[Part, ...] = field(default=(), kw_only=True)  # that the study adds
     measure_keys: tuple[int, ...] = field(default=(), kw_only=True)
 

@@ -57,7 +57,7 @@ def methods_for(view: View, measure: str, estimand: str) -> list[str]:
     if measure not in measures:
         return []
     selection = view.select(measure, estimand)
-    if measure == "rejection" and "width" in measures:
+    if measure == "rejection" and "width" in measures and not view.design.is_one_sided(estimand):
         intervals = view.select("width", estimand).methods
         return [name for name in selection.methods if name not in intervals]
     return selection.methods if selection.level is not None else _distinct(selection)

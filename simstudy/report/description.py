@@ -35,6 +35,12 @@ def meaning(estimand: str) -> str:
     return _ESTIMANDS.get(estimand, f"the coefficient of moderator {slope[1]}" if slope else "")
 
 
+def _tested(view: View, estimand: str) -> str:
+    if not view.design.is_one_sided(estimand):
+        return meaning(estimand)
+    return f"{meaning(estimand)}; tested against being {view.design.alternative} than zero"
+
+
 def _text_table(title: str, headings: list[str], rows: list[list[str]]) -> Layout:
     cells = [[Cell(text) for text in row] for row in rows]
     return Layout(title, [(heading,) for heading in headings], cells, len(headings))
@@ -76,7 +82,7 @@ def description(view: View) -> dict[str, Layout]:
         methods.append([method["name"], " ".join(filter(None, words))])
     return {
         "Estimands": _text_table(
-            "", ["estimand", "meaning"], [[e, meaning(e)] for e in view.measures]
+            "", ["estimand", "meaning"], [[e, _tested(view, e)] for e in view.measures]
         ),
         "Methods": _text_table(counted(len(methods), "method"), ["method", "description"], methods),
         "Measures": _text_table(

@@ -65,15 +65,22 @@ class Parameters:
             else:
                 found[name] = present.map(_list_text).reindex(column.index)
             if name == "beta":
-                entries = pd.DataFrame(list(present), index=present.index).reindex(column.index)
-                for j, entry in entries.items():
-                    found[f"beta{j}"] = entry
+                for label, entry in self._coefficients(present).reindex(column.index).items():
+                    found[label] = entry
                     if name in self.ranges:
-                        self.ranges[f"beta{j}"] = self.ranges[name]
+                        self.ranges[label] = self.ranges[name]
         if (drawn := self.configurations.get(f"{name}_draw")) is not None:
             found[name] = found[name].map(as_text, na_action="ignore").astype(object)
             found[name] = found[name].where(drawn.isna(), drawn)
         return found
+
+    def _coefficients(self, betas: pd.Series) -> pd.DataFrame:
+        """A column for each coefficient. Without an intercept, the first is `beta1`."""
+        intercept = self.configurations.get("intercept", pd.Series(True, betas.index))
+        rows = [
+            dict(enumerate(beta, str(intercept[row]) == "False")) for row, beta in betas.items()
+        ]
+        return pd.DataFrame(rows, index=betas.index).sort_index(axis=1).add_prefix("beta")
 
     def column(self, name: str) -> pd.Series:
         if name not in self.table:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.core.data import Array
+from simstudy.core.alternatives import TWO_SIDED, is_directed, is_null
+from simstudy.core.data import Array, coefficient_names
 from simstudy.results.stored import StoredResults
 
 
@@ -18,6 +19,7 @@ class Design:
 
     def __init__(self, stored: StoredResults) -> None:
         self.table, self._study = stored.read("configurations"), stored.manifest["study"]
+        self.alternative: str = self._study.get("alternative", TWO_SIDED)
 
     def rows_of(self, figures: pd.DataFrame) -> Array:
         """For a table with the columns scenario and config."""
@@ -32,21 +34,26 @@ class Design:
         marks = np.array([self._zero_marks(name) for name in names])
         return np.flatnonzero((marks == "0").any(axis=0) & (marks != "1").all(axis=0))
 
+    def is_one_sided(self, estimand: str) -> bool:
+        return self.alternative != TWO_SIDED and is_directed(estimand)
+
     def _zero_marks(self, name: str) -> list[str]:
-        """For each configuration, 0 where a true value is zero, 1 where not, and - without one."""
+        """For each configuration, 0 where a true value is zero (or, for a one-sided test, in its
+        null hypothesis), 1 where not, and - without one."""
         if marks := self._study.get("zero_truths"):
             return list(marks.get(name, "-" * len(self.table)))
         entry = re.fullmatch(r"beta(\d+)", name)
         column = "beta" if entry else name
 
-        def mark(value: Any, draw: Any) -> str:
+        def mark(value: Any, draw: Any, intercept: Any) -> str:
             if entry and isinstance(value, np.ndarray):
-                value = value[int(entry[1]) :][:1]
+                names = coefficient_names(len(value), intercept is not False)
+                value = value[np.array(names) == name]
             if not np.size(value) or np.all(pd.isna(value)):
                 return "-" if pd.isna(draw) else "1"
-            return "0" if np.all(value == 0) else "1"
+            return "0" if np.all(is_null(value, name, self.alternative)) else "1"
 
-        given = self.table.reindex(columns=[column, f"{column}_draw"])
+        given = self.table.reindex(columns=[column, f"{column}_draw", "intercept"]).astype(object)
         return [mark(*row) for row in given.itertuples(index=False)]
 
     @functools.cached_property

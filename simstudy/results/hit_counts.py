@@ -16,8 +16,9 @@ _TEXT = ["scenario", "method", "estimand", "measure"]
 def own_counts(stored: StoredResults, design: Design) -> pd.DataFrame:
     """From the study's own replicates: `CLAIM`, measure, row, look (0) and `COUNTS`.
 
-    An interval is judged by its coverage, and a test without one by its size. A configuration in
-    which a method is due but has no figure gets a row with n = 0.
+    An interval is judged by its coverage, and a test without one by its size. So is a one-sided
+    test, of which a two-sided interval says little, if its hypothesis is true anywhere. A
+    configuration in which a method is due but has no figure gets a row with n = 0.
     """
     only = [("measure", "in", ["coverage", "width", "rejection"])]
     table = stored.read("performance", filters=only, read_dictionary=_TEXT)
@@ -25,8 +26,15 @@ def own_counts(stored: StoredResults, design: Design) -> pd.DataFrame:
     is_set = (table["measure"] == "width").groupby(
         [table["method"], table["estimand"]], observed=True
     )
-    tests = table[(table["measure"] == "rejection") & ~is_set.transform("any")]
-    table = _judged(pd.concat([table[table["measure"] == "coverage"], tests]), design)
+    one_sided = [
+        estimand
+        for estimand in table["estimand"].unique()
+        if design.is_one_sided(estimand) and len(design.null_rows(estimand, ""))
+    ]
+    is_tested = table["estimand"].isin(one_sided)
+    tests = table[(table["measure"] == "rejection") & (is_tested | ~is_set.transform("any"))]
+    intervals = table[(table["measure"] == "coverage") & ~is_tested]
+    table = _judged(pd.concat([intervals, tests]), design)
     table = table.astype(dict.fromkeys(_TEXT, str))
     table = _with_hits(table.assign(count=np.round(table["value"].fillna(0) * table["n"]), look=0))
     absent = table[[*CLAIM, "measure"]].drop_duplicates().merge(_absent(stored, design))

@@ -55,6 +55,7 @@ def _resolved(plan: Plan) -> dict[str, Any]:
         "replicates": study.replicates,
         "levels": study.levels,
         "draws": study.draws,
+        "alternative": study.alternative,
         "tolerance": study.rule.tolerance,
         "settle_replicates": study.rule.settle_replicates,
         "extra_plugins": study.extra_plugins,
@@ -87,7 +88,8 @@ def _resolved(plan: Plan) -> dict[str, Any]:
 
 def _zero_truths(plan: Plan) -> dict[str, str]:
     """A user's model need not take its truths from parameters of the same name. So for each
-    estimand, a mark a configuration: 0 where it is zero, 1 where not, and - without a truth."""
+    estimand, a mark a configuration: 0 where it is zero (or, for a one-sided test, in its null
+    hypothesis), 1 where not, and - without a truth."""
     names = dict.fromkeys(name for zeros in plan.zeros for name in zeros)
     marks = {True: "0", False: "1", None: "-"}
     return {n: "".join(marks[plan.zeros[job].get(n)] for job in plan.job_of) for n in names}

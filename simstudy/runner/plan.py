@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.core import limits, streams
+from simstudy.core.alternatives import TWO_SIDED
 from simstudy.core.catalogue import Method
 from simstudy.core.configuration import Configuration
 from simstudy.core.data import Array
@@ -68,7 +69,9 @@ def make_plan(study: Study) -> Plan:
     parts |= {id(model): model for model in models.values()}
     prints = {identity: fingerprint(part) for identity, part in parts.items()}
     method_keys = tuple(_method_key(method, study, prints) for method in study.methods)
-    code = StudyCode(models, tuple(study.methods), method_keys, study.levels, study.draws)
+    code = StudyCode(
+        models, tuple(study.methods), method_keys, study.levels, study.draws, study.alternative
+    )
     engine = streams.numpy_signature(), ENGINE_REVISION
     model_keys = {name: streams.key(prints[id(m)], engine) for name, m in models.items()}
     configurations = study.configurations
@@ -99,6 +102,7 @@ def _method_key(method: Method, study: Study, prints: dict[int, str]) -> int:
     settings = {
         "levels": study.levels if has_levels else None,
         "draws": study.draws if has_draws else None,
+        "alternative": study.alternative if has_levels and study.alternative != TWO_SIDED else None,
     }
     return streams.key(
         method.name,

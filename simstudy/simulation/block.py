@@ -52,7 +52,9 @@ def outcomes(
     monitor: Monitor,
     memories: Sequence[Memory | None] = (),
 ) -> Iterator[Outcome]:
-    evaluator = Evaluator(sample.data, code.levels, code.draws, monitor, sample.truth)
+    evaluator = Evaluator(
+        sample.data, code.levels, code.draws, monitor, sample.truth, alternative=code.alternative
+    )
     unusable = sample.unusable.nonzero()[0].tolist()
     for method, memory in itertools.zip_longest(methods, memories):
         began = unshared_clock(sample.data)

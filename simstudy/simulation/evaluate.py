@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from simstudy.core.alternatives import TWO_SIDED
 from simstudy.core.catalogue import Method, Part
 from simstudy.core.data import Array, Data, Fit, freeze, seeds, shared, take, take_fit
 from simstudy.core.errors import ContractError, IncompleteError, blamed_line
@@ -26,6 +28,7 @@ from simstudy.plugins.contract import (
     defects,
 )
 from simstudy.simulation.kept import Memory
+from simstudy.simulation.one_sided import STUDY_GAP, normal_scores, one_sided
 from simstudy.simulation.splitting import isolate
 
 MAX_MESSAGE = 300
@@ -69,7 +72,11 @@ class Evaluator:
         draws: int,
         monitor: Monitor | None = None,
         truth: Mapping[str, Array] | None = None,
+        *,
+        alternative: str = TWO_SIDED,
+        score_gap: float = STUDY_GAP,
     ) -> None:
+        self.alternative, self.score_gap = alternative, score_gap
         self.data, self.n, self.truth = data, len(data.y), truth or {}
         self.levels = freeze(np.array(levels, dtype=float)).view()
         self.draws, self.monitor = draws, monitor or Monitor()
@@ -77,6 +84,21 @@ class Evaluator:
 
     def run(self, method: Method, memory: Memory | None = None) -> Outcome:
         """With a `memory`, slow steps are recalled from it and kept in it."""
+        outcome = self._steps(method, memory)
+        if self.alternative == TWO_SIDED:
+            return outcome
+        draws = self.draws if "draws" in method.parts[-1].arguments else None
+        scores = normal_scores(self.levels, self.score_gap, draws)
+
+        def at_levels(levels: Array) -> Outcome:
+            other = copy.copy(self)
+            other.levels, other.truth = freeze(levels).view(), {}
+            return other._steps(method, None)
+
+        found = one_sided(outcome, method, self.alternative, scores, at_levels)
+        return _screened(found, method.parts[-1])
+
+    def _steps(self, method: Method, memory: Memory | None) -> Outcome:
         first, last = method.parts[0], method.parts[-1]
         if first.kind == "method":
             return self._last_step(first, None, {}, memory)
@@ -84,7 +106,8 @@ class Evaluator:
         if memory is not None:
             memory.keep(first, step, seconds, self.truth)
         if len(method.parts) == 1:
-            estimates = {f"beta{j}": Estimate(value=fit.beta[:, j]) for j in range(self.data.p)}
+            names = enumerate(self.data.coefficient_names)
+            estimates = {name: Estimate(value=fit.beta[:, j]) for j, name in names}
             outcome = Outcome({"tau2": Estimate(value=fit.tau2)} | estimates, dict(step.errors))
             _screened(outcome, last)
         else:
@@ -131,6 +154,8 @@ class _Call:
         self.n, self.levels, self.monitor = evaluator.n, len(evaluator.levels), evaluator.monitor
         constant = {"levels": evaluator.levels, "draws": evaluator.draws}
         self.keywords = {name: constant.get(name) for name in part.arguments} | dict(part.options)
+        if "alternative" in part.options and evaluator.alternative != TWO_SIDED:
+            self.keywords["alternative"] = evaluator.alternative
         self.generator: Callable[[int], np.random.Generator] | None = None
         if "rng" in part.arguments:
             self.generator = Reseeder(seeds(self.data, f"{part.kind} {part.stream}"))
@@ -171,6 +196,10 @@ class _Call:
             self.data if rows is None else take(self.data, rows), **keywords
         )
         estimates = as_estimates(result, self.part.kind == "heterogeneity")
+        if not self.data.intercept and "beta0" in estimates:
+            raise ContractError(
+                'returned "beta0", but there is no intercept. Use data.coefficient_names.'
+            )
         for name, estimate in estimates.items():
             if getattr(estimate, "contains", None) and name in self.truth:
                 truth = self.truth[name] if rows is None else self.truth[name][rows]

@@ -34,19 +34,18 @@ def one_sided(
     `at_levels` runs the method again. It is called for the intervals whose bounds stand at the
     normal `scores`, and only if some coefficient has no other test.
     """
-    sign, arguments = 1 if alternative == "less" else -1, method.parts[-1].arguments
+    sign, part = 1 if alternative == "less" else -1, method.parts[-1]
     again = functools.cache(lambda: at_levels(2 * special.ndtr(scores) - 1))
     estimates = dict(outcome.estimates)
     for name, estimate in outcome.estimates.items():
         e: Any = estimate
-        if not is_directed(name) or (e.p_value is not None and "alternative" in arguments):
+        if not is_directed(name) or (e.p_value is not None and "alternative" in part.options):
             continue
         if e.p_value is not None and e.value is not None:
             p = np.where(sign * e.value < 0, e.p_value / 2, 1 - e.p_value / 2)
-        elif not any(part is None for part in (e.value, e.se, e.df)):
-            with np.errstate(divide="ignore", invalid="ignore"):
-                p = special.stdtr(e.df, np.where(e.value == 0, 0, sign * e.value / e.se))
-        elif e.lower is not None and "levels" in arguments:
+        elif not any(field is None for field in (e.value, e.se, e.df)):
+            p = t_test(e, alternative)
+        elif e.lower is not None and "levels" in part.arguments:
             outcome.errors = again().errors | outcome.errors
             p = np.full(len(e.lower), np.nan)
             if name in again().estimates:
@@ -54,7 +53,7 @@ def one_sided(
         elif e.lower is not None or e.p_value is not None:
             error = ContractError(
                 f'has no one-sided test of "{name}". Give its value with its p_value, or take the '
-                'argument "levels" and give intervals, or take the argument "alternative".'
+                'argument "levels" and give intervals, or have an option "alternative".'
             )
             n = len(e.lower if e.p_value is None else e.p_value)
             outcome.fail(np.ones(n, dtype=bool), Issue("error", str(error), exception=error))
@@ -64,6 +63,13 @@ def one_sided(
         estimates[name] = replace(estimate, p_value=p)
     outcome.estimates = estimates
     return outcome
+
+
+def t_test(e: Any, alternative: str) -> Array:
+    """The one-sided p-value of an estimate with `se` and `df`."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = np.where(e.value == 0, 0, e.value / e.se)
+    return np.asarray(special.stdtr(e.df, t if alternative == "less" else -t))
 
 
 def normal_scores(levels: Array, gap: float, draws: int | None) -> Array:

@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
+from simstudy.core.alternatives import is_null
 from simstudy.core.configuration import Configuration
+from simstudy.core.data import Array
 from simstudy.core.draws import Draw
 from simstudy.core.errors import ContractError, InputError, listing
 from simstudy.core.formula import Formula
@@ -39,9 +41,14 @@ def unmet_needs(
 def zero_truths(
     code: StudyCode, configurations: Sequence[Configuration], monitor: Monitor
 ) -> list[dict[str, bool]]:
-    """For each configuration, whether each true value is zero, judged by two replicates."""
+    """For each configuration, whether each true value is fixed within the null hypothesis of its
+    test, judged by two replicates."""
+
+    def holds(name: str, truth: Array) -> bool:
+        return bool(((truth == truth[0]) & is_null(truth, name, code.alternative)).all())
+
     samples = (sample_of(code, one, 0, slice(0, 2), monitor, 2) for one in configurations)
-    return [{name: not t.any() for name, t in sample.truth.items()} for sample in samples]
+    return [{name: holds(name, t) for name, t in sample.truth.items()} for sample in samples]
 
 
 def _trial_sample(code: StudyCode, configuration: Configuration, monitor: Monitor) -> Sample:

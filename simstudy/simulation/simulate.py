@@ -11,7 +11,16 @@ import numpy as np
 from simstudy.core import streams
 from simstudy.core.catalogue import Part
 from simstudy.core.configuration import Configuration
-from simstudy.core.data import Array, Data, arrays_of, freeze, map_arrays, take, with_keys
+from simstudy.core.data import (
+    Array,
+    Data,
+    arrays_of,
+    coefficient_names,
+    freeze,
+    map_arrays,
+    take,
+    with_keys,
+)
 from simstudy.core.errors import ContractError
 from simstudy.models.inputs import Inputs
 from simstudy.models.selection import SELECTION, is_selectable, selected
@@ -42,7 +51,7 @@ def simulate(
     arguments = inputs.arguments()
     if model.batched:
         data, truth = _unpack(model.function(**arguments))
-        data = _checked(data, inputs.x)
+        data = _checked(data, inputs.x, inputs.intercept)
         if "selection_cuts" in configuration.values and is_selectable(model):
             data = _selected(data, inputs)
         data = take(data, rows)
@@ -51,7 +60,7 @@ def simulate(
         data, truth = _one_by_one(model, arguments, inputs.x, keys, rows, tick)
     implied = {name: arguments[name][rows] for name in ("tau2", "beta") if name in arguments}
     data, unusable = _without_unusable(data)
-    truth = _truths(implied | truth)
+    truth = _truths(implied | truth, data)
     for values in truth.values():
         unusable |= ~np.isfinite(values).all(axis=1)
     frozen = map_arrays(data, lambda _, array: _read_only(array))
@@ -66,7 +75,8 @@ def _read_only(array: Array) -> Array:
 def _selected(data: Data, inputs: Inputs) -> Data:
     def more(rows: Array, number: int) -> Data:
         others = inputs.other_trials(rows, "selection", number)
-        return _checked(_unpack(inputs.model.function(**others.arguments()))[0], others.x)
+        drawn, _ = _unpack(inputs.model.function(**others.arguments()))
+        return _checked(drawn, others.x, others.intercept)
 
     cuts, chances = (inputs.values[name] for name in SELECTION)
     return selected(data, more, cuts, chances, streams.generator(*inputs.identity, "selection"))
@@ -82,8 +92,12 @@ def _unpack(result: Any) -> tuple[Data, Mapping[str, Any]]:
     return data, truth
 
 
-def _checked(data: Data, x: Array) -> Data:
-    """The data as floats of the shapes that methods are promised."""
+def _checked(data: Data, x: Array, intercept: bool = True) -> Data:
+    """The data as floats of the shapes that methods are promised, with `x` if they have none."""
+    if data.x is None and not data.intercept:
+        raise ContractError("returned intercept=False without an x of its own")
+    if data.x is None:
+        data = replace(data, x=x, intercept=intercept)
 
     def convert(name: str, value: Any) -> Array:
         array = np.asarray(value, dtype=float)
@@ -93,11 +107,13 @@ def _checked(data: Data, x: Array) -> Data:
         # A model may give one variance or size for all trials, but never one estimate.
         if array.shape != wanted and (name in ("y", "x") or array.ndim > 0):
             raise ContractError(f"returned {name} of shape {array.shape}, not {wanted}")
-        if name == "x" and not (array[..., 0] == 1).all():
-            raise ContractError("returned an x whose first column is not the intercept")
+        if name == "x" and data.intercept and not (array[..., 0] == 1).all():
+            raise ContractError(
+                "returned an x whose first column is not the intercept, without intercept=False"
+            )
         return array if array.ndim else np.full(wanted, array)
 
-    return map_arrays(data if data.x is not None else replace(data, x=x), convert)
+    return map_arrays(data, convert)
 
 
 def _per_replicate(name: str, value: Any, n: int) -> Array:
@@ -144,8 +160,15 @@ def _without_unusable(data: Data) -> tuple[Data, Array]:
     return data, ~good
 
 
-def _truths(given: Mapping[str, Array]) -> dict[str, Array]:
+def _truths(given: Mapping[str, Array], data: Data) -> dict[str, Array]:
     truth = {name: value.reshape(len(value), -1) for name, value in given.items()}
     if "beta" in truth:
-        truth = {f"beta{j}": column[:, None] for j, column in enumerate(truth["beta"].T)} | truth
+        count = truth["beta"].shape[1]
+        if not data.intercept and count != data.p:
+            raise ContractError(
+                f'has a true "beta" of length {count}, but returned an x with p = {data.p}. '
+                "Return the true beta without the intercept."
+            )
+        names = coefficient_names(count, data.intercept)
+        truth = {name: truth["beta"][:, [j]] for j, name in enumerate(names)} | truth
     return {name: freeze(np.array(value, order="C")) for name, value in truth.items()}

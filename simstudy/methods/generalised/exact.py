@@ -30,4 +30,4 @@ def exact_pivots(data: Data, levels: Array) -> Estimates:
     probabilities = median_and_tails(levels)
     tau2 = tau2_at(data, special.chdtri(data.residual_df, probabilities))
     quantiles = mixture_quantiles(data.y, data.v, data.x, probabilities)
-    return {"tau2": from_quantiles(tau2)} | coefficients_from_quantiles(quantiles)
+    return {"tau2": from_quantiles(tau2)} | coefficients_from_quantiles(data, quantiles)

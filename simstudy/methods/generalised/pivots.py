@@ -58,22 +58,22 @@ def adjusted_pivot_t(data: Data, levels: Array, draws: int) -> Estimates:
 @method("gen-l", batched=True)
 def pivot_l(data: Data, levels: Array, draws: int) -> Estimates:
     """The generalised pivot L for each coefficient (Möbius 2014, Algorithm 5.3)."""
-    return coefficients_from_quantiles(_quantiles(data, levels, draws, False)[1])
+    return coefficients_from_quantiles(data, _quantiles(data, levels, draws, False)[1])
 
 
 @method("gen-r", batched=True)
 def pivot_r(data: Data, levels: Array, draws: int) -> Estimates:
     """The margins of the generalised vector pivot R (Möbius 2014, Algorithm 5.5)."""
-    return coefficients_from_quantiles(_quantiles(data, levels, draws, False)[2])
+    return coefficients_from_quantiles(data, _quantiles(data, levels, draws, False)[2])
 
 
 @method("gen-l-adj", batched=True, needs=ADJUSTED_NEEDS)
 def adjusted_pivot_l(data: Data, levels: Array, draws: int) -> Estimates:
     """The pivot L, allowing for estimated variances (Möbius 2014, Algorithm 5.7)."""
-    return coefficients_from_quantiles(_quantiles(data, levels, draws, True)[1])
+    return coefficients_from_quantiles(data, _quantiles(data, levels, draws, True)[1])
 
 
 @method("gen-r-adj", batched=True, needs=ADJUSTED_NEEDS)
 def adjusted_pivot_r(data: Data, levels: Array, draws: int) -> Estimates:
     """The pivot R, allowing for estimated variances (Möbius 2014, Algorithm 5.7)."""
-    return coefficients_from_quantiles(_quantiles(data, levels, draws, True)[2])
+    return coefficients_from_quantiles(data, _quantiles(data, levels, draws, True)[2])

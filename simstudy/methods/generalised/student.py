@@ -22,5 +22,5 @@ def student_pivot(data: Data, levels: Array, draws: int) -> Estimates:
     df = data.size - 1 if data.df is None else data.df
     stream = seeds(data, "t pivots")
     return coefficients_from_quantiles(
-        student_quantiles(data.y, data.v, data.x, df, stream, draws, median_and_tails(levels))
+        data, student_quantiles(data.y, data.v, data.x, df, stream, draws, median_and_tails(levels))
     )

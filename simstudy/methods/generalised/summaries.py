@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from simstudy.core.data import Array
+from simstudy.core.data import Array, Data
 from simstudy.core.estimate import Estimate, Estimates
 
 
@@ -19,6 +19,6 @@ def from_quantiles(quantiles: Array) -> Estimate:
     return Estimate(value=quantiles[:, 0], lower=lower, upper=upper)
 
 
-def coefficients_from_quantiles(quantiles: Array) -> Estimates:
+def coefficients_from_quantiles(data: Data, quantiles: Array) -> Estimates:
     """Likewise, from (n, p, 1 + 2L)."""
-    return {f"beta{j}": from_quantiles(quantiles[:, j]) for j in range(quantiles.shape[1])}
+    return {name: from_quantiles(quantiles[:, j]) for j, name in enumerate(data.coefficient_names)}

@@ -28,7 +28,7 @@ def _within_df(data: Data) -> Array:
 @interval("t", batched=True)
 def student(data: Data, fit: Fit, levels: Array) -> Estimates:
     """The standard error of `+wald` with a t quantile on k - p df (after Knapp 2008, §6.1)."""
-    return coefficients(fit.beta, fit.se, levels, df=data.residual_df)
+    return coefficients(data, fit.beta, fit.se, levels, df=data.residual_df)
 
 
 @interval("berkey", batched=True, needs="k-p>=3")
@@ -37,7 +37,7 @@ def berkey(data: Data, fit: Fit, levels: Array) -> Estimates:
 
     The source has one moderator and k - 4. Here each coefficient costs one degree of freedom.
     """
-    return coefficients(fit.beta, fit.se, levels, df=data.residual_df - 2)
+    return coefficients(data, fit.beta, fit.se, levels, df=data.residual_df - 2)
 
 
 @interval("sandwich", batched=True)
@@ -50,7 +50,7 @@ def sandwich(data: Data, fit: Fit, levels: Array) -> Estimates:
     shares = residual_shares(data, fit)
     squares = fit.residuals**2 / np.where(shares > _NO_RESIDUAL, shares, np.nan)
     se = np.sqrt(_propagate(data, fit, squares))
-    return coefficients(fit.beta, se, levels, df=data.residual_df)
+    return coefficients(data, fit.beta, se, levels, df=data.residual_df)
 
 
 @interval("hgc", batched=True, needs="size>=3")
@@ -64,4 +64,6 @@ def hedges_gurevitch_curtis(data: Data, fit: Fit, levels: Array) -> Estimates:
     """
     w = fit.weights
     gain = 4 * (data.v * w) ** 2 * (1 - fit.leverage) / _within_df(data)
-    return coefficients(fit.beta, np.sqrt(fit.se**2 + _propagate(data, fit, gain / w)), levels)
+    return coefficients(
+        data, fit.beta, np.sqrt(fit.se**2 + _propagate(data, fit, gain / w)), levels
+    )

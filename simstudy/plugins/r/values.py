@@ -24,6 +24,7 @@ def data_list(data: Data) -> dict[str, Any]:
     entries = _present(data, _DATA)
     if data.arms is not None:
         entries["arms"] = _present(data.arms, _ARMS)
+    entries["coefficient_names"] = list(data.coefficient_names)
     return entries | {"k": data.k, "p": data.p, "residual_df": data.residual_df}
 
 
