@@ -1,4 +1,4 @@
-"""Pins the numbers of every built-in method and model to its revision.
+"""Pins the numbers of every built-in method, model and measure to its revision.
 
 Stored work is trusted for as long as a built-in's `version=` stays the same, so its numbers must
 not change without that. Run this file to pin what is new or has been raised:
@@ -18,6 +18,8 @@ from simstudy.core.catalogue import Method
 from simstudy.core.data import Arms, arrays_of
 from simstudy.core.estimate import p_values
 from simstudy.core.needs import unmet
+from simstudy.performance import optional_measures  # noqa: F401  # registers them
+from simstudy.performance.from_estimates import figure_of
 from simstudy.plugins.loading import load_catalogue
 from simstudy.simulation.evaluate import Evaluator
 
@@ -146,8 +148,23 @@ def _method_numbers(part, data):
     return numbers
 
 
+def _measure_numbers(part):
+    rng, n = np.random.RandomState(2), 50
+    value, width = rng.gamma(2, size=n), rng.gamma(3, size=n) * (np.arange(n) % 9 > 0)
+    lower = np.where(width > 0, value - width / 3, np.nan)
+    rows = {"value": value, "lower": lower, "upper": lower + width, "width": width}
+    rows |= {"truth": rng.uniform(1, 2, n), "level": np.full(n, 0.9)}
+    return {
+        name: {"figure": digest(*figure_of(part, [own], np.arange(n) % 5, 5))}
+        for name in ("tau2", "beta0")
+        for own in [rows | {"estimand": np.full(n, name)}]
+    }
+
+
 def numbers_of(part):
     """For each case, a few numbers that stand for all that the part gives."""
+    if part.kind == "measure":
+        return _measure_numbers(part)
     if part.kind == "model":
         cases = {}
         for case, parameters in CONFIGURATIONS.get(part.name, {}).items():

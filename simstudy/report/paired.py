@@ -79,7 +79,7 @@ def _variances(
         return np.full(groups, np.nan), np.zeros(groups)
     cells = _Cells(view, selection, [*selection.methods, reference])
     (ours, n, cut), (theirs, _, their_cut) = (
-        cells.of(pairs, names) for names in (pairs["method"], [reference] * len(pairs))
+        cells.of(pairs, names) for names in (list(pairs["method"]), [reference] * len(pairs))
     )
     parts = ours - pairs["slope"].to_numpy()[:, None] * theirs
     starts, coarse = batches.block_starts(view.study["replicates"])[:-1], ~(cut & their_cut)
@@ -111,9 +111,9 @@ class _Cells:
     def _table(self, columns: list[str]) -> pa.Table:
         return self._view.stored.arrow("batches", columns=columns, filters=self._only)
 
-    def of(self, pairs: pd.DataFrame, methods: Iterable[str]) -> tuple[Array, Array, Array]:
+    def of(self, pairs: pd.DataFrame, methods: list[str]) -> tuple[Array, Array, Array]:
         """For each pair, its batches' contributions and sizes, and whether its blocks are cut."""
-        cell = self._index.get_indexer(pd.MultiIndex.from_arrays([pairs["row"], list(methods)]))
+        cell = self._index.get_indexer(pd.MultiIndex.from_arrays([pairs["row"], methods]))
         study = self._view.study
         size = int(batches.block_starts(study["replicates"])[-1])
         level = np.searchsorted(study["levels"], pairs["level"].fillna(0))
@@ -127,6 +127,18 @@ class _Cells:
             first = offsets[cell] + (0 if name == "n" else level * size)
             return np.asarray(values[first[:, None] + np.arange(size)], dtype=float)
 
+        if self._measure in self._view.added:
+            return self._of_added(pairs, methods).reshape(-1, size), read("n"), self._cut[cell]
         if self._measure == SHORTFALL:
             return -batches.contributions("coverage", read), read("n"), self._cut[cell]
         return batches.contributions(self._measure, read), read("n"), self._cut[cell]
+
+    def _of_added(self, pairs: pd.DataFrame, methods: list[str]) -> Array:
+        """An added measure is no function of sums, so its contributions are stored as they are."""
+        only = [*self._only, ("measure", "==", self._measure)]
+        table = self._view.stored.arrow("measure-batches", filters=only)
+        keys = table.drop_columns("contributions").to_pandas()
+        known = [self._view.design.rows_of(keys), keys["method"], keys["level"].fillna(0)]
+        wanted = [pairs["row"], methods, pairs["level"].fillna(0)]
+        rows = pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(wanted))
+        return np.array(pc.list_flatten(table["contributions"].take(rows)))

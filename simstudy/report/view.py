@@ -6,6 +6,7 @@ import functools
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -29,6 +30,10 @@ _WORDS = {
     "model_se": "model SE",
     "se_error": "relative error of the SE",
     "relative_bias": "relative bias",
+    "median_bias": "median bias",
+    "median_width": "median width",
+    "interval_score": "interval score",
+    "coverage_unbiased": "bias-eliminated coverage",
     "rejection": "rejection rate",
     "zero": "share of zeros",
     "empty": "share of empty sets",
@@ -77,6 +82,7 @@ class View:
         self.parameters = Parameters(self.design.table, self.study["scenarios"])
         self.methods = [method["name"] for method in self.study["methods"] if method["runs"]]
         self.own = {method["name"] for method in self.study["methods"] if method["own"]}
+        self.added: dict[str, Any] = self.study.get("measures", {})  # meaning and per_level
         self._read: dict[str, pd.DataFrame] = {}
 
     @functools.cached_property
@@ -127,7 +133,8 @@ class View:
         level = self.checked_level(level) if level is not None or not all_levels else None
         rows = self._measure("coverage" if measure == SHORTFALL else measure)
         rows = rows[rows["estimand"] == estimand].drop(columns="estimand")
-        if measure not in (*LEVEL_MEASURES, SHORTFALL):
+        per_level = [name for name, added in self.added.items() if added["per_level"]]
+        if measure not in (*LEVEL_MEASURES, SHORTFALL, *per_level):
             level = None
         elif level is not None:
             rows = rows[rows["level"] == level]

@@ -22,6 +22,7 @@ _FIGURE = [*CELL, ("estimand", _TEXT), ("level", _REAL), ("measure", _TEXT)]
 PERFORMANCE = pa.schema(
     [*_FIGURE, ("value", _REAL), ("mcse", _REAL), ("n", _WHOLE), ("failed", _WHOLE)]
 )
+MEASURE_BATCHES = pa.schema([*_FIGURE, ("contributions", pa.list_(_REAL))])
 PUBLISHED = pa.schema([*_FIGURE, ("published", _REAL), ("replicates", _WHOLE)])
 FAILURES = pa.schema(
     [

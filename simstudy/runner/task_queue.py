@@ -15,6 +15,7 @@ from simstudy.execution.tasks import Task, TaskResult
 from simstudy.performance.record import Record
 from simstudy.runner.plan import Plan
 from simstudy.runner.work_queue import WorkQueue
+from simstudy.store.kept import KeptEstimates
 from simstudy.store.parts import Store
 
 FIRST_REPLICATES = 2  # for a plugin whose speed is not yet known
@@ -28,7 +29,7 @@ class TaskQueue(WorkQueue):
     """Hands out tasks, learns from those that come back how long each kind takes, and stores them.
 
     `missing` has the replicates in the tasks, (jobs, methods). Without a `purpose`, they are the
-    study's own, and progress is counted in jobs.
+    study's own: progress is counted in jobs, and slow methods' estimates are kept.
     """
 
     def __init__(
@@ -40,6 +41,8 @@ class TaskQueue(WorkQueue):
         self._fresh, self._missing = iter(tasks), missing
         self._rates: dict[tuple[str, tuple[int, ...]], float] = {}
         self._records: list[Record] = []
+        self._kept = KeptEstimates(plan.study.paths.jobs)
+        self._pieces: list[Record] = []  # of slow methods' estimates, yet to be stored
         self._saved = time.monotonic()
         self._copies = np.bincount(plan.job_of)
         self.jobs_done = int(self._copies[~missing.any(axis=1)].sum())
@@ -53,6 +56,9 @@ class TaskQueue(WorkQueue):
             if self._plan.code.methods[task.methods[0]].resumable:
                 count = FIRST_REPLICATES if each is None else max(1, int(TASK_SECONDS / each))
                 task = replace(task, stop=min(task.stop, task.start + count))
+            if task.kept is None and not self._purpose:
+                keys = [self._plan.code.keys[method] for method in task.methods]
+                task = replace(task, kept=self._kept.of(task.key, keys, task.block))
             bundle.append(task)
             seconds -= seconds if each is None else each * (task.stop - task.start)
         return bundle
@@ -66,10 +72,7 @@ class TaskQueue(WorkQueue):
     def _without_banned(self, task: Task) -> Task:
         code = self._plan.code
         model = code.models[task.configuration.model]
-        kept = [
-            not any(part.identifier in self.banned for part in (model, *code.methods[m].parts))
-            for m in task.methods
-        ]
+        kept = [self.allows(model, *code.methods[m].parts) for m in task.methods]
         return replace(
             task,
             methods=tuple(m for m, keep in zip(task.methods, kept, strict=True) if keep),
@@ -85,6 +88,7 @@ class TaskQueue(WorkQueue):
         self.finished += count * len(task.methods) * task.configuration.k
         self.seconds += result.seconds
         self._records += result.records
+        self._pieces += result.kept
         if not self._missing[task.job].any():
             self.jobs_done += int(self._copies[task.job])
         if task.stop < (wanted := self._plan.wanted_in(task.block)):
@@ -95,6 +99,8 @@ class TaskQueue(WorkQueue):
         waited = time.monotonic() - self._saved
         if not when_due or waited > SAVE_SECONDS or len(self._records) > SAVE_RECORDS:
             records, self._records = self._records, []
+            pieces, self._pieces = self._pieces, []
+            self._kept.append(pieces)
             if records:
                 self._store.append(records)
             self._saved = time.monotonic()

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any
+
+from simstudy.core.catalogue import Part
 
 
 class WorkQueue:
@@ -14,12 +16,12 @@ class WorkQueue:
         function: Runs in a sandbox, and gives a result for each task of a bundle.
         total: The amount of work, in any unit, of which `finished` is done.
         seconds: The workers' time for what is finished.
-        banned: The plugins that are to get no more work.
+        banned: The plugins that are to get no more work, with why.
     """
 
     def __init__(self, function: Callable[..., list[Any]], total: int) -> None:
         self.function, self.total, self.finished, self.seconds = function, total, 0, 0.0
-        self.banned: Collection[str] = ()
+        self.banned: dict[str, str] = {}
         self._waiting: deque[Any] = deque()
 
     def next_bundle(self, seconds: float) -> list[Any]:
@@ -35,6 +37,9 @@ class WorkQueue:
     def progress(self) -> tuple[str, dict[str, Any]]:
         """Words for how far it is, and fields for the status file."""
         raise NotImplementedError
+
+    def allows(self, *parts: Part) -> bool:
+        return not any(part.identifier in self.banned for part in parts)
 
     def put_back(self, bundle: list[Any]) -> None:
         self._waiting.extendleft(reversed(bundle))
