@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import shlex
+import sys
 import textwrap
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from simstudy.io.resources import available_cores
 from simstudy.io.workspace import StudyPaths, study_files
 from simstudy.runner.cost import seconds_of_work
 from simstudy.runner.plan import Plan
+from simstudy.runner.reasons import why_computed_again
 from simstudy.runner.run import Summary, describe_problem
 from simstudy.runner.stored_work import StoredWork
 from simstudy.runner.try_plugins import try_plugins
@@ -150,7 +152,10 @@ def show_plan(plan: Plan, workers: int | None) -> None:
         return
     left = len(plan.job_of) - work.jobs_done()
     methods = counted(int(missing.any(axis=0).sum()), "method")
-    print(f"Work left: {left:,} of {counted(len(plan.job_of), 'job')}, for {methods}.", flush=True)
+    print(f"Work left: {left:,} of {counted(len(plan.job_of), 'job')}, for {methods}.")
+    for reason in why_computed_again(work):
+        print(_paragraph(reason))
+    sys.stdout.flush()
     if culprits := try_plugins(plan, missing):
         raise IncompleteError("\n".join(describe_problem(plan, *c) for c in culprits.items()))
     seconds = seconds_of_work(plan, missing)

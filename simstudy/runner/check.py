@@ -32,7 +32,10 @@ def check_plugin(file: Path, study: StudyPaths | None) -> Iterator[tuple[Part, F
         plan = make_plan(load_study(study or _stock_study(parts, Path(folder)), [file]))
     with plan.sandbox() as sandbox:
         for part in parts:
-            yield part, _merged(list(_trials(plan, part, sandbox)))
+            found = _merged(list(_trials(plan, part, sandbox)))
+            if found and (remark := plan.identities.unseen_reading().get(part.identifier)):
+                found.remarks.append(remark)
+            yield part, found
 
 
 def _stock_study(parts: list[Part], folder: Path) -> StudyPaths:

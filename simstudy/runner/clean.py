@@ -13,6 +13,7 @@ from simstudy.design.study import Plugin
 from simstudy.io.messages import counted
 from simstudy.io.workspace import StudyPaths
 from simstudy.runner.last_run import last_run_plan
+from simstudy.runner.migration.inventory import keep_inventory
 from simstudy.runner.plan import Plan
 from simstudy.runner.settled_work import SettledWork
 from simstudy.runner.state import locked
@@ -46,6 +47,7 @@ def clean(
         if not confirm(lines) or not lines:
             return None
         before = _size(paths)
+        keep_inventory(paths)
         store.tidy()
         store.keep_only(held[0].index, keep)
         return max(0, before - _size(paths))

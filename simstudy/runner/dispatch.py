@@ -41,7 +41,7 @@ class Dispatcher(ExitStack):
         self._plan, self._open_backend, self._quiet = plan, open_backend, quiet
         self._backend: Backend | None = None
         self._replies: Replies = queue.SimpleQueue()
-        self._in_flight: dict[int, tuple[list[Any], list[str | None]]] = {}
+        self._in_flight: dict[int, tuple[list[Any], list[str | None], set[str]]] = {}
         self._answered = 0
         self.culprits: dict[str, str] = {}
         self.parallel, self.bundles, self.seconds = 1, 0, 0.0
@@ -81,30 +81,40 @@ class Dispatcher(ExitStack):
         if (left := self._work.seconds_left()) is not None:  # all should finish together
             seconds = min(seconds, max(seconds / 10, left / (4 * threads)))
         while len(self._in_flight) < 2 * threads and (bundle := self._work.next_bundle(seconds)):
-            self._submit(bundle, [])
+            self._submit(bundle, [], set(self.culprits))
         return bool(self._in_flight)
 
-    def _submit(self, bundle: list[Any], deaths: list[str | None]) -> None:
+    def _submit(self, bundle: list[Any], deaths: list[str | None], banned: set[str]) -> None:
         self.bundles += 1
-        self._in_flight[self.bundles] = bundle, deaths
+        self._in_flight[self.bundles] = bundle, deaths, banned
         self._send(self.bundles, pickle.dumps((self._work.function, (bundle,))))
 
     def _receive(self, number: int, reply: bytes | Crash) -> None:
-        bundle, deaths = self._in_flight.pop(number)
+        bundle, deaths, banned = self._in_flight.pop(number)
         if not isinstance(reply, Crash):
             self._answered += 1
-            for task, result in zip(bundle, unwrap(reply), strict=True):
-                self._work.finish(task, result)
+            self._accept(bundle, unwrap(reply, self._plan.identities.observe), banned)
         elif reply.culprit and (reply.certain or reply.culprit in (*deaths, *self.culprits)):
             self.culprits.setdefault(reply.culprit, f"{reply.reason} in {_whereabouts(bundle)}")
             self._work.put_back(bundle)
         elif len(deaths) + 1 < ATTEMPTS:
-            self._submit(bundle, [*deaths, reply.culprit])
+            self._submit(bundle, [*deaths, reply.culprit], banned)
         else:
             raise IncompleteError(
                 f"a task in {_whereabouts(bundle)} failed {ATTEMPTS} times, and last "
                 f"{reply.reason}. If memory ran out, use fewer workers. Finished work is kept."
             )
+
+    def _accept(self, bundle: list[Any], results: list[Any], banned: set[str]) -> None:
+        """Unless a plugin in the bundle may have read other files than its key stands for."""
+        identities = self._plan.identities
+        identities.save()
+        if identities.conflicts.keys() <= banned:
+            for task, result in zip(bundle, results, strict=True):
+                self._work.finish(task, result)
+        else:
+            self.culprits.update(identities.conflicts)
+            self._work.put_back(bundle)
 
 
 def _whereabouts(bundle: list[Any]) -> str:

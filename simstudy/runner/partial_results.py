@@ -39,8 +39,10 @@ def _publish_so_far(paths: StudyPaths) -> None:
     if not any(paths.jobs.glob("parts/*.parquet")):
         return
     from simstudy.runner.last_run import last_run_work
+    from simstudy.runner.migration.inventory import keep_inventory
     from simstudy.runner.publish import publish
 
+    keep_inventory(paths)
     for _ in range(ATTEMPTS):
         with suppress(FileNotFoundError):
             try:

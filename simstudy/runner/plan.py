@@ -11,7 +11,7 @@ import numpy as np
 
 from simstudy.core import limits, streams
 from simstudy.core.alternatives import TWO_SIDED
-from simstudy.core.catalogue import Method
+from simstudy.core.catalogue import Method, Part
 from simstudy.core.configuration import Configuration
 from simstudy.core.data import Array
 from simstudy.core.errors import IncompleteError, InputError, about
@@ -19,9 +19,9 @@ from simstudy.core.version import ENGINE_REVISION
 from simstudy.design.study import Study
 from simstudy.execution.sandbox import Sandbox
 from simstudy.execution.tasks import Crash
-from simstudy.plugins.fingerprint import fingerprint
 from simstudy.plugins.shipping import pack
 from simstudy.plugins.study_code import StudyCode
+from simstudy.runner.identities import Identities
 from simstudy.simulation.evaluate import Monitor
 from simstudy.simulation.probe import unmet_needs, zero_truths
 
@@ -35,7 +35,7 @@ class Plan:
     jobs: list[Configuration]
     keys: Array  # of the jobs
     job_of: Array  # for each configuration of the study
-    plugin_hashes: dict[str, str]
+    identities: Identities
     applies: Array = field(init=False)  # (jobs, methods)
     skipped: dict[str, dict[str, str]] = field(init=False)  # method, scenario: reason
     zeros: list[dict[str, bool]] = field(default_factory=list)  # by job, if a model is a user's
@@ -55,25 +55,28 @@ class Plan:
         """For each method, whether it applies anywhere."""
         return np.asarray(self.applies.any(axis=0))
 
-    @functools.cached_property
+    @property
+    def plugin_hashes(self) -> dict[str, str]:
+        return {part.identifier: self.identities.code(part) for part in self.code.plugins}
+
+    @property
     def shipment(self) -> bytes:
-        return pack(self.code)
+        return pack(self.code, self.identities.known_files())
 
     def sandbox(self) -> Sandbox:
-        return Sandbox(self.shipment, self.study.time_limit)
+        return Sandbox(self.shipment, self.study.time_limit, self.identities.observe)
 
 
 def make_plan(study: Study) -> Plan:
     models = {scenario.model.name: scenario.model for scenario in study.scenarios}
     parts = {id(part): part for method in study.methods for part in method.parts}
     parts |= {id(model): model for model in models.values()}
-    prints = {identity: fingerprint(part) for identity, part in parts.items()}
-    method_keys = tuple(_method_key(method, study, prints) for method in study.methods)
+    identities = Identities(parts.values(), study.paths.jobs)
+    method_keys = tuple(_method_key(method, study, identities) for method in study.methods)
     code = StudyCode(
         models, tuple(study.methods), method_keys, study.levels, study.draws, study.alternative
     )
-    engine = streams.numpy_signature(), ENGINE_REVISION
-    model_keys = {name: streams.key(prints[id(m)], engine) for name, m in models.items()}
+    model_keys = {name: _model_key(model, identities) for name, model in models.items()}
     configurations = study.configurations
     keys = [streams.key(c.stream, model_keys[c.model]) for c in configurations]
     firsts: dict[int, Configuration] = {}
@@ -81,8 +84,7 @@ def make_plan(study: Study) -> Plan:
         firsts.setdefault(key, configuration)
     places = {key: place for place, key in enumerate(firsts)}
     job_of = np.array([places[key] for key in keys])
-    own = {part.identifier: prints[id(part)] for part in parts.values() if not part.builtin}
-    plan = Plan(study, code, list(firsts.values()), np.array(list(firsts)), job_of, own)
+    plan = Plan(study, code, list(firsts.values()), np.array(list(firsts)), job_of, identities)
     with about(study.paths.file):
         if len(plan.jobs) * len(study.methods) * len(plan.wanted) > limits.MAX_WORK_CELLS:
             raise InputError(
@@ -94,7 +96,19 @@ def make_plan(study: Study) -> Plan:
     return plan
 
 
-def _method_key(method: Method, study: Study, prints: dict[int, str]) -> int:
+def _model_key(model: Part, identities: Identities) -> int:
+    engine = streams.numpy_signature(), ENGINE_REVISION
+    identities.describe(model.identifier, [model], {"NumPy's samplers or the engine": engine})
+    return streams.key(identities.key(model), engine)
+
+
+def _method_key(method: Method, study: Study, identities: Identities) -> int:
+    settings = method_settings(method, study)
+    identities.describe(method.name, method.parts, settings)
+    return streams.key(method.name, [identities.key(part) for part in method.parts], settings)
+
+
+def method_settings(method: Method, study: Study) -> dict[str, Any]:
     """A setting counts only for the methods whose sums it can change. One that is added later
     must be None at its default, so that the keys of stored work stay as they are."""
     has_levels = any(part.kind != "heterogeneity" for part in method.parts)
@@ -104,11 +118,7 @@ def _method_key(method: Method, study: Study, prints: dict[int, str]) -> int:
         "draws": study.draws if has_draws else None,
         "alternative": study.alternative if has_levels and study.alternative != TWO_SIDED else None,
     }
-    return streams.key(
-        method.name,
-        [prints[id(part)] for part in method.parts],
-        {name: value for name, value in settings.items() if value is not None},
-    )
+    return {name: value for name, value in settings.items() if value is not None}
 
 
 def _probe(sandbox: Sandbox, function: Any, plan: Plan) -> Any:

@@ -19,8 +19,10 @@ from simstudy.io.messages import counted, say
 from simstudy.io.workspace import StudyPaths
 from simstudy.results.folder import read_manifest
 from simstudy.runner.dispatch import Dispatcher, Opener
+from simstudy.runner.migration.inventory import keep_inventory
 from simstudy.runner.plan import Plan, make_plan
 from simstudy.runner.publish import publish
+from simstudy.runner.reasons import why_computed_again
 from simstudy.runner.state import locked, read_status, run_options, write_status
 from simstudy.runner.stored_work import StoredWork
 from simstudy.runner.task_queue import TaskQueue
@@ -71,6 +73,7 @@ def writing_run(plan: Plan, options: dict[str, Any], patience: float = 2.0) -> I
     """The study's store, under its lock and with its status kept true."""
     paths = plan.study.paths
     read_manifest(paths.results)  # results of a newer format are not to be replaced
+    keep_inventory(paths)
     with locked(paths, patience), _keeping_status(plan, options), _terminate_as_interrupt():
         store = Store(paths.jobs)
         for problem in store.problems():
@@ -89,6 +92,8 @@ def complete(plan: Plan, store: Store, dispatcher: Dispatcher, tell: Callable[[s
     if not (missing := work.missing()).any():
         return 0
     dispatcher.culprits |= try_plugins(plan, missing)
+    for reason in why_computed_again(work):
+        tell(reason)
     jobs, methods = len(plan.job_of) - before, int(missing.any(axis=0).sum())
     tell(f"{paths.name}: {counted(jobs, 'job')} to do, for {counted(methods, 'method')}.")
     blocks = int(missing.any(axis=1).sum()) * len(plan.wanted)
@@ -111,6 +116,7 @@ def publish_run(plan: Plan, store: Store, dispatcher: Dispatcher, began: float) 
         "seconds": round(time.monotonic() - began, 1),
     }
     work = StoredWork(plan, store)
+    plan.identities.save()
     publish(work, problems, timing if dispatcher.bundles else None)
     write_status(plan.study.paths, done=work.jobs_done(), error=" ".join(problems) or None)
     return problems

@@ -10,6 +10,8 @@ import numpy as np
 from simstudy.core.data import Array
 from simstudy.execution.tasks import Task
 from simstudy.performance.record import Record
+from simstudy.runner.migration.adoption import Adoption
+from simstudy.runner.migration.inventory import inventory
 from simstudy.runner.plan import Plan
 from simstudy.store.parts import Index, Store
 
@@ -28,6 +30,9 @@ class StoredWork:
 
     def __init__(self, plan: Plan, store: Store) -> None:
         self.plan, self.store, self.index = plan, store, store.index()
+        self.adoption = Adoption(plan, found) if (found := inventory(plan.study.paths)) else None
+        if self.adoption:
+            self.index = self.adoption.applied_to(self.index)
         self.have = np.zeros((*plan.applies.shape, len(plan.wanted)), dtype=np.uint16)
         self.cells, self.rows = _match(plan, self.index)
         self.have.flat[self.cells] = self.index.replicates[self.rows]
@@ -35,7 +40,9 @@ class StoredWork:
     def tasks(self) -> Iterator[Task]:
         """The missing work. It holds on to little, so that the index may be freed."""
         short = self.index.replicates[self.rows] < self.plan.wanted[self.index.block[self.rows]]
-        earlier = {r[:3]: r for r in self.store.records(self.index, np.sort(self.rows[short]))}
+        index, rows = self.index, np.sort(self.rows[short])
+        keys = zip(index.configuration[rows], index.method[rows], index.block[rows], strict=True)
+        earlier = dict(zip(keys, self.store.records(index, rows), strict=True))
         return _tasks(self.plan, self.have, np.flatnonzero(self.missing().any(axis=1)), earlier)
 
     def missing(self) -> Array:
