@@ -65,7 +65,7 @@ def write_report(stored: StoredResults) -> Path:
         rule=rule_text(view),
         scenarios=description.scenarios(view),
         description=description.description(view),
-        meaning=description.meaning,
+        meaning=lambda estimand: description.meaning(view, estimand),
         figures=figures,
         tables=tables,
         untabled=list(view.measures)[contents.MOST_TABLED_ESTIMANDS :],

@@ -30,15 +30,11 @@ _ESTIMANDS = {
 }
 
 
-def meaning(estimand: str) -> str:
+def meaning(view: View, estimand: str) -> str:
     slope = re.fullmatch(r"beta(\d+)", estimand)
-    return _ESTIMANDS.get(estimand, f"the coefficient of moderator {slope[1]}" if slope else "")
-
-
-def _tested(view: View, estimand: str) -> str:
-    if not view.design.is_one_sided(estimand):
-        return meaning(estimand)
-    return f"{meaning(estimand)}; tested against being {view.design.alternative} than zero"
+    words = _ESTIMANDS.get(estimand, f"the coefficient of moderator {slope[1]}" if slope else "")
+    side = f"; its tests are one-sided, for a value {view.design.alternative} than zero"
+    return words + side * view.design.is_one_sided(estimand)
 
 
 def _text_table(title: str, headings: list[str], rows: list[list[str]]) -> Layout:
@@ -82,7 +78,7 @@ def description(view: View) -> dict[str, Layout]:
         methods.append([method["name"], " ".join(filter(None, words))])
     return {
         "Estimands": _text_table(
-            "", ["estimand", "meaning"], [[e, _tested(view, e)] for e in view.measures]
+            "", ["estimand", "meaning"], [[e, meaning(view, e)] for e in view.measures]
         ),
         "Methods": _text_table(counted(len(methods), "method"), ["method", "description"], methods),
         "Measures": _text_table(
