@@ -98,8 +98,8 @@ def test_an_interrupted_run_is_adopted_and_carried_on(old, client, tmp_path):
     store = Store(old / "jobs/more")
     index = store.index()
     records = store.records(index, np.arange(len(index.block)))
-    new = [record.replicates for record in records if record.name == "logged" and record.batches]
-    assert min(new) > 20
+    pieces = sorted(record.replicates for record in records if record.name == "logged")
+    assert pieces[:4] == [2, 2, 20, 20] and pieces[4] > 20  # the release's, and none again
 
 
 def test_clean_keeps_what_is_adopted(old):
