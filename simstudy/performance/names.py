@@ -20,4 +20,4 @@ LEVEL_MEASURES = {
     "rejection": "share of tests that reject at significance 1 - level",
 }
 MEASURES = POINT_MEASURES | LEVEL_MEASURES
-SHARES = ("zero", "coverage", "miss_low", "miss_high", "empty", "rejection")
+SHARES = ("zero", "coverage", "coverage_unbiased", "miss_low", "miss_high", "empty", "rejection")

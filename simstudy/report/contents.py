@@ -20,6 +20,7 @@ MOST_LINES = 32  # methods in one figure of lines
 MOST_CELLS = 240  # configurations of a grid that are shown one by one
 FEWEST_FOR_DENSITY = 20  # configurations in a panel
 
+_TABLED = ("coverage", "width", "empty", "rejection", "mse", "bias", "emp_se", "mean")
 _BAND = " The grey band holds 95% of what Monte Carlo error alone would give an exact method."
 _CAPTIONS = {
     "box": "Boxes show the quartiles over configurations; dots are single configurations.",
@@ -123,6 +124,7 @@ def _kinds(
         yield spread, measure, {}
         yield from [("scatter", measure, {})] * trend
     yield from [("nested-loop", "mse", {})] * (grid and "coverage" not in measures)
+    yield from ((spread, measure, {}) for measure in view.added)
 
 
 def _pictures(
@@ -158,7 +160,7 @@ def tables(view: View) -> Iterator[tuple[str, str, Table]]:
     """Each table with its estimand and its name."""
     facets = view.parameters.facets()
     for estimand in list(view.measures)[:MOST_TABLED_ESTIMANDS]:
-        for measure in ("coverage", "width", "empty", "rejection", "mse", "bias", "emp_se", "mean"):
+        for measure in (*_TABLED, *view.added):
             if not (names := methods_for(view, measure, estimand)):
                 continue
             table = make_table(view, measure, estimand, None, facets, names)

@@ -76,13 +76,14 @@ def description(view: View) -> dict[str, Layout]:
         skips = [f'Skipped in "{where}": {reason}.' for where, reason in method["skipped"].items()]
         words = [method["summary"], f"Options: {', '.join(options)}." * bool(options), *skips[:3]]
         methods.append([method["name"], " ".join(filter(None, words))])
+    meanings = MEASURES | {name: added["meaning"] for name, added in view.added.items()}
     return {
         "Estimands": _text_table(
             "", ["estimand", "meaning"], [[e, meaning(view, e)] for e in view.measures]
         ),
         "Methods": _text_table(counted(len(methods), "method"), ["method", "description"], methods),
         "Measures": _text_table(
-            "", ["measure", "meaning"], [[m, MEASURES[m]] for m in MEASURES if m in used]
+            "", ["measure", "meaning"], [[m, text] for m, text in meanings.items() if m in used]
         ),
     }
 

@@ -40,6 +40,8 @@ class Design:
     def _zero_marks(self, name: str) -> list[str]:
         """For each configuration, 0 where a true value is zero (or, for a one-sided test, in its
         null hypothesis), 1 where not, and - without one."""
+        if marks := self._study.get("nulls", {}).get(name):  # as a user's test has stated it
+            return list(marks)
         if marks := self._study.get("zero_truths"):
             return list(marks.get(name, "-" * len(self.table)))
         entry = re.fullmatch(r"beta(\d+)", name)
