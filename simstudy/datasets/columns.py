@@ -13,7 +13,8 @@ from simstudy.datasets.request import MEASURES, ROLES, Request, is_count
 from simstudy.io.messages import argument
 from simstudy.io.sheet import Sheet, plain_name
 
-SIMILAR_SIZE = 1.7  # the factor within which the sizes of two outcomes are taken to lie
+SIMILAR_SIZE = 1.25  # the factor within which a column looks like sizes, whatever its name
+_SIZE_NAME = re.compile(r"(^|[\W_])n[\dtce]?i?($|[\W\d_])|size|total|patients|analy[sz]ed")
 
 
 def with_limits_if_no_variance(sheet: Sheet, request: Request) -> Request:
@@ -88,8 +89,8 @@ def _rival(
     stem = re.compile(rf"(^|[\W_]){re.escape(plain_name(found[role]))}($|[\W\d_])")
     rivals = [column for column in free if stem.search(plain_name(column))]
     if role.startswith("size"):
-        own = _numbers(sheet, found[role])
-        rivals += [column for column, values in free.items() if _like_sizes(values, own)]
+        own = {r: _numbers(sheet, column) for r, column in found.items() if is_count(r)}
+        rivals += [c for c, values in free.items() if _could_be_sizes(c, values, role, own)]
     elif any(_displaced(sheet, r, named) for r in unusual):
         rivals += [c for c, values in free.items() if (values % 1 > 0).any() != is_count(role)]
     return next(iter(rivals), None)
@@ -102,12 +103,19 @@ def _numbers(sheet: Sheet, column: str) -> Array:
     return values if 2 * np.isfinite(values).sum() > filled else np.empty(0)
 
 
-def _like_sizes(values: Array, sizes: Array) -> bool:
-    if not sizes.size or (values % 0.5 > 0).any():
+def _could_be_sizes(column: str, values: Array, role: str, counts: dict[str, Array]) -> bool:
+    """By its name or its values. The non-events are no such thing, nor are both arms together."""
+    if not all(own.size for own in counts.values()) or (values % 0.5 > 0).any():
         return False
-    both = (values > 0) & (sizes > 0)
-    near = np.abs(np.log(values[both] / sizes[both])) < np.log(SIMILAR_SIZE)
-    return bool(near.sum() > 0.7 * both.sum())
+    sizes, events = counts[role], counts.get(role.replace("size", "events"), 0)
+    both_arms = sum(own for name, own in counts.items() if name.startswith("size_"))
+    known = np.isfinite(values + sizes + events)
+    if (values < events).any() or any(
+        (values == x)[known].all() for x in (sizes - events, both_arms)
+    ):
+        return False
+    near = (values < SIMILAR_SIZE * sizes) & (sizes < SIMILAR_SIZE * values)
+    return bool(_SIZE_NAME.search(plain_name(column)) or near.sum() > 0.7 * known.sum())
 
 
 def _lacking(sheet: Sheet, request: Request, group: tuple[str, ...]) -> str:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 import re
+from collections import Counter
 from collections.abc import Collection
 from typing import NamedTuple, TypeAlias
 
@@ -17,7 +18,7 @@ from simstudy.core.data import Array
 from simstudy.datasets.pooling import NO_MATCH, Pooling
 from simstudy.datasets.request import Request
 from simstudy.datasets.trial_rows import TrialRows
-from simstudy.io.sheet import Sheet, has_words, is_summary
+from simstudy.io.sheet import Sheet, has_words, is_missing, is_number, is_summary
 
 SURE, DOUBTFUL = 1e-4, 0.02  # chances of a coincidence, below which a row is left out or named
 MOST_ROWS = 1000  # in which subgroups are looked for
@@ -37,18 +38,24 @@ class Summary(NamedTuple):
 def summary_labels(
     sheet: Sheet, label: str | None, moderators: Collection[str]
 ) -> dict[int, Summary]:
-    """The rows of the sheet whose name, or first cell, speaks of pooling."""
-    found = {}
-    places = [sheet.columns.index(label)] if label else []
+    """The rows of the sheet whose name, or first text, speaks of pooling."""
+    named = [sheet.columns.index(label)] if label else []
+    places = {}
     for at, row in enumerate(sheet.rows):
-        first = next((j for j, cell in enumerate(row) if cell != ""), 0)
-        for j in (j for j in (*places, first) if is_summary(row[j])):
-            column, ordinary = sheet.columns[j], bool(_ORDINARY_WORD.fullmatch(row[j]))
-            is_category = column in moderators or (j not in places and _repeats(sheet, j))
-            described = has_words([*row[:j], *row[j + 1 :]])
-            certain = not ordinary and column not in moderators
-            found[at] = Summary(row[j], certain, not certain and (is_category or described))
-            break
+        texts = (j for j, cell in enumerate(row) if not (is_missing(cell) or is_number(cell)))
+        for j in [j for j in (*named, *itertools.islice(texts, 1)) if is_summary(row[j])][:1]:
+            places[at] = j
+    counts = Counter((j, sheet.rows[at][j]) for at, j in places.items())
+    repeating = {j for j in set(places.values()) - set(named) if _repeats(sheet, j)}
+    found = {}
+    for at, j in places.items():
+        row = sheet.rows[at]
+        # A word that stands in so many rows cannot be that of their summaries.
+        is_common = counts[j, row[j]] > max(1, 0.4 * len(sheet.rows))
+        is_category = sheet.columns[j] in moderators or is_common
+        certain = not is_category and not _ORDINARY_WORD.fullmatch(row[j])
+        ambiguous = is_category or j in repeating or has_words([*row[:j], *row[j + 1 :]])
+        found[at] = Summary(row[j], certain, ambiguous and not certain)
     return found
 
 

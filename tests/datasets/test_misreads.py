@@ -89,6 +89,14 @@ def test_programs_labels_for_pooled_rows(label):
     assert found.data.k == 6 and label in notes
 
 
+def test_a_label_is_found_behind_numbers_but_a_common_word_is_a_category():
+    rows = [f"1,{row}" for row in EFFECTS.split()]
+    table = "\n".join(["_USE,_LABELS,yi,sei", *rows, '5,"Overall, REML",-0.21,0.14'])
+    assert read(table)[0].data.k == 6
+    survival = pd.read_csv(io.StringIO(f"end,yi,sei\n{EFFECTS}"))
+    assert read(survival.assign(end=["overall"] * 5 + ["local"]))[0].data.k == 6
+
+
 def test_names_of_trials_are_no_summaries():
     assert not any(map(is_summary, ["TOTAL 2015", "Sum, 2004", "Peto 1988", "COMBINE", "Subgroup"]))
 
@@ -154,7 +162,10 @@ STROKES = {"st": [1, 2, 7], "sc": [2, 6, 3], "year": [1999, 2004, 2011]}
 
 def test_one_outcomes_sizes_are_taken_for_anothers_only_if_there_are_no_others():
     keywords = {"measure": "rr", "events_t": "st", "events_c": "sc"}
-    assert read(pd.DataFrame(DEATHS | STROKES), **keywords)[0].columns["size_t"] == "n1i"
+    others = {"spared": [49, 78, 54], "total": [102, 157, 121], "age": [71, 48, 66]}
+    assert read(pd.DataFrame(DEATHS | STROKES | others), **keywords)[0].columns["size_t"] == "n1i"
+    with pytest.raises(simstudy.InputError, match='"stroke n1" be meant'):
+        read(pd.DataFrame(DEATHS | STROKES | {"stroke n1": [20, 31, 15]}), **keywords)
     both = pd.DataFrame(DEATHS | STROKES | {"seen_t": [45, 71, 60], "seen_c": [50, 70, 55]})
     with pytest.raises(simstudy.InputError, match=r'"seen_t" be meant. Name one with size_t='):
         read(both, **keywords)
