@@ -1,12 +1,16 @@
 """Dask's scheduler and worker with no open door: TLS only, and no HTTP server.
 
-Dask's scheduler connects back to workers, for results and to give them plugins, which firewalls
+Dask's scheduler connects back to workers, for results and to call on them, which firewalls
 often forbid. Here both travel on the connection that the worker has opened.
 """
 
 from __future__ import annotations
 
+import asyncio
 import errno
+import inspect
+import uuid
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -43,7 +47,9 @@ class ClosedScheduler(_WithoutHttp, Scheduler):
 
     def __init__(self, ports: Sequence[int], **options: Any) -> None:
         self._ports = ports
+        self._awaited: dict[str, dict[str, asyncio.Future[Any]]] = defaultdict(dict)
         super().__init__(port=ports[0], **options)
+        self.stream_handlers["answer"] = self._answered
 
     async def listen(self, address: str, **options: Any) -> None:
         for port in self._ports[1:]:
@@ -61,27 +67,39 @@ class ClosedScheduler(_WithoutHttp, Scheduler):
         except (KeyError, TypeError):  # no result of a task, or no longer wanted
             return dict(await super().gather(keys, serializers))
 
-    async def register_worker_plugin(
-        self, comm: None, plugin: bytes, name: str, **_: Any
+    async def broadcast(
+        self, *, msg: dict[str, Any], workers: Collection[str] | None = None, **_: Any
     ) -> dict[str, Any]:
-        self.worker_plugins[name] = plugin  # for the workers that come later
-        return self._tell_workers(op="plugin-add", plugin=plugin, name=name)
+        """The workers' answers to a message. Those that leave first are left out."""
+        answers, ticket = {}, uuid.uuid4().hex
+        for address in list(self.workers.keys() if workers is None else workers):
+            if address in self.stream_comms:
+                answers[address] = self._awaited[address][ticket] = asyncio.Future()
+                self.worker_send(address, {"op": "call", "ticket": ticket, "request": msg})
+        return {address: a.result() for address, a in answers.items() if await a is not None}
 
-    async def unregister_worker_plugin(self, comm: None, name: str) -> dict[str, Any]:
-        del self.worker_plugins[name]
-        return self._tell_workers(op="plugin-remove", name=name)
+    def _answered(self, worker: str, ticket: str, answer: Any) -> None:
+        if awaited := self._awaited.get(worker, {}).pop(ticket, None):
+            awaited.set_result(answer)
 
-    def _tell_workers(self, **message: Any) -> dict[str, Any]:
-        """Each acts on it before any later task. There are no replies."""
-        for address in list(self.stream_comms):
-            self.worker_send(address, dict(message))
-        return {}
+    async def remove_worker(self, address: str, **options: Any) -> Any:
+        for awaited in self._awaited.pop(address, {}).values():
+            awaited.set_result(None)
+        return await super().remove_worker(address, **options)
 
 
 class ClosedWorker(_WithoutHttp, Worker):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        self.stream_handlers |= {"plugin-add": self.plugin_add, "plugin-remove": self.plugin_remove}
+        self.stream_handlers["call"] = self._answer
+
+    async def _answer(self, ticket: str, request: dict[str, Any]) -> None:
+        handler = self.handlers[request.pop("op")]
+        if "comm" in inspect.signature(handler).parameters:
+            request["comm"] = None
+        answer = handler(**request)
+        answer = await answer if inspect.isawaitable(answer) else answer
+        self.batched_send({"op": "answer", "ticket": ticket, "answer": answer})
 
     def batched_send(self, msg: dict[str, Any]) -> None:
         if msg["op"] == "task-finished" and msg["key"] in self.data:

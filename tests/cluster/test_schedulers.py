@@ -1,5 +1,6 @@
 """Our scheduler lets in only those with its certificate, and itself connects to nobody."""
 
+import os
 import socket
 import ssl
 from contextlib import nullcontext
@@ -11,6 +12,7 @@ from support import write
 
 import simstudy
 from simstudy.cluster.backend import Backend
+from simstudy.cluster.local import local_dask
 from simstudy.cluster.scheduler import running_scheduler
 from simstudy.core.errors import IncompleteError
 from simstudy.io.workspace import locate
@@ -61,7 +63,7 @@ def test_a_run_needs_no_connection_from_the_scheduler_to_a_worker(client, tmp_pa
     backend = Backend()
     backend.client, backend.threads, backend.outlives_run = client, lambda: 1, True
     run_study(locate(file, tmp_path), lambda _: nullcontext(backend))
-    assert not attempts
+    assert list(client.run(abs, -2).values()) == [2] and not attempts
     assert_identical(performance(tmp_path), expected)
 
 
@@ -76,3 +78,9 @@ def test_the_scheduler_takes_a_free_port_of_its_range():
                 running_scheduler(ports, host="127.0.0.1"),
             ):
                 pass
+
+
+def test_a_worker_that_dies_is_not_waited_for():
+    with local_dask(1) as backend:
+        backend.client.wait_for_workers(1)
+        assert backend.client.run(os._exit, 1) == {}
