@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.core import streams
-from simstudy.core.errors import InputError
+from simstudy.core.errors import ContractError, InputError
 
 Array: TypeAlias = NDArray[Any]
 T = TypeVar("T")
@@ -37,10 +37,13 @@ class Arms:
 class Data:
     """One meta-analysis of k trials, or a batch of them along a leading axis.
 
+    Given `arms` and a `measure` in place of `y` and `v`, it works them out as metafor does.
+
     Attributes:
         y: The trials' estimates, (k,).
         v: Their within-study variances, (k,).
-        x: The design matrix, with the intercept first, (k, p). A model may leave it out.
+        x: The design matrix, with the intercept first, (k, p). Left out, it is the study's in a
+            model's data, and else the intercept alone.
         size: The trials' sizes, (k,), if known.
         df: The degrees of freedom of `v`, (k,), if it is a scaled chi-squared estimate.
         arms: The arms behind `y`, if known.
@@ -49,9 +52,10 @@ class Data:
             `needs="intercept-optional"` ever sees that.
     """
 
-    y: Array
-    v: Array
-    x: Array = None  # type: ignore[assignment]  # always set by the time a method sees it
+    # These three are always set by the time a method sees them.
+    y: Array = None  # type: ignore[assignment]
+    v: Array = None  # type: ignore[assignment]
+    x: Array = None  # type: ignore[assignment]
     size: Array | None = None
     df: Array | None = None
     arms: Arms | None = None
@@ -60,15 +64,26 @@ class Data:
     _keys: Array | None = field(default=None, repr=False, compare=False)
     _memo: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
+    def __post_init__(self) -> None:
+        if self.y is not None and self.v is not None:
+            return
+        if self.y is not None or self.v is not None or self.arms is None or self.measure is None:
+            raise ContractError("the data need y and v, or else arms and a measure")
+        from simstudy.core.effect_sizes import effect_sizes  # which imports this module
+
+        found = vars(effect_sizes(self.arms, self.measure))
+        unset = [name for name in ("y", "v", "size", "df") if getattr(self, name) is None]
+        vars(self).update({name: found[name] for name in (*unset, "arms")})
+
     @property
     def k(self) -> int:
         """The number of trials."""
-        return int(self.y.shape[-1])
+        return int(np.shape(self.y)[-1])
 
     @property
     def p(self) -> int:
         """The number of coefficients, with the intercept if there is one."""
-        return int(self.x.shape[-1])
+        return 1 if self.x is None else int(np.shape(self.x)[-1])
 
     @property
     def coefficient_names(self) -> tuple[str, ...]:

@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 
 from simstudy.core.data import Array, Data, Fit, shared, take_fit
 from simstudy.core.errors import ContractError
+from simstudy.core.given_data import completed
 from simstudy.kernels.least_squares import least_squares
 from simstudy.kernels.profile import invert_q
 
 
 def weighted_fit(data: Data, tau2: ArrayLike = 0.0) -> Fit:
     """Weighted least squares with weights 1 / (v + tau2), for one replicate or a batch."""
+    data = completed(data)
     tau2 = np.broadcast_to(np.asarray(tau2, dtype=float), data.y.shape[:-1])
     return fit_with_weights(data, 1 / (data.v + tau2[..., None]), tau2)
 

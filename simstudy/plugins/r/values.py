@@ -92,7 +92,5 @@ def as_sample(value: Any) -> tuple[Data, dict[str, Any]]:
         if not {"size_t", "size_c"} <= arms.keys():
             raise ContractError("arms must have size_t and size_c")
         arms = Arms(**arms)
-    if not {"y", "v"} <= given.keys():
-        raise ContractError("a model must return a list with y and v")
     data = Data(**{name: _vector(entry) for name, entry in given.items()}, x=x, arms=arms)
     return data, {name: _vector(entry) for name, entry in (truth or {}).items()}
