@@ -1,7 +1,7 @@
 """The non-centrality at which a chi-squared variate has a given quantile.
 
 SciPy searches for each root afresh. For given degrees of freedom and probability, the root is a
-smooth function of the quantile, so it is interpolated between a few of SciPy's, to 1e-9 or better.
+smooth function of the quantile, so it is interpolated between a few of SciPy's, to about 1e-11.
 """
 
 from __future__ import annotations

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -105,18 +106,28 @@ def _write_figures(
             write_statistics=False,
         ) as performance,
         batch_table.writer(draft / "batches.parquet") as batches,
+        ThreadPoolExecutor(1) as thread,  # compresses one chunk while the next is made
     ):
+        written = thread.submit(lambda: None)
         for chunk in _chunks(work):
             groups = list(
                 chunk.groups([fallbacks.get((places[p][0], m)) for p, m in chunk.without_layout()])
             )
-            performance.write_table(maker.table(groups))
+            made = [(performance, maker.table(groups))]
             if parts := [t for g in groups for t in batch_table.tables(g, places, names, *sizes)]:
-                batches.write_table(pa.concat_tables(parts))
+                made.append((batches, pa.concat_tables(parts)))
+            written.result()
+            written = thread.submit(_write, made)
             for (p, m, kind, message), rest in chunk.issues().items():
                 failures.append([*places[p], names[m], kind, message, *rest])
             for m, each in chunk.seconds_per_replicate():
                 seconds.setdefault(names[m], []).append(each)
+        written.result()
+
+
+def _write(made: list[tuple[pq.ParquetWriter, pa.Table]]) -> None:
+    for writer, table in made:
+        writer.write_table(table)
 
 
 def _chunks(work: StoredWork) -> Iterator[_Chunk]:
