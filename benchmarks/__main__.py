@@ -1,6 +1,8 @@
-"""Usage: python -m benchmarks [NAME]...   Run it with nothing else running."""
+"""The benchmarks. Run them with nothing else running."""
 
+import argparse
 import importlib
+import inspect
 import os
 import platform
 import re
@@ -15,6 +17,7 @@ NAMES = [
     "generalised",
     "estimators",
     "kernels",
+    "release",
     "thesis",
     "growth",
     "coordinator",
@@ -31,7 +34,19 @@ def processor():
     return " ".join([name[1] if name else platform.machine(), *vectors[-1:]])
 
 
-def main(names):
+def arguments():
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(NAMES))
+    own = parser.add_argument_group('for "release"', argument_default=argparse.SUPPRESS)
+    own.add_argument("--repeats", type=int, metavar="N", help="turns for each version (3)")
+    own.add_argument("--replicates", type=int, metavar="N", help="in place of the studies' own")
+    own.add_argument(
+        "--release", type=os.path.abspath, metavar="PYTHON", help="one that has the release"
+    )
+    return vars(parser.parse_args())
+
+
+def main(names, **options):
     if unknown := set(names) - set(NAMES):
         sys.exit(f"No benchmark {', '.join(sorted(unknown))}. There are: {', '.join(NAMES)}.")
     os.environ.update(ONE_THREAD)
@@ -39,9 +54,11 @@ def main(names):
     for name in names or NAMES:
         module = importlib.import_module(f"benchmarks.{name}")
         print(f"\n{name}: {module.__doc__.splitlines()[0]}", flush=True)
+        takes = inspect.signature(module.measure).parameters
+        own = {key: value for key, value in options.items() if key in takes}
         with tempfile.TemporaryDirectory() as folder:
-            for what, figure in module.measure(Path(folder)):
+            for what, figure in module.measure(Path(folder), **own):
                 print(f"  {what}: {figure}", flush=True)
 
 
-main(sys.argv[1:])
+main(**arguments())

@@ -5,6 +5,7 @@ from unittest import mock
 
 import simstudy
 from benchmarks.meters import LEVELS, grid_study, timed
+from simstudy.cluster import local
 from simstudy.runner import dispatch, task_queue
 
 MANY = [f"{name}{rule}" for name in ("he", "dl", "sj", "mp") for rule in ("", "+wald", "+kh")]
@@ -23,6 +24,7 @@ def dispatching(folder, name, jobs, methods, pieces):
 
     file = grid_study(folder, name, jobs, replicates=5, methods=methods, levels=LEVELS.tolist())
     with (
+        mock.patch.object(local, "MOST_WITHOUT_DASK", 0),  # as on a cluster
         mock.patch.object(dispatch.Dispatcher, "run", clocked),
         mock.patch.object(task_queue, "MAX_BUNDLED_TASKS", pieces),
     ):

@@ -3,9 +3,11 @@
 import contextlib
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections import defaultdict
 from dataclasses import dataclass
@@ -21,6 +23,13 @@ from simstudy.simulation.evaluate import Evaluator
 
 ROOT = Path(__file__).parents[1]
 LEVELS = np.array([0.9, 0.95, 0.975, 0.99])
+ESTIMATOR = """
+import simstudy
+
+@simstudy.heterogeneity("range")
+def scaled_range(data):
+    return (data.y.max() - data.y.min()) ** 2 / 16
+"""
 
 
 def side_by_side(*functions, rounds=7):
@@ -62,7 +71,7 @@ class Timed:
 
     seconds: float
     coordinator: float
-    worker: float  # a Dask worker and its sandbox together
+    worker: float  # a sandbox, with its Dask worker if it has one
 
     def __str__(self):
         return (
@@ -79,23 +88,24 @@ def timed(folder, *arguments, python=sys.executable, **environment):
         process = subprocess.Popen(
             command, cwd=folder, stdout=subprocess.DEVNULL, stderr=err, env=os.environ | environment
         )
-        while True:
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                process.wait(0.5)
-                break
-            with contextlib.suppress(psutil.Error):
-                _note_memory(psutil.Process(process.pid), peaks)
+        threading.Thread(target=_watch_memory, args=[process, peaks], daemon=True).start()
+        process.wait()
         seconds = time.perf_counter() - began
         err.seek(0)
         assert process.returncode == 0, err.read()
         return Timed(seconds, peaks["coordinator"], peaks["worker"])
 
 
-def _note_memory(process, peaks):
-    peaks["coordinator"] = max(peaks["coordinator"], _peak(process))
-    for child in process.children():
-        if "cluster.worker" in " ".join(child.cmdline()):
-            peaks["worker"] = max(peaks["worker"], sum(map(_peak, [child, *child.children()])))
+def _watch_memory(command, peaks):
+    while command.returncode is None:
+        with contextlib.suppress(psutil.Error):
+            process = psutil.Process(command.pid)
+            peaks["coordinator"] = max(peaks["coordinator"], _peak(process))
+            for child in process.children():
+                if re.search(r"cluster\.worker|sandbox_process", " ".join(child.cmdline())):
+                    family = child, *child.children()
+                    peaks["worker"] = max(peaks["worker"], sum(map(_peak, family)))
+        time.sleep(0.1)
 
 
 def _peak(process):

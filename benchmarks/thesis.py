@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pandas as pd
 
 import simstudy
-from benchmarks.meters import run_time, timed
+from benchmarks.meters import ESTIMATOR, run_time, timed
 from simstudy.core.streams import BLOCK
 from simstudy.design.study import load_study
 from simstudy.execution.execute import execute
@@ -17,13 +17,6 @@ from simstudy.runner.plan import make_plan
 from simstudy.simulation.evaluate import Monitor
 
 STUDY = "moebius-2014"
-ESTIMATOR = """
-import simstudy
-
-@simstudy.heterogeneity("range")
-def scaled_range(data):
-    return (data.y.max() - data.y.min()) ** 2 / 16
-"""
 
 
 def measure(folder):
@@ -60,8 +53,8 @@ def _profile(folder):
     with cProfile.Profile() as profile:
         execute(plan.code, pieces, Monitor())
     found = pstats.Stats(profile).get_stats_profile()
-    shares = (found.func_profiles[name].tottime / found.total_tt for name in ("_draw", "_select"))
-    return "{:.0%} drawing pivots, {:.0%} selecting their quantiles".format(*shares)
+    share = found.func_profiles["_draw"].tottime / found.total_tt
+    return f"{share:.0%} drawing pivots and selecting their quantiles"
 
 
 def _machines_speed_up(folder):
