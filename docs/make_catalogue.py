@@ -10,7 +10,9 @@ from simstudy.plugins.loading import load_catalogue
 
 FAMILIES = {
     "Estimators of tau2": ["tau2.classical", "tau2.moments"],
-    "Interval rules": ["intervals.classical", "intervals.small_sample"],
+    "Interval rules": ["intervals.classical", "intervals.small_sample", "intervals.permutation"],
+    "Prediction": ["prediction"],
+    "Publication bias": ["small_study"],
     "Intervals for tau2": ["tau2.q_profile", "tau2.intervals"],
     "Generalised inference": ["generalised.pivots", "generalised.student", "generalised.exact"],
     "Regions": ["intervals.regions"],

@@ -135,7 +135,7 @@ def digest(*arrays):
 
 def _method_numbers(part, data):
     # A rule follows a constant, so that no estimator's revision moves its pin.
-    constant = replace(PARTS['method "dl"'], function=lambda data: np.linspace(0, 0.3, REPLICATES))
+    constant = replace(PARTS['method "dl"'], function=lambda data: np.linspace(0, 0.3, len(data.y)))
     method = Method(part.name, (constant, part) if part.kind == "interval" else (part,))
     truth = {"beta": np.full((REPLICATES, data.p), 0.2)}
     outcome = Evaluator(data, LEVELS, DRAWS, truth=truth).run(method)

@@ -9,6 +9,7 @@ from simstudy.core import streams
 from simstudy.core.configuration import Configuration
 from simstudy.core.data import Data, with_keys
 from simstudy.design.forms import parse_value
+from simstudy.models.inputs import parameters_of
 from simstudy.plugins.loading import load_catalogue
 from simstudy.simulation.evaluate import Evaluator
 from simstudy.simulation.simulate import simulate
@@ -34,7 +35,7 @@ def batch(y, v, moderators=None, *, seed=0, **others):
 def sample(model, replicates, *, seed=0, **parameters):
     """Replicates of a registered model, with parameters as in a study file: .data and .truth."""
     part = load_catalogue()[0].models()[model]
-    values = {key: parse_value(key, part.parameters[key], v) for key, v in parameters.items()}
+    values = {key: parse_value(key, parameters_of(part)[key], v) for key, v in parameters.items()}
     configuration = Configuration("test", 0, model, values, streams.key("test", seed))
     return simulate(part, configuration, 0, slice(None), block_size=replicates)
 

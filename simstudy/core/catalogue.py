@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import fnmatch
 import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
@@ -16,6 +16,12 @@ from simstudy.core.needs import INTERCEPT_OPTIONAL
 from simstudy.core.parameters import Parameter
 
 Kind = Literal["heterogeneity", "interval", "method", "model", "measure"]
+# Built-ins that the first release lacked. A plugin or a variant that has one's name replaces it.
+_LATER = {
+    *("prediction", "gen-prediction", "permutation", "egger", "pet", "peese", "pet-peese"),
+    *("weights-fixed", "bayes-multivariate", "fixed-effects-two-arm", "matched-pairs"),
+}
+_OTHER_NAMES = {"pm": "mp", "hksj": "kh", "knha": "kh"}
 _BUILT_IN = ("simstudy.methods.", "simstudy.models.", "simstudy.performance.")
 
 
@@ -94,6 +100,11 @@ class Method:
         return " ".join(part.summary for part in self.parts).strip()
 
     @property
+    def by_name_only(self) -> bool:
+        """A built-in rule that estimates tau2 again and again is too slow to run unasked."""
+        return any(part.builtin and "estimate_tau2" in part.arguments for part in self.parts)
+
+    @property
     def resumable(self) -> bool:
         """Whether a block may be done in pieces: a user's batched function sees whole blocks."""
         return not self.builtin and all(part.builtin or not part.batched for part in self.parts)
@@ -115,6 +126,9 @@ class Catalogue:
     def add(self, part: Part, *, redefine: bool = False) -> None:
         """Add a part. With `redefine`, a module may register a name again, as notebooks do."""
         old = self._parts.get(part.identifier)
+        if old is not None and part.name in _LATER and old.builtin != part.builtin:
+            self._parts[part.identifier] = old if part.builtin else part
+            return
         if old is not None and not (redefine and _is_redefinition(old, part)):
             owner = "a built-in" if old.builtin else old.location
             raise ContractError(
@@ -149,20 +163,27 @@ class Catalogue:
         for pattern in patterns:
             names = [pattern] if pattern in methods else []
             names = names or [name for name in methods if fnmatch.fnmatchcase(name, pattern)]
+            names = [name for name in names if self._is_asked_for(methods[name], pattern)] or names
             if not names and pattern.startswith("+") and any(n.endswith(pattern) for n in methods):
                 raise InputError(f'"{pattern}" is a rule, not a method. Write "*{pattern}".')
             if not names:
-                raise InputError(f'unknown method "{pattern}". {suggest(pattern, methods)}')
+                raise InputError(f'unknown method "{pattern}". {suggest_method(pattern, methods)}')
             chosen.update({name: methods[name] for name in names})
         return list(chosen.values())
+
+    def _is_asked_for(self, method: Method, pattern: str) -> bool:
+        named = method.name in self._variants or method.parts[-1].name in pattern
+        return named or not method.by_name_only
 
     def add_variant(self, name: str, base: str, options: Mapping[str, Any]) -> None:
         """Register a method again under other options. An estimator brings its intervals."""
         methods = self.methods()
-        if name in methods:
+        if name in _LATER and name in methods and methods[name].builtin:
+            self._parts.pop(methods[name].parts[0].identifier, None)
+        elif name in methods:
             raise InputError(f'the name "{name}" is taken. Choose another.')
         if base not in methods:
-            raise InputError(f'unknown method "{base}". {suggest(base, methods)}')
+            raise InputError(f'unknown method "{base}". {suggest_method(base, methods)}')
         known = [option for part in methods[base].parts for option in part.options]
         for option in options:
             if option not in known:
@@ -175,6 +196,13 @@ class Catalogue:
             self.add(replace(parts[0], name=name))
         else:
             self._variants[name] = Method(name, parts)
+
+
+def suggest_method(name: str, known: Collection[str]) -> str:
+    """As `suggest`, but it knows the field's other names for our methods."""
+    ours = "+".join(_OTHER_NAMES.get(word, word) for word in name.lower().split("+"))
+    ours = {"kh": "dl+kh", "+kh": "*+kh"}.get(ours, ours)
+    return f'Did you mean "{ours}"?' if fnmatch.filter(known, ours) else suggest(name, known)
 
 
 def _is_redefinition(old: Part, new: Part) -> bool:

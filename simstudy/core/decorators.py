@@ -20,7 +20,7 @@ Files = str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | None
 
 _SUPPLIED: dict[Kind, tuple[str, ...]] = {
     "heterogeneity": ("rng", "draws"),
-    "interval": ("fit", "tau2", "levels", "rng", "draws"),
+    "interval": ("fit", "tau2", "levels", "rng", "draws", "estimate_tau2"),
     "method": ("levels", "rng", "draws"),
     "model": ("rng", "k", "x", "replicates"),
     "measure": (),
@@ -65,6 +65,8 @@ def interval(
 
     The function takes `data`, and whichever it names of `fit` (the weighted fit at the estimate),
     `tau2`, `levels`, `rng` and `draws`. It returns a dict from estimands to `Estimate`s.
+    A rule that resamples may also name `estimate_tau2`: the estimator that it follows, as a
+    function from a batch of data to an array, with NaN where it fails.
     """
     bare = name.removeprefix("+") if isinstance(name, str) else name
     return _decorator(

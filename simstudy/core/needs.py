@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterable
 
+import numpy as np
+
 from simstudy.core.data import Data
 from simstudy.core.errors import ContractError, suggest
 
@@ -20,6 +22,11 @@ _NAMED: dict[str, tuple[str, Callable[[Data], bool]]] = {
         lambda d: (
             d.size is not None and bool((2 * d.size.max(axis=-1) <= d.size.sum(axis=-1)).all())
         ),
+    ),
+    # Estimated variances are equal only by chance.
+    "unequal-variances": (
+        "variances that differ between trials",
+        lambda d: d.df is not None or d.arms is not None or bool(np.ptp(d.v, axis=-1).any()),
     ),
     "intercept-only": ("a model without moderators", lambda d: not d.moderator_count),
     "moderators": ("a moderator", lambda d: d.moderator_count > 0),

@@ -13,6 +13,7 @@ from scipy import special
 
 from simstudy.core.alternatives import TWO_SIDED, is_directed, one_sided_words
 from simstudy.core.catalogue import Catalogue, Method
+from simstudy.core.needs import unmet
 from simstudy.datasets.answers import answers, applicable, has_no_width
 from simstudy.datasets.dataset import DataSet
 from simstudy.datasets.options import with_options
@@ -24,7 +25,7 @@ from simstudy.report.view import percent
 
 # What a person sees unless they ask for more.
 SHORT_LIST = ["dl", "mp", "reml", "q-profile", "fe+wald", "dl+wald", "reml+wald", "mp+kh"]
-SHORT_LIST += ["reml+kh", "reml+kh-adhoc", "sj+kh", "gen-exact"]
+SHORT_LIST += ["reml+kh", "reml+kh-adhoc", "sj+kh", "gen-exact", "reml+prediction"]
 
 _Column: TypeAlias = Callable[[pd.DataFrame], Cell]  # from one method's rows
 
@@ -45,7 +46,12 @@ def chosen_methods(
 ) -> list[Method]:
     """Those asked for or the default ones, and those of the plugins."""
     catalogue, always = load_catalogue((), plugins)
-    chosen = applicable(catalogue, patterns or list(default), dataset.data)
+    default = [
+        pattern
+        for pattern in default
+        if not all(unmet(method.needs, dataset.data) for method in catalogue.select([pattern]))
+    ]
+    chosen = applicable(catalogue, patterns or default, dataset.data)
     chosen += [m for m in _of_plugins(catalogue, always, dataset) if m not in chosen]
     return with_options(chosen, dataset.request.options, dataset.request.conventions)
 
@@ -137,6 +143,8 @@ def by_estimand(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
 def title(dataset: DataSet, estimand: str) -> str:
     if estimand == "beta0" and dataset.data.p == 1:
         return "mean effect (beta0)"
+    if estimand == "theta_new":
+        return "prediction of a new trial's true effect (theta_new)"
     if dataset.term(estimand) != estimand:
         return f"{dataset.term(estimand)} ({estimand})"
     scale = dataset.scale

@@ -19,7 +19,7 @@ from simstudy.core.errors import InputError, about, listing, suggest
 from simstudy.design import published
 from simstudy.design.hypercube import Hypercubes
 from simstudy.design.scenario import Scenario, expand_scenario
-from simstudy.io.files import file_hash, read_toml
+from simstudy.io.files import file_hash
 from simstudy.io.schema import Strict, validated
 from simstudy.io.sheet import Sheet, read_sheet
 from simstudy.io.workspace import StudyPaths
@@ -98,7 +98,8 @@ def load_study(
     paths: StudyPaths, plugins: Iterable[Plugin] = (), replicates: int | None = None
 ) -> Study:
     """`plugins` always run, and `replicates` replaces the file's."""
-    inputs, notes = {str(paths.file.resolve()): file_hash(paths.file)}, []
+    given, digest = paths.read()
+    inputs, notes = {str(paths.file.resolve()): digest}, []
     if replicates is not None:
         replicates = limits.checked_count("replicates", replicates, 1, limits.MAX_REPLICATES)
 
@@ -114,8 +115,7 @@ def load_study(
         notes.extend(sheet.notes)
         return sheet
 
-    given = read_toml(paths.file)
-    with about(paths.file):
+    with about(paths.source):
         file = validated(_StudyFile, given)
         planned = limits.checked_count("replicates", file.replicates, 1, limits.MAX_REPLICATES)
         draws = limits.checked_count("draws", file.draws, 2, limits.MAX_DRAWS)
@@ -131,7 +131,7 @@ def load_study(
         if not part.builtin and part.module != "__main__" and os.path.isfile(part.file):
             inputs[part.file] = file_hash(Path(part.file))
     cubes = Hypercubes(file.seed, paths.jobs / "designs")
-    with about(paths.file):
+    with about(paths.source):
         variants = _add_variants(catalogue, file.variant)
         methods = _chosen(catalogue, file.methods, always, variants, notes)
         scenarios = _scenarios(file, catalogue, cubes, read_table)
@@ -178,7 +178,7 @@ def _chosen(
     notes: list[str],
 ) -> list[Method]:
     """The listed methods, then the variants and the methods of plugins that always run."""
-    everything = list(catalogue.methods().values())
+    everything = catalogue.select(["*"])
     if patterns is None:
         return everything
     chosen = {method.name: method for method in catalogue.select(patterns)}

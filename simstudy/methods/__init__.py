@@ -28,6 +28,9 @@ _MODULES = (
     "fixed_effects.weighted_spread",
     "given_weights",
     "fixed_effects.multivariate",
+    "prediction",
+    "intervals.permutation",
+    "small_study",
 )
 
 for _module in _MODULES:

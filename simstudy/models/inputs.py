@@ -17,10 +17,16 @@ from simstudy.core.errors import InputError, about
 from simstudy.core.formula import Formula
 from simstudy.core.parameters import Parameter, check_number
 from simstudy.models.heterogeneity import HETEROGENEITY, typical_variance, variances_of
-from simstudy.models.selection import SELECTION, is_selectable
+from simstudy.models.selection import SELECTION
 
 FACTOR = Parameter()
 INTERCEPT = Parameter("whether the design matrix starts with an intercept")
+
+
+def is_random_effects(model: Part) -> bool:
+    """Whether its trials are independent, given the parameters, and have the effects of
+    `true_effects`. That is known of the built-in models alone."""
+    return model.builtin and "tau2" in model.parameters
 
 
 def parameters_of(model: Part) -> dict[str, Parameter]:
@@ -32,7 +38,7 @@ def parameters_of(model: Part) -> dict[str, Parameter]:
             offered["i2"] = HETEROGENEITY["i2"]
     if model.builtin and "moderators" in model.parameters:  # a plugin may count on the intercept
         offered["intercept"] = INTERCEPT
-    if is_selectable(model):
+    if is_random_effects(model):
         offered |= SELECTION
     return {**model.parameters, **offered, **model.parameters}
 

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import special
 
-from simstudy.core.catalogue import Part
 from simstudy.core.data import Array, Data, arrays_of, map_arrays
 from simstudy.core.errors import InputError
 from simstudy.core.parameters import Parameter
@@ -19,12 +18,6 @@ SELECTION = {
 LEAST_SHARE_SEEN = 0.001
 _WINDOW = 20_000  # candidates, over which that share is judged
 _ROUND = 500  # rows of candidates in a round
-
-
-def is_selectable(model: Part) -> bool:
-    """Trials can be replaced one by one only if they are independent, given the parameters.
-    That is known of the built-in random-effects models alone."""
-    return model.builtin and "tau2" in model.parameters
 
 
 def selected(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -112,25 +113,49 @@ class Evaluator:
             _screened(outcome, last)
         else:
             in_pieces = last.batched and method.resumable  # the same batch will not come again
-            outcome = self._last_step(last, fit, step.errors, None if in_pieces else memory)
+            outcome = self._last_step(last, fit, step.errors, None if in_pieces else memory, first)
         for row, issues in step.warnings.items():
             outcome.warnings[row] = issues + outcome.warnings.get(row, [])
         return outcome
 
     def _first_step(self, part: Part, memory: Memory | None) -> tuple[Outcome, Fit, float | None]:
         def compute() -> tuple[Outcome, Fit, float | None]:
-            step, seconds = _Call(self, part, None).outcome(memory)
-            _screened(step, part)
-            tau2: Any = step.estimates["tau2"].value if step.estimates else np.zeros(self.n)
-            step.fail(tau2 < 0, Issue("error", "returned a negative tau2; truncate it at zero"))
+            step, tau2, seconds = self._tau2(part, memory)
             return step, weighted_fit(self.data, np.where(step.ok(self.n), tau2, 0.0)), seconds
 
         return shared(self.data, (self._token, part.name, repr(part.options)), compute)
 
+    def _tau2(self, part: Part, memory: Memory | None) -> tuple[Outcome, Array, float | None]:
+        step, seconds = _Call(self, part, None).outcome(memory)
+        _screened(step, part)
+        tau2: Any = step.estimates["tau2"].value if step.estimates else np.zeros(self.n)
+        step.fail(tau2 < 0, Issue("error", "returned a negative tau2; truncate it at zero"))
+        return step, tau2, seconds
+
+    def _estimator(self, part: Part) -> Callable[[Data], Array]:
+        """The estimator as a rule gets it, to apply to data of its own making."""
+
+        @functools.wraps(part.function, assigned=(), updated=())
+        def estimate_tau2(data: Data) -> Array:
+            other = copy.copy(self)
+            other.data, other.n, other.truth = freeze(data), len(data.y), {}
+            step, tau2, _ = other._tau2(part, None)
+            return np.where(step.ok(other.n), tau2, np.nan)
+
+        return estimate_tau2
+
     def _last_step(
-        self, part: Part, fit: Fit | None, errors: dict[int, Issue], memory: Memory | None
+        self,
+        part: Part,
+        fit: Fit | None,
+        errors: dict[int, Issue],
+        memory: Memory | None,
+        first: Part | None = None,
     ) -> Outcome:
-        outcome, seconds = _Call(self, part, fit).outcome(memory)
+        call = _Call(self, part, fit)
+        if first is not None and "estimate_tau2" in part.arguments:
+            call.keywords["estimate_tau2"] = self._estimator(first)
+        outcome, seconds = call.outcome(memory)
         outcome.errors |= errors
         _screened(outcome, part)
         if memory is not None:

@@ -52,8 +52,11 @@ def zero_truths(
 
 
 def _trial_sample(code: StudyCode, configuration: Configuration, monitor: Monitor) -> Sample:
-    """What a formula makes of drawn values has no known bounds, so it is tried on many."""
-    if any(isinstance(value, Formula) for value in configuration.values.values()):
+    """What a formula makes of drawn values has no known bounds, and variances that are drawn from
+    a few values may be equal by chance. Those are tried on many replicates."""
+    delta = configuration.values.get("delta")
+    has_formula = any(isinstance(value, Formula) for value in configuration.values.values())
+    if has_formula or (isinstance(delta, Draw) and delta.discrete):
         rows = slice(None if code.models[configuration.model].batched else 1)
         return sample_of(code, configuration, 0, rows, monitor)
     return sample_of(code, _at_smallest(configuration), 0, slice(0, 1), monitor, 2)

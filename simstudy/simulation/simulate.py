@@ -22,8 +22,9 @@ from simstudy.core.data import (
     with_keys,
 )
 from simstudy.core.errors import ContractError
-from simstudy.models.inputs import Inputs
-from simstudy.models.selection import SELECTION, is_selectable, selected
+from simstudy.models.effects import true_effects
+from simstudy.models.inputs import Inputs, is_random_effects
+from simstudy.models.selection import SELECTION, selected
 
 
 @dataclass(frozen=True)
@@ -52,13 +53,17 @@ def simulate(
     if model.batched:
         data, truth = _unpack(model.function(**arguments))
         data = _checked(data, inputs.x, inputs.intercept)
-        if "selection_cuts" in configuration.values and is_selectable(model):
+        if "selection_cuts" in configuration.values and is_random_effects(model):
             data = _selected(data, inputs)
         data = take(data, rows)
         truth = {name: _per_replicate(name, t, block_size)[rows] for name, t in truth.items()}
     else:
         data, truth = _one_by_one(model, arguments, inputs.x, keys, rows, tick)
-    implied = {name: arguments[name][rows] for name in ("tau2", "beta") if name in arguments}
+    implied: dict[str, Array] = {
+        name: arguments[name][rows] for name in ("tau2", "beta") if name in arguments
+    }
+    if is_random_effects(model) and not data.moderator_count:
+        implied["theta_new"] = _new_effect(inputs)[rows]
     data, unusable = _without_unusable(data)
     truth = _truths(implied | truth, data)
     for values in truth.values():
@@ -70,6 +75,14 @@ def simulate(
 def _read_only(array: Array) -> Array:
     # A view of a read-only base cannot be made writable again.
     return freeze(array if array.base is None else array.copy()).view()
+
+
+def _new_effect(inputs: Inputs) -> Array:
+    """The true effect of one more trial, which no selection touches."""
+    rng = streams.generator(*inputs.identity, "theta_new")
+    return true_effects(
+        rng, inputs.x[:, :1], *(inputs[n] for n in ("beta", "tau2", "distribution"))
+    )
 
 
 def _selected(data: Data, inputs: Inputs) -> Data:
