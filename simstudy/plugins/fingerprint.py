@@ -7,6 +7,7 @@ notebook, and unrelated functions do not move it. `watching` finds what a call r
 
 from __future__ import annotations
 
+import ast
 import dataclasses
 import enum
 import functools
@@ -29,7 +30,7 @@ from simstudy.core.errors import is_library_file
 from simstudy.plugins import inputs
 from simstudy.plugins.imports import is_users_file, is_users_module
 from simstudy.plugins.inputs import ForeignFunction, Input, PluginFolder, as_it_is
-from simstudy.plugins.source import function_outline, references
+from simstudy.plugins.source import changes_to_the_process, function_outline, outline, references
 
 NAMES_AT_RUN_TIME = {"globals", "eval", "exec"}  # a function with these may use any global
 
@@ -59,6 +60,7 @@ def identify(part: Part) -> Identity:
     walker.add((part.kind, part.batched, part.stream, part.version, part.depends_on or ()))
     walker.add((part.function, tuple(part.options.items())))
     walker.add(tuple((name, parameter.per_study) for name, parameter in part.parameters.items()))
+    walker.add_surroundings(part)
     declared = [as_it_is(inputs.FILE, file) for file in inputs.declared_files(part)]
     found = tuple(dict.fromkeys([*walker.inputs.values(), *declared]))
     return Identity(walker.hash.hexdigest(), found, walker.reached)
@@ -130,6 +132,13 @@ class _Walker:
         else:
             self._order[id(value)], self.reached[id(value)] = len(self._order), value
             self._object(value)
+
+    def add_surroundings(self, part: Part) -> None:
+        names = getattr(sys.modules.get(part.module), "__dict__", {})
+        for statement in changes_to_the_process(part.file) if os.path.isfile(part.file) else ():
+            self._write(outline(statement))
+            used = {node.id for node in ast.walk(statement) if isinstance(node, ast.Name)}
+            self._items([names.get(name) for name in sorted(used)])
 
     def _text(self, text: str) -> None:
         if self._folder.moves(text):

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 _Function = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
 _DOCUMENTED = ast.Module | ast.ClassDef | ast.FunctionDef | ast.AsyncFunctionDef
+_INHERITED = ("sys.path", "site.addsitedir", "os.environ", "os.putenv", "os.chdir")
 
 
 class References(NamedTuple):
@@ -62,6 +63,17 @@ def imported_packages(tree: ast.AST) -> Iterator[str]:
             yield from (alias.name.partition(".")[0] for alias in node.names)
         elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
             yield node.module.partition(".")[0]
+
+
+def changes_to_the_process(filename: str) -> Iterator[ast.stmt]:
+    """A file's top-level statements that change what its workers inherit, such as `sys.path`."""
+    tree = parsed(source_text(filename))
+    for statement in tree.body if tree else ():
+        if not isinstance(statement, _DOCUMENTED):
+            nodes = ast.walk(statement)
+            effects = (n for n in nodes if isinstance(n, ast.Expr | ast.Assign | ast.AugAssign))
+            if any(ast.unparse(effect).startswith(_INHERITED) for effect in effects):
+                yield statement
 
 
 def outline(node: Any) -> Any:

@@ -6,6 +6,7 @@ Outside a sandbox, they do nothing.
 
 from __future__ import annotations
 
+import functools
 import importlib
 import os
 import sys
@@ -153,7 +154,7 @@ class Watcher:
             return
         with unwatched():
             if event in _STARTS:
-                if not _is_machinery(event):
+                if not _is_machinery(event, self._folders[self._running]):
                     self._first_process.setdefault(self._running, time.time_ns() - _CLOCK_TICK_NS)
                     self.note(as_it_is(inputs.UNSEEN, "starts a process"))
                 return
@@ -165,7 +166,7 @@ class Watcher:
     def _hear_of_path(self, event: str, given: str, arguments: Sequence[Any]) -> None:
         path = os.path.realpath(given) if ".." in given else os.path.abspath(given)
         folder = self._folders[self._running or ""]
-        if not _counts(path, folder) or _is_machinery(event):
+        if not _counts(path, folder) or _is_machinery(event, folder):
             return
         if event == "open" and path.endswith(".pyc") and "__pycache__" in path:
             raise FileNotFoundError(path)  # Python then reads the source
@@ -176,7 +177,7 @@ class Watcher:
             self._found.pop(path, None)
             self._written.discard(path)
         elif event in _MAKES or flags & (os.O_WRONLY | os.O_CREAT | os.O_TRUNC):
-            if not os.path.isdir(path):
+            if not os.path.isdir(path) and os.path.dirname(path) not in self._written:
                 self._made(path)
         elif event == "os.stat":
             if is_within(path, folder) and not os.path.exists(path):
@@ -224,11 +225,15 @@ _EVENTS |= {"os.remove", "os.rmdir", "sqlite3.connect", "ctypes.dlopen"}
 def _counts(path: str, folder: str) -> bool:
     if not is_within(path, folder):
         return is_users_file(path) and not path.startswith(_SYSTEM)
-    installed = is_library_file(folder) and os.path.isfile(os.path.join(folder, "__init__.py"))
-    return installed or is_users_file(path)
+    return is_users_file(path) or _is_installed_package(folder)
 
 
-def _is_machinery(event: str) -> bool:
+@functools.cache
+def _is_installed_package(folder: str) -> bool:
+    return is_library_file(folder) and os.path.isfile(os.path.join(folder, "__init__.py"))
+
+
+def _is_machinery(event: str, folder: str) -> bool:
     """Whether the way here from the plugin's code leads through Python's or a library's own
     housekeeping, such as the import of a library that reads its settings."""
     frame: FrameType | None = sys._getframe(1)
@@ -238,8 +243,9 @@ def _is_machinery(event: str) -> bool:
             return True
         if event == "os.listdir" and file.startswith("<frozen importlib"):
             return True
-        if is_library_file(file):
-            if frame.f_code.co_name == "<module>":
+        if is_library_file(file) and not (is_within(file, folder) and _counts(file, folder)):
+            # rmtree names files relative to an open folder, of which the events say nothing.
+            if frame.f_code.co_name in ("<module>", "rmtree"):
                 return True
         elif not file.startswith(str(PACKAGE_DIR)):
             return False

@@ -29,10 +29,10 @@ def try_plugins(plan: Plan, missing: Array) -> dict[str, str]:
         for place, method in pending:
             own = {part.identifier for part in method.parts if not part.builtin}
             own |= plan.study.variants & {method.name}
-            if own <= tried or own & problems.keys() or not missing[:, place].any():
+            jobs = np.flatnonzero(missing[:, place] == plan.study.replicates)  # with none stored
+            if own <= tried or own & problems.keys() or not len(jobs):
                 continue
             tried |= own
-            jobs = np.flatnonzero(plan.applies[:, place])
             sample = [plan.jobs[j] for j in np.unique(jobs[[0, len(jobs) // 2, -1]])]
             with about(plan.study.paths.file) if method.builtin else nullcontext():
                 reply = sandbox.call(try_method, place, sample)

@@ -114,6 +114,16 @@ def test_functions_of_one_name_in_two_modules_of_a_library_differ(tmp_path):
     assert digest("linalg") != digest("sparse.linalg")
 
 
+def test_a_change_to_the_search_path_counts(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def digest(folder):
+        more = f'import sys\nWHERE = "{folder}"\nsys.path.insert(0, str(HERE / WHERE))\n'
+        return fingerprint(loaded(plugin(tmp_path, "closure", "1.0", more)))
+
+    assert digest("a") == digest("a") != digest("b")
+
+
 def cell(source, name, monkeypatch):
     monkeypatch.setitem(linecache.cache, name, (len(source), None, source.splitlines(True), name))
     exec(compile(source, name, "exec"), {"__name__": "__main__", "simstudy": simstudy})
