@@ -108,11 +108,11 @@ def _could_be_sizes(column: str, values: Array, role: str, counts: dict[str, Arr
     if not all(own.size for own in counts.values()) or (values % 0.5 > 0).any():
         return False
     sizes, events = counts[role], counts.get(role.replace("size", "events"), 0)
-    both_arms = sum(own for name, own in counts.items() if name.startswith("size_"))
     known = np.isfinite(values + sizes + events)
-    if (values < events).any() or any(
-        (values == x)[known].all() for x in (sizes - events, both_arms)
-    ):
+    arms = {name: own for name, own in counts.items() if name.startswith("size")}
+    derived = [own - counts.get(name.replace("size", "events"), 0) for name, own in arms.items()]
+    derived.append(np.sum(list(arms.values()), axis=0))
+    if (values < events).any() or any((values == other)[known].all() for other in derived):
         return False
     near = (values < SIMILAR_SIZE * sizes) & (sizes < SIMILAR_SIZE * values)
     return bool(_SIZE_NAME.search(plain_name(column)) or near.sum() > 0.7 * known.sum())
