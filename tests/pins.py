@@ -77,6 +77,11 @@ CONFIGURATIONS = {
         "pooled": _FIXED | {"size_t": 9, "size_c": 30, "variance": "pooled"},
     },
     "matched-pairs": {"unequal": _FIXED | {"size": [8, 30, 200, 15], "correlation": 0.6}},
+    "correlation": {"unequal": _SLOPE | {"size": [4, 20, 400, 9]}},
+    "proportion": {
+        rule: _SLOPE | {"size": [2, 20, 400, 3], "zero_cells": rule}
+        for rule in ("add", "add-all", "one")
+    },
     "binomial": {
         **{measure: _COUNTS | {"measure": measure} for measure in ("rr", "or", "rd")},
         **{rule: _COUNTS | {"zero_cells": rule} for rule in ("add-all", "add-events", "one")},

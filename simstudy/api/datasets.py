@@ -23,6 +23,7 @@ from simstudy.datasets.fitted import chosen_methods, fit_dataset
 from simstudy.datasets.options import with_options
 from simstudy.datasets.request import Request
 from simstudy.io.messages import as_list
+from simstudy.performance.bounds import TOLERANCE
 from simstudy.plugins.loading import load_catalogue
 
 Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
@@ -101,7 +102,8 @@ def calibrate(
     levels: float | Iterable[float] = (0.95,),
     draws: int = 2000,
     seed: int = 0,
-    replicates: int = 5000,
+    replicates: int = 1000,
+    tolerance: float = TOLERANCE,
     workspace: str | os.PathLike[str] = ".",
     workers: int | None = None,
     quiet: bool = False,
@@ -111,10 +113,13 @@ def calibrate(
     """Simulate at a data set's own design, and learn which intervals hold their level there.
 
     It takes a table as `fit` does, writes a study into the workspace's `designs/`, and runs it.
+    Each configuration gets `replicates`, and more where a verdict is open. `tolerance` is how far
+    an error rate may exceed its nominal value, as a share of it.
 
     Returns:
         The intervals of `fit`, with worst_coverage, worst_mcse, worst_tau2, mean_width,
-        width_mcse, verdict and narrowest. `attrs` has the "study" file and the "assumptions".
+        width_mcse, verdict, narrowest, closest (where none holds), the bounds worst_lower and
+        worst_upper, and worst_scenario. `attrs` has the "study" file and the "assumptions".
     """
     from simstudy.datasets import calibration  # brings the runner with it
 
@@ -129,6 +134,7 @@ def calibrate(
         draws=draws,
         seed=seed,
         replicates=replicates,
+        tolerance=tolerance,
         plugins=(),
         workspace=Path(workspace).expanduser(),
         workers=workers,

@@ -121,18 +121,27 @@ def fit(given: dict[str, Any], draws: _Draws = 10_000) -> None:
 def calibrate(
     given: dict[str, Any],
     draws: _Draws = 2000,
-    replicates: Annotated[int, Option(metavar="N", help="At each value of tau2.")] = 5000,
+    replicates: Annotated[int, Option(metavar="N", help="Before open verdicts get more.")] = 1000,
+    tolerance: Annotated[
+        float, Option(metavar="T", help="The excess allowed in the error rate, as a share of it.")
+    ] = 0.2,
     workers: o.Workers = None,
     workspace: o.Workspace = o.HERE,
 ) -> None:
     """Learn which intervals hold their level for data like yours.
 
-    It writes a study with the data's own variances and moderators into designs/, and runs it.
+    It writes a study of trials like yours into designs/, and runs it. Counts are simulated as
+    counts, and means as means.
     """
     from simstudy.cli.dataset_text import show_calibration
 
     show_calibration(
-        given, draws=draws, replicates=replicates, workers=workers, workspace=workspace
+        given,
+        draws=draws,
+        replicates=replicates,
+        tolerance=tolerance,
+        workers=workers,
+        workspace=workspace,
     )
 
 

@@ -2,26 +2,18 @@
 
 from __future__ import annotations
 
-import hashlib
-import itertools
-import json
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy import special
 
 from simstudy.core import limits
 from simstudy.core.alternatives import TWO_SIDED
 from simstudy.core.catalogue import Method
-from simstudy.core.data import Array, Data
 from simstudy.core.errors import IncompleteError, InputError, listing
 from simstudy.core.needs import unmet
-from simstudy.datasets.answers import as_batch
 from simstudy.datasets.dataset import DataSet
 from simstudy.datasets.fitted import (
     Fitted,
@@ -32,9 +24,11 @@ from simstudy.datasets.fitted import (
     interval,
     title,
 )
-from simstudy.io.files import write_atomically, writing
+from simstudy.datasets.options import options_of
+from simstudy.datasets.own_design import own_design
+from simstudy.datasets.study_file import write_study
+from simstudy.io.messages import argument
 from simstudy.io.workspace import locate
-from simstudy.methods.fitting import tau2_at, weighted_fit
 from simstudy.report.answer import claims_on
 from simstudy.report.layout import Cell, Layout, with_error
 from simstudy.report.verdicts import Verdicts, judge
@@ -43,8 +37,6 @@ from simstudy.results.stored import StoredResults
 from simstudy.runner.backends import opener
 from simstudy.runner.run import run_study
 
-POINTS = 9
-SPAN = 0.95  # the level of the Q-profile interval that tau2 covers
 USUAL_METHODS = [
     "fe+wald",
     *(
@@ -52,14 +44,16 @@ USUAL_METHODS = [
         for rule in ("wald", "kh", "kh-adhoc")
         for name in ("he", "dl", "sj", "mp", "ml", "reml")
     ),
-    *("gen-exact", "q-profile", "profile-reml"),
+    *("gen-exact", "mh", "peto", "glmm", "q-profile", "profile-reml"),
 ]
 FIGURES = ["worst_coverage", "worst_mcse", "worst_tau2", "mean_width", "width_mcse"]
+FIGURES += ["verdict", "narrowest", "closest", "worst_lower", "worst_upper", "worst_scenario"]
+_TRUTHS = ("tau2", "beta", "theta_new")
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """`table` has each interval on the real data, `FIGURES`, `verdict` and `narrowest`."""
+    """`table` has each interval on the real data, and `FIGURES`."""
 
     fitted: Fitted
     table: pd.DataFrame
@@ -76,151 +70,107 @@ def calibrate(
     draws: int,
     seed: int,
     replicates: int,
+    tolerance: float,
     plugins: Sequence[Path],
     workspace: Path,
     workers: int | None,
     quiet: bool = False,
 ) -> Calibration:
-    # Only sizes that come with variances say how those were estimated.
-    data = dataset.data
-    if data.arms is not None:
-        data = Data(data.y, data.v, data.x, intercept=data.intercept)
-    left_out = [m.name for m in methods if unmet(m.needs, data, ("tau2", "beta"))]
+    replicates = limits.checked_count("replicates", replicates, 1, limits.MAX_REPLICATES)
+    if (
+        isinstance(tolerance, bool)
+        or not isinstance(tolerance, int | float)
+        or not 0 <= tolerance <= 10
+    ):
+        raise InputError(
+            f"{argument('tolerance')} is a share of the error rate, from 0 to 10, not {tolerance!r}"
+        )
+    design = own_design(dataset)
+    fitted, real = _real_intervals(dataset, methods, levels, draws, seed)
+    judged = [method for method in methods if method.name in set(real["method"])]
+    variants = _variants(judged, dataset)
+    study = {
+        "description": f"Which intervals hold their level for {Path(dataset.source).name}?",
+        "seed": seed,
+        "replicates": replicates,
+        "tolerance": tolerance,
+        "draws": draws,
+        "levels": levels,
+        "methods": [variants[m.name]["name"] if m.name in variants else m.name for m in judged],
+        "scenario": design.scenarios,
+        "variant": list(variants.values()),
+    } | ({"plugins": [str(path.resolve()) for path in plugins]} if plugins else {})
+    file = write_study(workspace, dataset.source, study)
+    paths = locate(file, workspace)
+    summary = run_study(paths, opener(paths, workers), settle=True, quiet=quiet)
+    if summary.problems:
+        raise IncompleteError("\n".join(summary.problems))
+    view = View(StoredResults(paths.results))
+    pairs = real[["estimand", "level"]].drop_duplicates().itertuples(index=False)
+    verdicts = [v for e, level in pairs if e in view.measures and (v := judge(view, e, level))]
+    if not verdicts:
+        raise InputError("none of these methods gives an interval that has a true value here")
+    simulated = pd.concat(map(_figures, verdicts))
+    simulated["method"] = simulated["method"].replace({v["name"]: m for m, v in variants.items()})
+    assumptions = (
+        f"This rests on {replicates:,} simulated meta-analyses, and more where a verdict was open, "
+        f"at {design.ranges}. It assumes {design.assumptions}"
+    )
+    table = real.merge(simulated, on=["method", "estimand", "level"])
+    return Calibration(fitted, table, verdicts, assumptions, file)
+
+
+def _real_intervals(
+    dataset: DataSet, methods: Sequence[Method], levels: tuple[float, ...], draws: int, seed: int
+) -> tuple[Fitted, pd.DataFrame]:
+    left_out = [m.name for m in methods if unmet(m.needs, dataset.data, _TRUTHS)]
     usable = [method for method in methods if method.name not in left_out]
-    fitted = fit_dataset(dataset, usable, levels, draws, seed)
+    fitted = fit_dataset(dataset, usable, levels, draws, seed, quiet=True)
     if dataset.request.alternative != TWO_SIDED:
         fitted.notes.append("The verdicts are on the two-sided intervals, not on one-sided tests.")
     if left_out:
         fitted.notes.append(
             f"Left out, for the simulation lacks what they need: {listing(left_out)}."
         )
-    real = fitted.table[
-        fitted.table["level"].notna() & ~fitted.table["estimand"].str.contains("(", regex=False)
-    ]
+    table = fitted.table
+    real = table[table["level"].notna() & ~table["estimand"].str.contains("(", regex=False)]
     if real.empty:
         raise InputError("none of these methods gives an interval that can be simulated here")
-    grid, span = _tau2_grid(data)
-    study = {
-        "description": f"Which intervals hold their level for {Path(dataset.source).name}?",
-        "seed": seed,
-        "replicates": limits.checked_count("replicates", replicates, 1, limits.MAX_REPLICATES),
-        "draws": draws,
-        "levels": list(levels),
-        "methods": list(real["method"].unique()),
-    } | ({"plugins": [str(path.resolve()) for path in plugins]} if plugins else {})
-    if dataset.request.options:
-        raise InputError("calibrate takes no options of methods or effect sizes")
-    file = _write_study(workspace, dataset.source, _as_toml(study, _scenario(data, grid)))
-    paths = locate(file, workspace)
-    summary = run_study(paths, opener(paths, workers), quiet=quiet)
-    if summary.problems:
-        raise IncompleteError("\n".join(summary.problems))
-    view = View(StoredResults(paths.results))
-    pairs = real[["estimand", "level"]].drop_duplicates().itertuples(index=False)
-    verdicts = [v for e, level in pairs if e in view.measures and (v := judge(view, e, level))]
-    table = _joined(real, verdicts, grid)
-    return Calibration(fitted, table, verdicts, _assumptions(data, span, replicates), file)
+    return fitted, real
 
 
-def _tau2_grid(data: Data) -> tuple[list[float], str]:
-    """Even steps in tau over its interval, and words for that interval."""
-    quantiles = special.chdtri(data.residual_df, [(1 - SPAN) / 2, (1 + SPAN) / 2])
-    low, high = tau2_at(as_batch(data, 0), quantiles)[0]
-    origin = f"its {percent(SPAN)} Q-profile interval"
-    if high == 0:  # trials that agree too well are no proof that tau2 is zero
-        high = float(np.median(data.v))
-        origin = "the median variance of a trial, for its Q-profile interval holds only zero"
-    grid = np.linspace(np.sqrt(low), np.sqrt(high), POINTS) ** 2
-    return [float(f"{value:.8g}") for value in grid], f"from {low:.3g} to {high:.3g} ({origin})"
-
-
-def _scenario(data: Data, grid: list[float]) -> dict[str, Any]:
-    scenario = {
-        "name": "own-design",
-        "model": "canonical" if data.size is None else "mean-response",
-        "k": data.k,
-        "tau2": {"grid": grid},
-        "beta": _rounded(weighted_fit(data, np.median(grid)).beta),
-        "delta": data.v.tolist(),
+def _variants(methods: Sequence[Method], dataset: DataSet) -> dict[str, dict[str, Any]]:
+    """In a study file, a method with options is a variant, and needs a name of its own."""
+    return {
+        m.name: {"name": f"{m.name.replace('+', ' ')} as set", "method": m.name, "options": options}
+        for m in methods
+        if (options := options_of(m, dataset.request.options))
     }
-    scenario |= {} if data.size is None else {"size": data.size.astype(int).tolist()}
-    scenario |= (
-        {"moderators": data.x[:, int(data.intercept) :].tolist()} if data.moderator_count else {}
-    )
-    return scenario | ({} if data.intercept else {"intercept": False})
 
 
-def _rounded(values: Array) -> list[float]:
-    return [float(f"{value:.6g}") for value in values]
+def _closest(verdicts: Verdicts) -> str | None:
+    """Where none holds, the one with the best lower bound, in which its failures count."""
+    return None if verdicts.holding else str(verdicts.table["worst_lower"].idxmax())
 
 
-def _as_toml(study: dict[str, Any], scenario: dict[str, Any]) -> str:
-    def lines(table: dict[str, Any]) -> Iterable[str]:
-        for key, value in table.items():
-            if isinstance(value, dict):
-                yield f"{key} = {{ {', '.join(lines(value))} }}"
-            else:  # JSON's numbers, strings and arrays are TOML's too
-                yield f"{key} = {json.dumps(value, ensure_ascii=False)}"
-
-    return "\n".join([*lines(study), "", "[[scenario]]", *lines(scenario), ""])
-
-
-def _write_study(workspace: Path, source: str, text: str) -> Path:
-    """Named for its contents, so that no other calibration, and no user's edit, is overwritten."""
-    content = text.encode(errors="replace")
-    stem = re.sub(r"[^\w-]+", "-", Path(source).stem, flags=re.ASCII).strip("-")[:40] or "data"
-    name = f"{stem}-calibration-{hashlib.sha256(content).hexdigest()[:6]}"
-    files = (workspace / "designs" / f"{name}{f'-{n}' * (n > 1)}.toml" for n in itertools.count(1))
-    with writing(workspace):
-        file = next(file for file in files if not file.exists() or file.read_bytes() == content)
-        file.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(file, content)
-    return file
-
-
-def _joined(real: pd.DataFrame, verdicts: list[Verdicts], grid: list[float]) -> pd.DataFrame:
-    if not verdicts:
-        raise InputError("none of these methods gives an interval that has a true value here")
+def _figures(verdicts: Verdicts) -> pd.DataFrame:
     names = {"worst": "worst_coverage", "merit": "mean_width", "merit_mcse": "width_mcse"}
-    simulated = pd.concat(
-        v.table.drop(columns=["estimand", "level"])
-        .rename(columns=names)
-        .assign(
-            estimand=v.estimand,
-            level=v.level,
-            narrowest=v.table.index == getattr(v.ranked(v.holding), "best", None),
-        )
-        .reset_index(names="method")
-        for v in verdicts
-    )
-    simulated["worst_tau2"] = simulated["row"].map(dict(enumerate(grid)))
-    keys = ["method", "estimand", "level"]
-    return real.merge(simulated[[*keys, *FIGURES, "verdict", "narrowest"]], on=keys)
-
-
-def _assumptions(data: Data, span: str, replicates: int) -> str:
-    variances = "known" if data.size is None else "estimated on size - 1 degrees of freedom"
-    moderators = ", these moderators with linear effects" * bool(data.moderator_count)
-    return (
-        f"This rests on {replicates:,} simulated meta-analyses at each of {POINTS} values of tau2, "
-        f"{span}. It assumes independent trials with these {data.k} variances (taken as "
-        f"{variances}){moderators}, normal "
-        "estimates and random effects, and no selection of trials. Small trials and rare events "
-        "break that."
-    )
+    table = verdicts.table.rename(columns=names | {"scenario": "worst_scenario"})
+    ranking = verdicts.ranked(verdicts.holding)
+    table["narrowest"] = table.index == (ranking and ranking.best)
+    table["closest"] = table.index == _closest(verdicts)
+    table["worst_tau2"] = table["row"].map(verdicts.view.design.table["tau2"])
+    return table[["estimand", "level", *FIGURES]].reset_index(names="method")
 
 
 def layouts(calibration: Calibration) -> Iterator[Layout]:
     """A table for each estimand and level, with its conclusion as its note."""
+    dataset = calibration.fitted.dataset
     verdicts = {(v.estimand, v.level): v for v in calibration.verdicts}
-    for estimand, rows in by_estimand(as_shown(calibration.fitted.dataset, calibration.table)):
+    for estimand, rows in by_estimand(as_shown(dataset, calibration.table)):
+        scale = dataset.scale.of(estimand)
         for level, own in rows.groupby("level"):
-            headings = [
-                "method",
-                "verdict",
-                calibration.fitted.dataset.scale.of(estimand).shown,
-                f"{percent(level)} interval",
-            ]
+            headings = ["method", "verdict", scale.shown, f"{percent(level)} interval"]
             headings += ["worst coverage", "at tau2", "mean width"]
             body = [
                 [
@@ -232,13 +182,18 @@ def layouts(calibration: Calibration) -> Iterator[Layout]:
                 ]
                 for row in own.itertuples()
             ]
-            name, notes = (
-                title(calibration.fitted.dataset, estimand),
-                _conclusion(verdicts[estimand, level]),
-            )
-            yield Layout(name, [(heading,) for heading in headings], body, 2, notes)
+            notes = _conclusion(verdicts[estimand, level])
+            notes += [f"Widths are those of the {scale.analysed}."] * bool(scale.natural)
+            yield Layout(title(dataset, estimand), [(h,) for h in headings], body, 2, notes)
 
 
 def _conclusion(verdicts: Verdicts) -> list[str]:
     sentences = [f"{c.before}{', '.join(c.methods)}{c.after}" for c in claims_on(verdicts)]
-    return sentences + ["None can be recommended for data like these."] * (not verdicts.holding)
+    if closest := _closest(verdicts):
+        row = verdicts.table.loc[closest]
+        failures = f", and {row['failed']:,} failures" * bool(row["failed"])
+        sentences.append(
+            f"None can be recommended for data like these. The closest is {closest}, with a worst "
+            f"coverage of {with_error(row['worst'], row['worst_mcse']).text}{failures}."
+        )
+    return sentences

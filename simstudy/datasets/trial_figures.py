@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 from scipy import special
 
 from simstudy.core.data import Data, Fit, take_fit
@@ -53,6 +53,8 @@ def effect_axis(ax: Any, axis: str, scale: Scale, values: Any) -> p.Scale:
     own = getattr(ax, f"{axis}axis")
     if limits.log and limits.high < 6 * limits.low:  # too few of 1, 2 and 5 would fall inside
         own.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    elif limits.log and limits.high < 1000 * limits.low:
+        own.set_major_locator(LogLocator(subs=(1, 2, 5)))
     own.set_label_text(short(scale.shown, 60) + " (log scale)" * limits.log)
     return limits
 
