@@ -11,6 +11,7 @@ import sys
 from simstudy.core.errors import PACKAGE_DIR
 from simstudy.core.version import __version__
 
+MANY_MODULES = 50
 ONE_THREAD = dict.fromkeys(
     (
         "OMP_NUM_THREADS",
@@ -40,7 +41,17 @@ def single_threaded_environment() -> dict[str, str]:
 
 def collect_garbage_seldom() -> None:
     """For our own processes. At Python's default, a fifth of the time to import goes on it."""
+    modules = len(sys.modules)
+
+    def spare_imports(phase: str, _: object) -> None:
+        """What a large import has just made will stay, so it need never be searched."""
+        nonlocal modules
+        if phase == "start" and len(sys.modules) > modules + MANY_MODULES:
+            gc.freeze()
+        modules = len(sys.modules)
+
     gc.set_threshold(100_000)
+    gc.callbacks.append(spare_imports)
     atexit.register(gc.freeze)  # nor need it search the heap as the process ends
 
 
