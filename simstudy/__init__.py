@@ -30,7 +30,7 @@ if TYPE_CHECKING:
         weighted_fit,
     )
     from simstudy.api.results import Results, load
-    from simstudy.api.running import estimates, run
+    from simstudy.api.running import estimates, run, stress
     from simstudy.methods.fixed_effects.fusion_path import fused_path
 
 __all__ = [
@@ -57,13 +57,14 @@ __all__ = [
     "run",
     "seeds",
     "shared",
+    "stress",
     "weighted_fit",
 ]
 
 _HOMES = {
     "api.datasets": ("fit", "calibrate"),
     "api.results": ("Results", "load"),
-    "api.running": ("run", "estimates"),
+    "api.running": ("run", "estimates", "stress"),
     "methods.fixed_effects.fusion_path": ("fused_path",),
 }
 

@@ -16,6 +16,7 @@ from simstudy.report.formats import formatted
 from simstudy.report.tables import make_table
 from simstudy.report.view import View
 from simstudy.results.stored import StoredResults, caveats
+from simstudy.results.tables import STRESS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,6 +71,12 @@ class Results:
         what the tolerance allows. An undecided verdict has its `reason` and `more_replicates`.
         """
         return self._view.verdicts.drop(columns="row")
+
+    @functools.cached_property
+    def stress(self) -> pd.DataFrame:
+        """A row for each search of `simstudy.stress`, with the parameters of its worst case."""
+        stored = self._stored
+        return stored.read("stress") if stored.has("stress") else STRESS.empty_table().to_pandas()
 
     @functools.cached_property
     def _view(self) -> View:

@@ -63,6 +63,47 @@ def run(
     return Results(paths.results)
 
 
+def stress(
+    study: GivenStudy,
+    workspace: str | os.PathLike[str] = ".",
+    workers: int | None = None,
+    *,
+    methods: str | Iterable[str] | None = None,
+    estimand: str | None = None,
+    level: float | None = None,
+    scenario: str | None = None,
+    budget: int | None = None,
+    cluster: str | os.PathLike[str] | None = None,
+    client: Any = None,
+    plugins: Plugin | Iterable[Plugin] = (),
+    quiet: bool = False,
+) -> Results:
+    """Search each grid cell's ranges for a method's lowest coverage, or a test's largest size.
+
+    The findings are in the `stress` of the results that it returns. The study need not have been
+    run. The arguments that are not described here are those of `run`.
+
+    Args:
+        methods: Names or globs. By default, all.
+        estimand: By default, each that has an interval or a test.
+        level: By default, the study's nearest to 0.95.
+        scenario: By default, each that has a range.
+        budget: The replicates of one search. By default 6 million, or 300,000 where the method
+            takes `draws`, or where it or the model is not batched.
+        plugins: By default, the last run's files.
+    """
+    from simstudy.runner.stress import Request, stress_study
+
+    paths, request = (
+        locate(study, workspace),
+        Request(as_list(methods), estimand, level, scenario, budget),
+    )
+    open_backend = opener(paths, workers, cluster, client)
+    if problems := stress_study(paths, open_backend, request, _as_plugins(plugins), quiet).problems:
+        raise IncompleteError("\n".join(problems))
+    return Results(paths.results)
+
+
 def estimates(
     study: GivenStudy,
     workspace: str | os.PathLike[str] = ".",

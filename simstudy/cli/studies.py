@@ -41,6 +41,36 @@ def run(
     conclude(summary, report)
 
 
+def stress(
+    study: o.Study,
+    method: o.Methods = None,
+    estimand: Annotated[str | None, Option(metavar="E", help="By default, all.")] = None,
+    level: Annotated[
+        float | None, Option(metavar="L", help="By default, the study's nearest to 0.95.")
+    ] = None,
+    scenario: Annotated[str | None, Option(metavar="S", help="By default, all.")] = None,
+    budget: Annotated[
+        int | None,
+        Option(metavar="N", help="Replicates for one search [6,000,000; 300,000 if slow]."),
+    ] = None,
+    workers: o.Workers = None,
+    cluster: Annotated[str | None, _CLUSTER] = None,
+    plugin: o.Plugins = None,
+    report: o.Report = False,
+    workspace: o.Workspace = o.HERE,
+) -> None:
+    """Search the ranges for where each method does worst, and print it as a scenario."""
+    paths = locate(study, workspace)
+    with launched_early():
+        from simstudy.cli.stress_text import conclude
+        from simstudy.runner.backends import opener
+        from simstudy.runner.stress import Request, stress_study
+
+        request = Request(method or (), estimand, level, scenario, budget)
+        stressed = stress_study(paths, opener(paths, workers, cluster), request, plugin or ())
+    conclude(stressed, report)
+
+
 def plan(
     study: o.Study,
     workers: o.Workers = None,
@@ -66,6 +96,7 @@ def submit(
     ] = None,
     plugin: o.Plugins = None,
     replicates: o.Replicates = None,
+    settle: o.Settle = False,
     report: o.Report = False,
     workspace: o.Workspace = o.HERE,
 ) -> None:
@@ -77,7 +108,9 @@ def submit(
 
     files = (paths.file, paths.workspace, find_profile(cluster, paths.workspace), *(plugin or ()))
     file, folder, profile, *plugins = (os.path.abspath(path.expanduser()) for path in files)
-    order = submission.Submission(file, folder, profile, plugins, replicates, workers, report)
+    order = submission.Submission(
+        file, folder, profile, plugins, replicates, workers, report, settle
+    )
     if dry_run:
         for name, text in submission.scripts(order).items():
             print(f"# ---- {name}\n{text}")
@@ -140,6 +173,7 @@ def clean(
 
 COMMANDS: dict[str, Callable[..., None]] = {
     "run": run,
+    "stress": stress,
     "plan": plan,
     "submit": submit,
     "status": status,

@@ -25,6 +25,11 @@ def is_directed(estimand: str) -> bool:
     return _DIRECTED.fullmatch(estimand) is not None
 
 
+def tested_truths(estimand: str) -> tuple[str, ...]:
+    """The true values that a test's hypothesis is about. A model need not have them all."""
+    return ("tau2", "zeta2") if estimand == "homogeneity" else (estimand,)
+
+
 def is_null(truth: Any, estimand: str, alternative: str) -> Any:
     """Where true values belong to the null hypothesis, so that a rejection is an error."""
     if alternative == TWO_SIDED or not is_directed(estimand):

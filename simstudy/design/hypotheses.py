@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.core.catalogue import Method
+from simstudy.core.catalogue import Method, Part
 from simstudy.core.configuration import Configuration, is_drawn
 from simstudy.core.data import coefficient_names
 from simstudy.core.errors import InputError, about, listing, suggest
@@ -26,7 +26,7 @@ def null_marks(
     parts = {part.identifier: part for method in methods for part in method.parts if part.null}
     if not parts:
         return {}
-    values = [_values(c, s) for s in scenarios for c in s.configurations]
+    values = [_values(c, s.model) for s in scenarios for c in s.configurations]
     known = dict.fromkeys(name for own in values for name in own)
     found: dict[str, str] = {}
     for part in parts.values():
@@ -52,10 +52,14 @@ def null_marks(
     return found
 
 
-def _values(configuration: Configuration, scenario: Scenario) -> dict[str, Any]:
-    values = full_values(configuration, scenario.model)
+def is_true(null: Formula, configuration: Configuration, model: Part) -> bool:
+    return _mark(null, _values(configuration, model)) == TRUE
+
+
+def _values(configuration: Configuration, model: Part) -> dict[str, Any]:
+    values = full_values(configuration, model)
     if isinstance(beta := values.get("beta"), tuple):
-        names = coefficient_names(len(beta), has_intercept(scenario.model, values))
+        names = coefficient_names(len(beta), has_intercept(model, values))
         values = dict(zip(names, beta, strict=True)) | values
     return {name: math.nan if is_drawn(value) else value for name, value in values.items()}
 

@@ -188,6 +188,16 @@ def _implied_k(values: dict[str, Any], model: Part) -> float:
     raise InputError('"k", the number of trials, is missing')
 
 
+def list_widths(
+    cell: Mapping[str, Any], model: Part, parameters: Mapping[str, Parameter]
+) -> dict[str, int]:
+    """The number of axes of each range that takes a list."""
+    k = int(cell["k"].high if isinstance(cell["k"], Range) else cell["k"])
+    ranges = [key for key, form in cell.items() if isinstance(form, Range)]
+    widths = {key: k for key in ranges if parameters[key].per_study}
+    return widths | {"beta": coefficient_count(model, cell)}
+
+
 def _spread(
     cell: dict[str, Any],
     model: Part,
@@ -197,10 +207,7 @@ def _spread(
 ) -> dict[str, list[Any]]:
     """The values of the cell's ranges at each point. Each cell gets the same hypercubes."""
     ranges = {key: form for key, form in sorted(cell.items()) if isinstance(form, Range)}
-    k = int(ranges["k"].high if "k" in ranges else cell["k"])
-    widths = {key: k for key in ranges if parameters[key].per_study}
-    widths["beta"] = coefficient_count(model, cell)
-    columns = {}
+    widths, columns = list_widths(cell, model, parameters), {}
     for name in {form.cube for form in ranges.values()}:
         members = [key for key, form in ranges.items() if form.cube == name]
         edges = np.cumsum([0, *(widths.get(key, 1) for key in members)])

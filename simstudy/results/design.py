@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.core.alternatives import TWO_SIDED, is_directed, is_null
+from simstudy.core.alternatives import TWO_SIDED, is_directed, is_null, tested_truths
 from simstudy.core.data import Array, coefficient_names
 from simstudy.results.stored import StoredResults
 
@@ -28,10 +28,9 @@ class Design:
         starts = pd.Series(firsts.index, index=firsts)[scenario.categories].to_numpy()
         return np.asarray(starts[scenario.codes] + figures["config"].to_numpy(), dtype=np.int64)
 
-    def null_rows(self, estimand: str, method: str) -> Array:
-        """The configurations in which the hypothesis of a method's test of the estimand is true."""
-        names = ("tau2", "zeta2") if estimand == "homogeneity" else (estimand,)
-        marks = np.array([self._zero_marks(name) for name in names])
+    def null_rows(self, estimand: str) -> Array:
+        """The configurations in which the hypothesis of a test of the estimand is true."""
+        marks = np.array([self._zero_marks(name) for name in tested_truths(estimand)])
         return np.flatnonzero((marks == "0").any(axis=0) & (marks != "1").all(axis=0))
 
     def is_one_sided(self, estimand: str) -> bool:

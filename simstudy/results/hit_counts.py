@@ -29,7 +29,7 @@ def own_counts(stored: StoredResults, design: Design) -> pd.DataFrame:
     one_sided = [
         estimand
         for estimand in table["estimand"].unique()
-        if design.is_one_sided(estimand) and len(design.null_rows(estimand, ""))
+        if design.is_one_sided(estimand) and len(design.null_rows(estimand))
     ]
     is_tested = table["estimand"].isin(one_sided)
     tests = table[(table["measure"] == "rejection") & (is_tested | ~is_set.transform("any"))]
@@ -65,8 +65,8 @@ def hit_counts(stored: StoredResults, design: Design) -> pd.DataFrame:
 def _judged(table: pd.DataFrame, design: Design) -> pd.DataFrame:
     """Without the configurations in which a test's hypothesis is false."""
     is_test = table["measure"] == "rejection"
-    tests = table[is_test].groupby(["method", "estimand"], observed=True)
-    null = (rows[rows["row"].isin(design.null_rows(e, method))] for (method, e), rows in tests)
+    tests = table[is_test].groupby("estimand", observed=True)
+    null = (rows[rows["row"].isin(design.null_rows(e))] for e, rows in tests)
     return pd.concat([table[~is_test], *null])
 
 

@@ -32,6 +32,7 @@ FAILURES = pa.schema(
     ]
 )
 SETTLE = pa.schema([*_FIGURE, *((name, _WHOLE) for name in ("look", "count", "n", "failed"))])
+STRESS = pa.schema([("scenario", _TEXT), ("k", _WHOLE), *list(PERFORMANCE)[2:]])
 _MEASURE_CODES = {name: code for code, name in enumerate(MEASURES)}
 
 
@@ -111,6 +112,19 @@ def as_bytes(table: pa.Table) -> bytes:
 def from_rows(rows: Iterable[Sequence[Any]], schema: pa.Schema) -> pa.Table:
     columns = list(zip(*rows, strict=True))
     return pa.table(columns, schema=schema) if columns else schema.empty_table()
+
+
+def stress_column(parameter: str) -> str:
+    """A parameter with the name of a figure's column, such as `measure`, gets an underscore."""
+    return parameter + "_" * (parameter in STRESS.names[2:])
+
+
+def stress_table(figures: Sequence[Sequence[Any]], places: pa.Table) -> pa.Table:
+    """From rows that start with the method, and the configuration of each."""
+    found = from_rows(figures, pa.schema(list(STRESS)[2:]))
+    columns = {name: (places if name in STRESS.names[:2] else found)[name] for name in STRESS.names}
+    others = [name for name in places.column_names if name not in ("scenario", "k", "config")]
+    return pa.table(columns | {stress_column(name): places[name] for name in others})
 
 
 def configurations_table(

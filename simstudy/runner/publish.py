@@ -15,15 +15,15 @@ import pyarrow.parquet as pq
 
 from simstudy.core.data import Array
 from simstudy.core.streams import BLOCK
-from simstudy.design.scenario import full_values
-from simstudy.design.study import Study
 from simstudy.io.files import write_json, writing
 from simstudy.io.lock import holding
 from simstudy.performance import sums
 from simstudy.results import batch_table, folder, tables
+from simstudy.runner.configurations import configurations_table
 from simstudy.runner.manifest import make_manifest
 from simstudy.runner.settled_work import SettledWork
 from simstudy.runner.stored_work import StoredWork
+from simstudy.runner.worst_cases import WorstCases
 
 CHUNK_RECORDS = 4000
 
@@ -55,7 +55,9 @@ def publish(
             _write_figures(work, draft, failures, seconds)
             costs = {name: float(f"{np.median(own):.3g}") for name, own in seconds.items()}
             for name, table in {
-                "configurations": _configurations(study),
+                "configurations": configurations_table(
+                    study, ((s, c) for s in study.scenarios for c in s.configurations)
+                ),
                 "failures": tables.from_rows(failures, tables.FAILURES),
                 "published": tables.from_rows(study.published, tables.PUBLISHED),
             }.items():
@@ -70,23 +72,11 @@ def publish(
 
 def _additions(work: StoredWork) -> dict[str, bytes]:
     """The files that may change while the study's own figures stay as they are."""
-    found = {"settle": SettledWork(work.plan, work.store, work.index).table()}
-    return {
-        f"{name}.parquet": tables.as_bytes(table) for name, table in found.items() if len(table)
+    found = {
+        "settle": SettledWork(work.plan, work.store, work.index).table(),
+        "stress": WorstCases(work.plan).table(),
     }
-
-
-def _configurations(study: Study) -> pa.Table:
-    rows = [
-        {"scenario": c.scenario, "config": c.index, "model": c.model} | full_values(c, s.model)
-        for s in study.scenarios
-        for c in s.configurations
-    ]
-    described = [item for s in study.scenarios for item in s.model.parameters.items()]
-    lists = ["beta", *(name for name, parameter in described if parameter.per_study)]
-    reals = {name for name, parameter in described if not parameter.integer}
-    integers = ["config", *(name for name, _ in described if name not in reals)]
-    return tables.configurations_table(rows, lists, integers)
+    return {f"{name}.parquet": tables.as_bytes(table) for name, table in found.items() if table}
 
 
 def _write_figures(

@@ -47,6 +47,7 @@ class Submission:
     replicates: int | None
     workers: int | None
     report: bool
+    settle: bool = False
     successor: bool = False
     idle_coordinators: int = 0  # those just before this one that got no work done
 
@@ -159,6 +160,7 @@ def coordinate(submission: Submission) -> Summary | None:
             open_in_time,
             plugins=submission.plugins,
             replicates=submission.replicates,
+            settle=submission.settle,
             patience=LOCK_SECONDS,
         )
     except WalltimeNear as near:

@@ -1,0 +1,169 @@
+"""Searches a study's ranges for where each method does worst."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from simstudy.core.catalogue import Method
+from simstudy.core.errors import IncompleteError, InputError, listing, suggest
+from simstudy.core.limits import MAX_WORKERS, checked_count, checked_levels
+from simstudy.design.study import Plugin
+from simstudy.execution.search import Search, WorstCase, possible_searches, search
+from simstudy.execution.tasks import Crash
+from simstudy.io.messages import chosen_names, say
+from simstudy.io.workspace import StudyPaths
+from simstudy.results.folder import read_manifest
+from simstudy.runner.dispatch import Dispatcher, Opener
+from simstudy.runner.last_run import last_run_plan
+from simstudy.runner.plan import Plan
+from simstudy.runner.run import complete, publish_run, writing_run
+from simstudy.runner.state import run_options
+from simstudy.runner.work_queue import WorkQueue
+from simstudy.runner.worst_cases import Cell, WorstCases, cells_of
+
+# The replicates of one search. They follow from the kind of method and never from its measured
+# speed, so that the result is the same on any machine.
+BUDGET, SLOW_BUDGET = 6_000_000, 300_000
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is to be searched. What is left out means all, or the level nearest to 0.95."""
+
+    methods: Sequence[str] = ()
+    estimand: str | None = None
+    level: float | None = None
+    scenario: str | None = None
+    budget: int | None = None
+
+
+class Finding(NamedTuple):
+    cell: Cell
+    method: str
+    entry: dict[str, Any]  # as `WorstCases` keeps it
+
+
+class Stressed(NamedTuple):
+    plan: Plan
+    findings: list[Finding]
+    problems: list[str]
+
+
+def stress_study(
+    paths: StudyPaths,
+    open_backend: Opener,
+    request: Request,
+    plugins: Sequence[Plugin] = (),
+    quiet: bool = False,
+) -> Stressed:
+    began, tell = time.monotonic(), (lambda _: None) if quiet else say
+    plan = last_run_plan(paths, plugins)
+    searches = _searches(plan, request)
+    options = {key: run_options(plugins, None)[key] for key in ("plugins", "functions") if plugins}
+    with writing_run(plan, options) as store:
+        stored = WorstCases(plan)
+        with Dispatcher(plan, open_backend, quiet) as dispatcher:
+            missing = [pair for pair in searches if stored.get(*pair) is None]
+            dispatcher.parallel = min(MAX_WORKERS, max(1, len(missing)))
+            # Finished results are brought up to date, since the findings must be of their methods.
+            if (read_manifest(paths.results) or {}).get("complete"):
+                complete(plan, store, dispatcher, tell)
+            if missing:
+                tell(f"{paths.name}: {len(missing):,} of {len(searches):,} searches to do.")
+                dispatcher.run(_Searches(plan, stored, missing))
+        problems = publish_run(plan, store, dispatcher, began)
+    findings = [
+        Finding(cell, plan.code.methods[one.method].name, entry)
+        for cell, one in searches
+        if (entry := stored.get(cell, one))
+    ]
+    return Stressed(plan, findings, problems)
+
+
+def _searches(plan: Plan, request: Request) -> list[tuple[Cell, Search]]:
+    names = [scenario.name for scenario in plan.study.scenarios]
+    if request.scenario not in (None, *names):
+        raise InputError(
+            f'unknown scenario "{request.scenario}". {suggest(str(request.scenario), names)}'
+        )
+    cells = [cell for cell in cells_of(plan) if request.scenario in (None, cell.scenario.name)]
+    if not cells:
+        raise InputError(
+            f"{plan.study.paths.file}: there is nothing to search, for no parameter is a range. "
+            "Give one as, for example, tau2 = { range = [0, 1] }."
+        )
+    methods, level = plan.code.methods, _level(plan.study.levels, request.level)
+    chosen = chosen_names([m.name for m in methods], request.methods, "is in this study")
+    trials = [
+        (
+            cell,
+            Search(cell.space, place, "", "", level, _budget(plan, method, cell, request.budget)),
+        )
+        for place, method in enumerate(methods)
+        for cell in cells
+        if method.name in chosen and plan.applies[cell.jobs, place].any()
+    ]
+    with plan.sandbox() as sandbox:
+        possible = sandbox.call(possible_searches, [one for _, one in trials])
+    if isinstance(possible, Crash):
+        raise IncompleteError(f"{possible.culprit or 'a method'} {possible.reason}")
+    found = [(cell, one) for (cell, _), own in zip(trials, possible, strict=True) for one in own]
+    estimands = list(dict.fromkeys(one.estimand for _, one in found))
+    if not found:
+        raise InputError(
+            "there is nothing to search: no interval with a true value, and no test whose "
+            f"hypothesis is true within the ranges, comes from {listing(chosen, most=8)}"
+        )
+    if request.estimand not in (None, *estimands):
+        raise InputError(
+            f'these methods have no interval or test to judge for "{request.estimand}". '
+            f"They have: {listing(estimands)}."
+        )
+    return [pair for pair in found if request.estimand in (None, pair[1].estimand)]
+
+
+def _level(levels: tuple[float, ...], given: float | None) -> int:
+    (wanted,) = checked_levels([0.95 if given is None else given])
+    nearest = min(range(len(levels)), key=lambda place: abs(levels[place] - wanted))
+    if given is not None and abs(levels[nearest] - wanted) > 1e-12:
+        raise InputError(f"the study has no level {given}. There are: {listing(levels)}.")
+    return nearest
+
+
+def _budget(plan: Plan, method: Method, cell: Cell, given: int | None) -> int:
+    if given is not None:
+        return checked_count("budget", given, 10_000, 10**10)
+    parts = (*method.parts, cell.scenario.model)
+    is_quick = all(part.batched and "draws" not in part.arguments for part in parts)
+    return BUDGET if is_quick else SLOW_BUDGET
+
+
+class _Searches(WorkQueue):
+    """A search is one task, so that no round of its optimiser waits for the network."""
+
+    def __init__(self, plan: Plan, stored: WorstCases, pairs: list[tuple[Cell, Search]]) -> None:
+        super().__init__(search, len(pairs))
+        self._code, self._stored = plan.code, stored
+        self._cells = {id(one): cell for cell, one in pairs}
+        self._waiting.extend(sorted((one for _, one in pairs), key=lambda s: -s.configuration.k))
+
+    def next_bundle(self, seconds: float) -> list[Search]:
+        while self._waiting:
+            one = self._waiting.popleft()
+            parts = (
+                *self._code.methods[one.method].parts,
+                self._code.models[one.configuration.model],
+            )
+            if not any(part.identifier in self.banned for part in parts):
+                return [one]
+        return []
+
+    def finish(self, task: Search, result: WorstCase) -> None:
+        self._stored.put(self._cells[id(task)], task, result)
+        self.finished, self.seconds = self.finished + 1, self.seconds + result.seconds
+
+    def progress(self) -> tuple[str, dict[str, Any]]:
+        return f"{self.finished:,} of {self.total:,} searches", {}
