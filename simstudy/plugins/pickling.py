@@ -88,9 +88,19 @@ class _Pickler(cloudpickle.Pickler):
             if is_generic(value):
                 return _generic, (dict(value.registry),)  # type: ignore[attr-defined]
             if NAMES_AT_RUN_TIME.intersection(references(value.__code__).loaded):
-                names = {k: v for k, v in value.__globals__.items() if not k.startswith("__")}
-                reduced[2][1]["__globals__"].update(names)
+                reduced[2][1]["__globals__"].update(filter(_travels, value.__globals__.items()))
         return reduced
+
+
+def _travels(item: tuple[str, Any]) -> bool:
+    """A global that a function may not need must not stop it from being sent."""
+    name, value = item
+    if name.startswith("__"):
+        return False
+    try:
+        return callable(value) or bool(cloudpickle.dumps(value))
+    except Exception:
+        return False
 
 
 def _is_installed(function: Any) -> bool:

@@ -18,6 +18,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import FrameType, ModuleType
 from typing import Any
+from urllib.parse import unquote, urlsplit
 
 from simstudy.core.catalogue import Part
 from simstudy.core.errors import PACKAGE_DIR, is_library_file
@@ -91,18 +92,23 @@ class Watcher:
 
     def install(self) -> None:
         global _watcher
-        _watcher, stat = self, os.stat
+        _watcher, stat, expanduser = self, os.stat, os.path.expanduser
 
         def watched_stat(path: Any, *arguments: Any, **keywords: Any) -> os.stat_result:
             if keywords.get("dir_fd") is None:
                 self.hear("os.stat", (path,))  # which has no audit event
             return stat(path, *arguments, **keywords)
 
+        def watched_expanduser(path: Any) -> Any:
+            # pandas, pyarrow and polars pass a name through it before compiled code opens the file.
+            self.hear("expanduser", (expanded := expanduser(path),))
+            return expanded
+
         def audit(event: str, arguments: Sequence[Any]) -> None:
             if event in _EVENTS:
                 self.hear(event, arguments)
 
-        os.stat = watched_stat
+        os.stat, os.path.expanduser = watched_stat, watched_expanduser
         for functions in (os.supports_dir_fd, os.supports_fd, os.supports_follow_symlinks):
             functions.add(watched_stat)
         sys.meta_path.insert(0, self)
@@ -160,6 +166,8 @@ class Watcher:
                 return
             given = arguments[_MAKES.get(event, 1 if event == "import" else 0)]
             given = "." if given is None and event in ("os.listdir", "os.scandir") else given
+            if event == "sqlite3.connect" and str(given).startswith("file:"):
+                given = unquote(urlsplit(given).path)
             if isinstance(given, str | bytes | os.PathLike) and "\0" not in os.fsdecode(given):
                 self._hear_of_path(event, os.fsdecode(given), arguments)
 
@@ -185,7 +193,7 @@ class Watcher:
         elif event in ("os.listdir", "os.scandir"):
             self._read(FOLDER, path, given)
         elif event in ("open", "import", "sqlite3.connect") or os.path.isfile(path):
-            if flags & os.O_RDWR or event == "sqlite3.connect":
+            if flags & os.O_RDWR or event in ("sqlite3.connect", "expanduser"):
                 self._writable.setdefault(path, signature(path))
             self._read(FILE, path, given)
 

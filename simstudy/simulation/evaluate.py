@@ -7,7 +7,7 @@ import functools
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,8 @@ from simstudy.plugins.contract import (
     checked_batch,
     defects,
 )
+from simstudy.plugins.imports import own_modules
+from simstudy.plugins.inputs import folder_of
 from simstudy.simulation.kept import Memory
 from simstudy.simulation.one_sided import STUDY_GAP, normal_scores, one_sided
 from simstudy.simulation.splitting import isolate
@@ -44,7 +46,8 @@ class Monitor:
 
     @contextmanager
     def running(self, part: Part) -> Iterator[None]:
-        yield
+        with nullcontext() if part.builtin else own_modules(folder_of(part), {}):
+            yield
 
     def tick(self) -> None:
         """One call has returned."""

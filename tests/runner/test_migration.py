@@ -83,6 +83,7 @@ def test_a_plugin_that_reads_a_file_is_computed_again_and_no_other(old):
     assert methods == ["reader"] and 'method "reader" uses "read_text"' in why
 
 
+@pytest.mark.slow
 @same_python
 def test_an_interrupted_run_is_adopted_and_carried_on(old, client, tmp_path):
     shutil.rmtree(old / "results")

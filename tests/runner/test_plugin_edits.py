@@ -62,6 +62,13 @@ CASES = [
         '    return float((HERE / "t").read_text())',
         "t",
     ),
+    case(
+        "a table that compiled code opens",
+        'return float(pyarrow.csv.read_csv(HERE / "t").column_names[0])',
+        "t",
+        "import pyarrow.csv",
+        t="0.25\n1\n",
+    ),
 ]
 LATE = case(
     "late",
@@ -161,11 +168,23 @@ def test_a_worker_without_the_files_gets_them_and_an_edit_can_be_undone(moved, c
     assert left(moved)[0] == []
 
 
+def test_estimates_imports_a_late_module_as_it_is_now(moved):
+    def value():
+        rows = simstudy.estimates(moved / "s.toml", moved, scenario="1", config=0, methods="m2")
+        return rows.query("estimand == 'tau2'")["value"].iloc[0]
+
+    edit(moved, "m2")
+    assert value() == 0.75
+    write(moved / "m2/helper.py", "T = 0.5")
+    assert value() == 0.5
+
+
 def test_work_is_not_trusted_without_the_list_of_what_it_read(moved):
     (moved / "jobs/s/identities.json").unlink()
     assert left(moved)[0] == ["filler", *NAMES]
 
 
+@pytest.mark.slow
 def test_a_process_is_remarked_on_and_a_file_that_changes_in_a_run_stops_its_method(tmp_path):
     plugin = """
     @simstudy.heterogeneity("shell")
@@ -189,7 +208,7 @@ def test_a_process_is_remarked_on_and_a_file_that_changes_in_a_run_stops_its_met
     assert "note: starts a process" in invoke("check", tmp_path / "mine.py").stdout
 
 
-def test_a_notebook_and_an_editable_install(client, tmp_path, monkeypatch, request):
+def test_a_notebook_and_an_editable_install(client, tmp_path, monkeypatch, request, capsys):
     """pip makes an editable install of an entry point and a folder on the path."""
     write(tmp_path / "site/theirs-1.dist-info/METADATA", "Name: theirs\nVersion: 1\n")
     write(tmp_path / "site/theirs-1.dist-info/entry_points.txt", "[simstudy.plugins]\nx = theirs.a")
@@ -210,10 +229,11 @@ def test_a_notebook_and_an_editable_install(client, tmp_path, monkeypatch, reque
 
     monkeypatch.chdir(tmp_path)
     write(tmp_path / "t.txt", "0.25")
-    cell = source.format("cell", 'return float(open("t.txt").read())')
+    cell = source.format("cell", 'import os; return float(open("t.txt").read()) + os.system(":")')
     run_cell("<cell 1>", cell)
     study(tmp_path, scenario=SCENARIO, methods=["installed", "cell"], replicates=2)
     assert values(tmp_path, client) == {"installed": 0.25, "cell": 0.25}
+    assert 'method "cell" starts a process and declares no files' in capsys.readouterr().err
     run_cell("<cell 2>", f"# Run again.\n{cell}")
     assert left(tmp_path)[0] == []
     write(tmp_path / "src/theirs/late.py", "T = 0.75")
