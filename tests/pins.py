@@ -67,6 +67,16 @@ CONFIGURATIONS = {
     "mean-response": {
         "unequal": _SLOPE | {"delta": [0.01, 0.3, 2, 0.05], "size": [3, 20, 400, 9]},
         "drawn": _DRAWN | {"sigma2": 3},
+        "selected": {
+            "k": 4,
+            "beta": 0.1,
+            "tau2": {"formula": "mean(sigma2 / size)"},
+            "sigma2": {"draw": "chi2", "df": 3, "min": 0.5, "max": 6},
+            "size": {"draw": "nbinom", "n": 2, "p": 0.03, "min": 10},
+            "selection_cuts": [0.025, 0.5],
+            "selection_chances": [0.4, 0.1],
+        },
+        "resampled": _SLOPE | {"sigma2": 3, "size": {"draw": "choice", "values": [5, 9, 80]}},
     },
     "fixed-effects": {
         "equal": {"k": 4, "size": 20, "zeta2": 0.4},

@@ -121,11 +121,17 @@ class ScipyDraw(Draw):
         return from_above, first, last
 
     def sample(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        from_above, first, last = self.tail_areas
         unit = (rng.integers(2**52, size=shape) + 0.5) / 2**52  # never 0 or 1
-        quantile = self._frozen.isf if from_above else self._frozen.ppf
-        with np.errstate(all="ignore"):
-            return np.asarray(np.clip(quantile(first + unit * (last - first)), *self.support))
+        values, totals = _first_values(self)
+        place = np.searchsorted(totals, unit)
+        found, beyond = np.append(values, np.nan)[place], place == len(values)
+        if beyond.any():
+            from_above, first, last = self.tail_areas
+            quantile = self._frozen.isf if from_above else self._frozen.ppf
+            with np.errstate(all="ignore"):
+                quantiles = quantile(first + unit[beyond] * (last - first))
+            found[beyond] = np.clip(quantiles, *self.support)
+        return np.asarray(found)
 
     def _text(self) -> str:
         bounds = [(n, end) for n, end in (("min", self.low), ("max", self.high)) if end - end == 0]
@@ -138,3 +144,15 @@ def _frozen(distribution: str, arguments: tuple[tuple[str, float], ...]) -> Any:
     from scipy import stats  # slow to import
 
     return getattr(stats, distribution)(**dict(arguments))
+
+
+@functools.lru_cache(maxsize=256)
+def _first_values(draw: ScipyDraw) -> tuple[Array, Array]:
+    """A discrete draw's least values and its distribution function there. Looking them up is
+    far faster than SciPy's search for a quantile."""
+    low, high = draw.support
+    if not draw.discrete or math.isinf(low):
+        return np.empty(0), np.empty(0)
+    values, (_, first, last) = np.arange(low, min(high + 1, low + 2000)), draw.tail_areas
+    chances = _frozen(draw.distribution, draw.arguments).pmf(values)
+    return values, np.cumsum(chances) / abs(last - first)

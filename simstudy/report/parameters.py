@@ -82,7 +82,12 @@ class Parameters:
         ]
         return pd.DataFrame(rows, index=betas.index).sort_index(axis=1).add_prefix("beta")
 
+    def key(self, name: str) -> str:
+        """A parameter that is named as a column of figures is, such as `n`, is "n_" in tables."""
+        return f"{name}_" if name in _RESERVED and f"{name}_" in self.table else name
+
     def column(self, name: str) -> pd.Series:
+        name = self.key(name)
         if name not in self.table:
             raise InputError(f'unknown column "{name}". {suggest(name, self.table, list_all=True)}')
         return self.table[name]
@@ -155,7 +160,7 @@ class Parameters:
     def groups(self, spec: str) -> pd.Series:
         """Ordered categories for "k", "tau2:5" (five bins) or "tau2:0,0.1,1" (the bins' edges)."""
         name, _, bins = spec.partition(":")
-        column = self.column(name)
+        name, column = self.key(name), self.column(name)
         if bins or self.is_continuous(name):
             groups = _binned(column, self._edges(name, bins or str(BINS)))
         else:

@@ -104,8 +104,9 @@ def make_table(
     frame.loc[frame[MEASURE].isin(scaled), figures] *= 100
 
     def columns(given: list[str]) -> list[str]:
-        names = dict.fromkeys(spec.partition(":")[0] for spec in given)
-        return [name for name in names if name in frame and name != "method"]
+        names = [spec.partition(":")[0] for spec in given if spec != "method"]
+        keys = (name if name == "level" else view.parameters.key(name) for name in names)
+        return [key for key in dict.fromkeys(keys) if key in frame]
 
     title = _title(selections, scaled)
     if reference is not None:

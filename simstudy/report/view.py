@@ -22,6 +22,8 @@ from simstudy.results.verdicts import rule_of, verdict_table
 
 SHORTFALL = "shortfall"  # level minus coverage
 _TEXT = ["scenario", "method", "estimand", "measure"]
+# A glob such as "dl+*" brings these beside the coefficients, which stay the default.
+_NAMED_ONLY = ("theta_new", "symmetry")
 _WORDS = {
     SHORTFALL: "level minus coverage",
     "mse": "MSE",
@@ -153,6 +155,8 @@ class View:
         if measure not in known:
             raise InputError(f'no measure "{measure}". {suggest(measure, known, list_all=True)}')
         having = [name for name, measures in self.measures.items() if measure in measures]
+        if estimand is None and len(having) > 1:
+            having = [name for name in having if name not in _NAMED_ONLY] or having
         if estimand is None and len(having) > 1:
             raise InputError(f"say which estimand is meant: {listing(having)}")
         if estimand is not None and estimand not in self.measures:

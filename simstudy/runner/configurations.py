@@ -19,7 +19,7 @@ def configurations_table(
         {"scenario": c.scenario, "config": c.index, "model": c.model} | full_values(c, s.model)
         for s, c in places
     ]
-    described = [item for s in study.scenarios for item in s.model.parameters.items()]
+    described = [item for s in study.scenarios for item in s.parameters.items()]
     lists = ["beta", *(name for name, parameter in described if parameter.per_study)]
     reals = {name for name, parameter in described if not parameter.integer}
     integers = ["config", *(name for name, _ in described if name not in reals)]

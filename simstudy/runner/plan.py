@@ -85,7 +85,7 @@ def make_plan(study: Study) -> Plan:
     places = {key: place for place, key in enumerate(firsts)}
     job_of = np.array([places[key] for key in keys])
     plan = Plan(study, code, list(firsts.values()), np.array(list(firsts)), job_of, identities)
-    with about(study.paths.file):
+    with about(study.paths.source):
         if len(plan.jobs) * len(study.methods) * len(plan.wanted) > limits.MAX_WORK_CELLS:
             raise InputError(
                 f"{len(plan.jobs):,} configurations, {len(study.methods)} methods and "

@@ -143,6 +143,7 @@ def describe_problem(plan: Plan, culprit: str, reason: str) -> str:
 def _keeping_status(plan: Plan, options: dict[str, Any]) -> Iterator[None]:
     """Keep the status file true."""
     paths = plan.study.paths
+    paths.save()
     file = str(paths.file.resolve())
     other = read_status(paths).get("file", file)
     if other != file and os.path.isfile(other):

@@ -122,3 +122,8 @@ def test_that_latex_compiles(results, tmp_path):
 )
 def test_bad_options(results, flags, message):
     assert message in printed(results, "--measure width", *flags, status=2)
+
+
+def test_a_factor_may_be_named_as_a_column_of_figures_is(results):
+    found = results.table("width", by="n", where="n == 20 and k == 3", methods="dl+kh")
+    assert found[["n_", "n"]].to_numpy().tolist() == [[20, 8 * 200]]
