@@ -10,7 +10,8 @@ CRITICAL_Z = 1.959964
 @simstudy.model(
     "selected",
     parameters={
-        "chance": simstudy.Parameter("of seeing a trial short of significance", above=0, at_most=1)
+        "chance": simstudy.Parameter("of seeing a trial short of significance", above=0, at_most=1),
+        "delta": simstudy.Parameter("the within-study variance", per_study=True, above=0),
     },
 )
 def selected(rng, x, beta, tau2, delta, chance=0.3):

@@ -12,12 +12,15 @@ from pydantic import BeforeValidator, Field
 
 from simstudy.core import limits
 from simstudy.core.alternatives import TWO_SIDED, checked_alternative
-from simstudy.core.catalogue import Catalogue, Method
+from simstudy.core.catalogue import Catalogue, Method, Part
 from simstudy.core.configuration import Configuration
 from simstudy.core.decorators import check_name
 from simstudy.core.errors import InputError, about, listing, suggest
 from simstudy.design import published
+from simstudy.design.assumed import assumed_meanings, explaining_meanings
 from simstudy.design.hypercube import Hypercubes
+from simstudy.design.hypotheses import null_marks
+from simstudy.design.measures import added_measures
 from simstudy.design.scenario import Scenario, expand_scenario
 from simstudy.io.files import file_hash
 from simstudy.io.schema import Strict, validated
@@ -44,6 +47,7 @@ class _StudyFile(Strict):
     tolerance: float = Field(TOLERANCE, ge=0, le=10)
     settle_replicates: Any = SETTLE_REPLICATES
     methods: Annotated[list[str], _OneOrMore] | None = None
+    measures: Annotated[list[str], _OneOrMore] = []
     plugins: Annotated[list[str], _OneOrMore] = []
     published: str | None = None
     scenario: Annotated[list[dict[str, Any]], _OneOrMore] = []
@@ -71,6 +75,8 @@ class Study:
     time_limit: float
     rule: Rule  # for its verdicts
     methods: list[Method]
+    measures: list[Part]  # that it adds to the usual ones
+    nulls: dict[str, str]  # see `null_marks`
     named: set[str]  # the methods that were asked for by their exact names
     variants: set[str]
     extra_plugins: list[str]  # the names of the files that were added for this run
@@ -135,6 +141,11 @@ def load_study(
         variants = _add_variants(catalogue, file.variant)
         methods = _chosen(catalogue, file.methods, always, variants, notes)
         scenarios = _scenarios(file, catalogue, cubes, read_table)
+        measures = added_measures(catalogue, file.measures, always, notes)
+        nulls = null_marks(methods, scenarios, notes)
+        notes += dict.fromkeys(
+            text for s in scenarios for text in assumed_meanings(s.model).values()
+        )
         figures = []
         if file.published is not None:
             sheet = read_table(file.published, published.COLUMNS)
@@ -151,6 +162,8 @@ def load_study(
         time_limit=file.time_limit,
         rule=Rule(replicates or planned, file.tolerance, most),
         methods=methods,
+        measures=measures,
+        nulls=nulls,
         named={*(file.methods or ()), *variants, *(m.name for m in methods if not m.builtin)},
         variants={m.name for m in methods if {m.name, m.parts[0].name} & variants},
         extra_plugins=[path.name for path in forced if isinstance(path, Path)],
@@ -188,7 +201,7 @@ def _chosen(
     if not chosen:
         raise InputError('"methods" is empty. Leave the key out to run every method that applies.')
     running = {part.identifier for method in chosen.values() for part in method.parts}
-    own = [part for part in catalogue.parts if not part.builtin and part.kind != "model"]
+    own = [part for part in catalogue.parts if not part.builtin and part.is_of_a_method]
     if idle := [part.label for part in own if part.identifier not in running]:
         notes.append(f'Registered but not run, because "methods" leaves them out: {listing(idle)}.')
     return list(chosen.values())
@@ -206,7 +219,8 @@ def _scenarios(
     for number, given in enumerate(file.scenario, 1):
         with about(f'scenario "{given["name"]}"' if "name" in given else f"scenario {number}"):
             given = given if file.intercept else {"intercept": False} | given
-            scenario = expand_scenario(given, catalogue.models(), file.seed, cubes, read_table)
+            with explaining_meanings(catalogue.models().get(str(given.get("model")))):
+                scenario = expand_scenario(given, catalogue.models(), file.seed, cubes, read_table)
             if scenario.name in scenarios:
                 raise InputError(f'the name "{scenario.name}" is used twice. Give each its own.')
         scenarios[scenario.name] = scenario

@@ -59,6 +59,10 @@ def _resolved(plan: Plan) -> dict[str, Any]:
         "tolerance": study.rule.tolerance,
         "settle_replicates": study.rule.settle_replicates,
         "extra_plugins": study.extra_plugins,
+        "measures": {
+            m.name: {"meaning": m.summary, "per_level": m.per_level} for m in study.measures
+        },
+        "nulls": study.nulls,
         "zero_truths": _zero_truths(plan),
         "job_of": plan.job_of.tolist() if len(plan.jobs) < len(plan.job_of) else [],
         "scenarios": [

@@ -11,11 +11,12 @@ from simstudy.core.errors import about
 from simstudy.execution.tasks import Crash
 from simstudy.io.messages import say
 from simstudy.runner.plan import Plan
-from simstudy.simulation.probe import try_method
+from simstudy.simulation.probe import MOST_CONFIGURATIONS, Hopeless, try_method
 
 
 def try_plugins(plan: Plan, missing: Array) -> dict[str, str]:
-    """Raises for a plugin that breaks the contract. Gives those that hang or crash, with why."""
+    """Raises for a plugin that breaks the contract. Gives those that hang, crash or raise on
+    every replicate, with why."""
     problems: dict[str, str] = {}
     tried: set[str] = set()
     pending = [
@@ -33,11 +34,14 @@ def try_plugins(plan: Plan, missing: Array) -> dict[str, str]:
             if own <= tried or own & problems.keys() or not len(jobs):
                 continue
             tried |= own
-            sample = [plan.jobs[j] for j in np.unique(jobs[[0, len(jobs) // 2, -1]])]
+            spread = np.linspace(0, len(jobs) - 1, MOST_CONFIGURATIONS).round().astype(int)
+            sample = [plan.jobs[j] for j in np.unique(jobs[spread])]
             with about(plan.study.paths.file) if method.builtin else nullcontext():
                 reply = sandbox.call(try_method, place, sample)
             if isinstance(reply, str):
                 say(f'"{method.name}" {reply}')
+            if isinstance(reply, Hopeless) and reply.culprit:
+                problems[reply.culprit] = reply.reason
             # One that only died may have been killed from outside. The run will tell.
             if isinstance(reply, Crash) and reply.culprit and reply.certain:
                 problems[reply.culprit] = f"{reply.reason} in {sample[0].label}"

@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -97,7 +98,7 @@ class Evaluator:
         def at_levels(levels: Array) -> Outcome:
             other = copy.copy(self)
             other.levels, other.truth = freeze(levels).view(), {}
-            return other._steps(method, None)
+            return other._steps(method, memory and replace(memory, purpose="one-sided "))
 
         found = one_sided(outcome, method, self.alternative, scores, at_levels)
         return _screened(found, method.parts[-1])

@@ -37,6 +37,7 @@ class Memory:
         rows: The rows of the block that are being evaluated.
         pieces: What is stored of the configuration, perhaps for other methods and blocks too.
         retry: Whether replicates that failed are to be computed again.
+        purpose: Tells apart the calls of one step, if there are several.
         new: What is to be stored.
     """
 
@@ -47,11 +48,12 @@ class Memory:
     rows: range
     pieces: Sequence[Record] = ()
     retry: bool = False
+    purpose: str = ""
     new: list[Record] = field(default_factory=list)
 
     def _pieces_of(self, part: Part) -> list[_Piece]:
         own = (p for p in self.pieces if p.method == self.method and p.block == self.block)
-        return [_Piece(piece) for piece in own if json.loads(piece.layout)[0] == part.kind]
+        return [_Piece(p) for p in own if json.loads(p.layout)[0] == self.purpose + part.kind]
 
     def recall(self, part: Part) -> Iterator[tuple[slice, Estimates, list[Any]]]:
         """Runs of known rows, counted from the first of `rows`, with their (row, issue) pairs."""
@@ -92,9 +94,10 @@ class Memory:
             [self.rows[row], issue.kind, issue.message, issue.location]
             for row, issue in (*outcome.errors.items(), *warned)
         ]
+        shapes = [[*key, array.shape[1:]] for key, array in arrays.items()]
         piece = Record(
             *(self.configuration, self.method, self.block, self.rows.stop, self.name),
-            layout=json.dumps([part.kind, [[*key, a.shape[1:]] for key, a in arrays.items()]]),
+            layout=json.dumps([self.purpose + part.kind, shapes]),
             sums=b"".join(np.asarray(array, dtype=float).tobytes() for array in arrays.values()),
             issues=json.dumps([self.rows.start, issues]),
         )

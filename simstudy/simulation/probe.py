@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from simstudy.core.alternatives import is_null
+from simstudy.core.catalogue import Method
 from simstudy.core.configuration import Configuration
 from simstudy.core.data import Array
 from simstudy.core.draws import Draw
@@ -13,13 +15,22 @@ from simstudy.core.errors import ContractError, InputError, listing
 from simstudy.core.formula import Formula
 from simstudy.core.needs import unmet
 from simstudy.core.outcome import Issue, Outcome
+from simstudy.plugins.contract import NoAnswerError
 from simstudy.plugins.study_code import StudyCode
 from simstudy.simulation.block import outcomes, sample_of, summary_of
 from simstudy.simulation.evaluate import Monitor
 from simstudy.simulation.simulate import Sample
 
 FIRST_REPLICATES = 3
-MOST_REPLICATES = 24
+MOST_REPLICATES = 48  # in all the configurations that are tried
+MOST_CONFIGURATIONS = 8
+
+
+class Hopeless(NamedTuple):
+    """A plugin has raised on every replicate that it was tried on."""
+
+    culprit: str | None  # as in a `Crash`
+    reason: str
 
 
 def unmet_needs(
@@ -74,12 +85,12 @@ def _at_smallest(configuration: Configuration) -> Configuration:
 
 def try_method(
     code: StudyCode, place: int, configurations: Sequence[Configuration], monitor: Monitor
-) -> str | None:
-    """Refuse a plugin that breaks the contract, or that raises wherever it is tried. Gives a
-    remark if it has an estimand that cannot be scored."""
-    method = code.methods[place]
+) -> str | Hopeless | None:
+    """Refuse a plugin that breaks the contract, or that cannot run as it is written. Gives a
+    remark if it has an estimand that cannot be scored, or its error if it raises everywhere."""
+    method, each = code.methods[place], -(-MOST_REPLICATES // len(configurations))
     raised: list[Issue] = []
-    for rows in (range(FIRST_REPLICATES), range(FIRST_REPLICATES, MOST_REPLICATES)):
+    for rows in (range(FIRST_REPLICATES), range(FIRST_REPLICATES, each)):
         for configuration in configurations:
             sample = sample_of(code, configuration, 0, slice(rows.start, rows.stop), monitor)
             (outcome,) = outcomes(code, sample, [method], monitor)
@@ -90,16 +101,28 @@ def try_method(
                     raise ContractError(f'{source}method "{method.name}": {issue.message}')
             if len(outcome.errors) < len(rows):
                 return None if method.builtin else unscored(outcome, sample)
-            raised += [issue for issue in outcome.errors.values() if _is_programming_error(issue)]
-    if len(raised) == MOST_REPLICATES * len(configurations):
-        first = configurations[0]
-        raise InputError(
-            f'{raised[0].location}: method "{method.name}" raised on all {len(raised)} replicates '
-            f"that it was tried on: {raised[0].message}. To see the traceback: simstudy replay "
-            f'STUDY --scenario "{first.scenario}" --config {first.index} --replicate 0 '
-            f'--method "{method.name}"'
-        )
-    return None
+            raised += filter(_was_raised, outcome.errors.values())
+    if len(raised) < each * len(configurations):
+        return None
+    first = configurations[0]
+    reason = (
+        f"raised on all {len(raised)} replicates that it was tried on: "
+        f"{raised[0].message.rstrip('.')}. To see the traceback: simstudy replay STUDY "
+        f'--scenario "{first.scenario}" --config {first.index} --replicate 0 '
+        f'--method "{method.name}"'
+    )
+    if all(map(_is_programming_error, raised)):
+        raise InputError(f'{raised[0].location}: method "{method.name}" {reason}')
+    own = [part for part in method.parts if not part.builtin]
+    if len(own) > 1:  # an estimator and a rule, and either may be at fault
+        (alone,) = outcomes(code, sample, [Method(method.name, method.parts[:1])], monitor)
+        own = own if len(alone.errors) == len(rows) else own[1:]
+    advice = "To have such failures counted instead, return NaN for them"
+    return Hopeless(own[0].identifier if own else None, f"{reason}. {advice}")
+
+
+def _was_raised(issue: Issue) -> bool:
+    return issue.exception is not None and not isinstance(issue.exception, NoAnswerError)
 
 
 def unscored(outcome: Outcome, sample: Sample) -> str | None:
@@ -118,6 +141,6 @@ def unscored(outcome: Outcome, sample: Sample) -> str | None:
 
 
 def _is_programming_error(issue: Issue) -> bool:
-    """An error of programming. Hard data raise others, and those are findings however common."""
+    """An error of programming. Hard data raise others."""
     kinds = (NameError, AttributeError, TypeError, ImportError, LookupError, OSError)
     return isinstance(issue.exception, kinds)
