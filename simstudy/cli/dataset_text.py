@@ -9,9 +9,7 @@ import textwrap
 from collections.abc import Iterable
 from contextlib import redirect_stdout
 from dataclasses import replace
-from typing import Any
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any
 
 from simstudy.core.errors import InputError
 from simstudy.core.limits import checked_levels
@@ -27,8 +25,12 @@ from simstudy.datasets.fitted import (
 from simstudy.datasets.options import parsed_options
 from simstudy.datasets.request import Request
 from simstudy.io.messages import say
-from simstudy.report.formats import as_csv, as_plain
-from simstudy.report.layout import Layout
+from simstudy.report.cells import Layout, as_plain
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from simstudy.datasets.calibration import Calibration
 
 
 def _read(given: dict[str, Any]) -> tuple[DataSet, tuple[float, ...]]:
@@ -47,7 +49,7 @@ def show_fit(given: dict[str, Any], draws: int) -> None:
     with redirect_stdout(sys.stderr):
         methods = chosen_methods(dataset, given["method"], default, given["plugin"] or ())
         fitted = fit_dataset(dataset, methods, levels, draws, given["seed"])
-    _print(given["form"], fitted, fitted.table, layouts(fitted))
+    _print(given["form"], fitted, fitted, layouts(fitted))
     _report(given, fitted)
 
 
@@ -62,7 +64,7 @@ def show_calibration(given: dict[str, Any], **options: Any) -> None:
             dataset, methods, levels=levels, seed=given["seed"], plugins=plugins, **options
         )
     tables = list(calibration.layouts(found))
-    _print(given["form"], found.fitted, found.table, tables)
+    _print(given["form"], found.fitted, found, tables)
     closing = f"{_filled(found.assumptions)}\nThe study is {found.file}"
     if given["form"] == "text":
         print(f"\n{closing}")
@@ -75,14 +77,18 @@ def _filled(text: str) -> str:
     return textwrap.fill(text, 100, break_on_hyphens=False)
 
 
-def _print(form: str, fitted: Fitted, table: pd.DataFrame, tables: Iterable[Layout]) -> None:
+def _print(
+    form: str, fitted: Fitted, found: Fitted | Calibration, tables: Iterable[Layout]
+) -> None:
     if form == "text":
         print("\n".join(overview(fitted.dataset)))
         for layout in tables:
             print("\n" + as_plain(replace(layout, notes=list(map(_filled, layout.notes)))), end="")
     else:
+        from simstudy.report.formats import as_csv  # brings pandas
+
         say("\n".join(overview(fitted.dataset)))
-        print(as_csv(table) if form == "csv" else _as_json(table), end="")
+        print((as_csv if form == "csv" else _as_json)(found.table), end="")
     sys.stdout.flush()
     for note in fitted.notes:
         say(note)

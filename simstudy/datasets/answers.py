@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from operator import itemgetter
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 
 from simstudy.core import limits, streams
 from simstudy.core.alternatives import TWO_SIDED
@@ -23,15 +24,37 @@ from simstudy.methods.fitting import weighted_fit
 from simstudy.simulation.evaluate import Evaluator
 from simstudy.simulation.one_sided import FIT_GAP, t_test
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 COLUMNS = ["method", "estimand", "level", "value", "se", "lower", "upper", "p_value"]
+Row: TypeAlias = dict[str, Any]  # by column. Plain rows spare text output the import of pandas.
 
 
 @dataclass(frozen=True)
 class Answers:
     """One row for each method, estimand and level, and what a reader must be told about them."""
 
-    table: pd.DataFrame
+    rows: list[Row]
     notes: list[str]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return as_table(self.rows)
+
+
+def as_table(rows: list[Row]) -> pd.DataFrame:
+    import pandas as pd
+
+    return pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[2:], float))
+
+
+def grouped(rows: Iterable[Row], key: Callable[[Row], str]) -> dict[str, list[Row]]:
+    """In the order in which the keys first come."""
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(key(row), []).append(row)
+    return groups
 
 
 def applicable(catalogue: Catalogue, patterns: Iterable[str] | None, data: Data) -> list[Method]:
@@ -73,7 +96,7 @@ def answers(
     def again(method: Method, batch: Data) -> Estimates:
         return Evaluator(batch, levels, draws).run(method).estimates
 
-    rows: list[tuple[Any, ...]] = []
+    rows: list[Row] = []
     notes = []
     for method in methods if quiet else with_progress(methods, data.k):
         outcome = evaluator.run(method)
@@ -84,7 +107,7 @@ def answers(
                 raise ContractError(f'{place}method "{method.name}": {issue.message}')
             notes.append(f'{place}"{method.name}" failed on these data: {issue.message}')
             continue
-        rows += [(method.name, *row) for row in estimate_rows(outcome.estimates, levels)]
+        rows += _method_rows(method.name, outcome.estimates, levels)
         notes += prior_notes(method, evaluator.data, outcome.estimates, again)
         notes += [
             f'"{method.name}" gives an empty {level * 100:g}% confidence set for {estimand}'
@@ -92,18 +115,23 @@ def answers(
             for level, empty in zip(levels, _first(estimate.empty, ()), strict=False)
             if empty
         ]
-    table = _table(rows)
-    notes += [
-        f"The interval for {estimand} has width 0 under {listing(own['method'].unique(), most=6)}. "
-        "That is no certainty: the estimates agree more closely than their variances lead one to "
-        "expect, and the method breaks down. Use another."
-        for estimand, own in table[has_no_width(table, data)].groupby("estimand", sort=False)
+    points = itertools.compress(rows, has_no_width(rows, data))
+    for estimand, own in grouped(points, itemgetter("estimand")).items():
+        names = listing(grouped(own, itemgetter("method")), most=6)
+        notes.append(
+            f"The interval for {estimand} has width 0 under {names}. That is no certainty: the "
+            "estimates agree more closely than their variances lead one to expect, and the method "
+            "breaks down. Use another."
+        )
+    return Answers(rows, notes)
+
+
+def _method_rows(method: str, estimates: Estimates, levels: Sequence[float]) -> list[Row]:
+    return [
+        dict(zip(COLUMNS, (method, estimand, *map(float, figures)), strict=True))
+        for name, estimate in estimates.items()
+        for estimand, *figures in _rows(name, estimate, levels)
     ]
-    return Answers(table, notes)
-
-
-def _table(rows: list[tuple[Any, ...]]) -> pd.DataFrame:
-    return pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[2:], float))
 
 
 def _single_trial(
@@ -118,27 +146,19 @@ def _single_trial(
         "There is only one trial, so this is its own interval. It says nothing of heterogeneity, "
         "and the methods other than +wald need more trials."
     )
-    rows = [(name, *row) for name in names for row in estimate_rows(own, levels)]
-    return Answers(_table(rows), [note])
+    return Answers([row for name in names for row in _method_rows(name, own, levels)], [note])
 
 
-def has_no_width(table: pd.DataFrame, data: Data) -> pd.Series[bool]:
-    """The rows whose interval is a point, but for rounding."""
+def has_no_width(rows: list[Row], data: Data) -> list[bool]:
+    """For each row, whether its interval is a point, but for rounding."""
     se = weighted_fit(data).se if data.k > 1 else np.sqrt(data.v)
     units = dict(zip(data.coefficient_names, se, strict=True))
     units |= dict.fromkeys(("tau2", "zeta2"), se[0] ** 2)
-    widths = table["upper"] - table["lower"]
-    return widths <= 1e-7 * table["estimand"].map(lambda name: units.get(name, se[0])).astype(float)
+    return [r["upper"] - r["lower"] <= 1e-7 * units.get(r["estimand"], se[0]) for r in rows]
 
 
 def _first(batch: Any, otherwise: Any = math.nan) -> Any:
     return otherwise if batch is None else batch[0]
-
-
-def estimate_rows(estimates: Estimates, levels: Sequence[float]) -> Iterator[tuple[Any, ...]]:
-    """The first replicate of a batch as rows of `COLUMNS`, from the estimand on."""
-    for estimand, estimate in estimates.items():
-        yield from _rows(estimand, estimate, levels)
 
 
 def _rows(name: str, e: Estimate, levels: Sequence[float]) -> Iterator[tuple[Any, ...]]:

@@ -17,11 +17,10 @@ from simstudy.core.needs import unmet
 from simstudy.datasets.dataset import DataSet
 from simstudy.datasets.fitted import (
     Fitted,
-    as_shown,
-    by_estimand,
     figure,
     fit_dataset,
     interval,
+    shown_by_estimand,
     title,
 )
 from simstudy.datasets.options import options_of
@@ -30,9 +29,10 @@ from simstudy.datasets.study_file import write_study
 from simstudy.io.messages import argument
 from simstudy.io.workspace import locate
 from simstudy.report.answer import claims_on
-from simstudy.report.layout import Cell, Layout, with_error
+from simstudy.report.cells import Cell, Layout, percent
+from simstudy.report.layout import with_error
 from simstudy.report.verdicts import Verdicts, judge
-from simstudy.report.view import View, percent
+from simstudy.report.view import View
 from simstudy.results.stored import StoredResults
 from simstudy.runner.backends import opener
 from simstudy.runner.run import run_study
@@ -167,9 +167,9 @@ def layouts(calibration: Calibration) -> Iterator[Layout]:
     """A table for each estimand and level, with its conclusion as its note."""
     dataset = calibration.fitted.dataset
     verdicts = {(v.estimand, v.level): v for v in calibration.verdicts}
-    for estimand, rows in by_estimand(as_shown(dataset, calibration.table)):
+    for estimand, rows in shown_by_estimand(dataset, calibration.table.to_dict("records")):
         scale = dataset.scale.of(estimand)
-        for level, own in rows.groupby("level"):
+        for level, own in pd.DataFrame(rows).groupby("level"):
             headings = ["method", "verdict", scale.shown, f"{percent(level)} interval"]
             headings += ["worst coverage", "at tau2", "mean width"]
             body = [

@@ -11,10 +11,9 @@ from simstudy.core.version import __version__
 from simstudy.datasets import inference_figures, trial_figures
 from simstudy.datasets.fitted import Fitted, layouts, overview
 from simstudy.io.files import write_atomically, writing
+from simstudy.report.cells import Cell, Layout, number, percent
 from simstudy.report.figures.style import SETTINGS, Figure
-from simstudy.report.layout import Cell, Layout, number
 from simstudy.report.page import page, rendered
-from simstudy.report.view import percent
 
 
 def _figures(fitted: Fitted) -> Iterator[tuple[str, Figure, str]]:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from simstudy.core.data import Array, Data
 from simstudy.core.design_matrix import check_design_matrix
@@ -23,6 +23,9 @@ from simstudy.datasets.trial_data import merge_spreads, trial_data
 from simstudy.datasets.trial_rows import TrialRows
 from simstudy.io.messages import argument
 from simstudy.io.sheet import Sheet, clean_cell, read_sheet
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -79,11 +82,11 @@ def _read(
     source: pd.DataFrame | str | os.PathLike[str], request: Request
 ) -> tuple[Sheet, dict[str, tuple[str, ...]]]:
     orders: dict[str, tuple[str, ...]] = {}
-    if isinstance(source, pd.DataFrame):
-        sheet, orders = _as_sheet(source)
-    else:
+    if isinstance(source, str | os.PathLike):
         options = {"encoding": request.encoding, "sheet": request.sheet}
         sheet = read_sheet(Path(source).expanduser(), request.expected(), **options)
+    else:
+        sheet, orders = _as_sheet(source)
     if len(sheet.rows) > MAX_K:
         raise InputError(f"{sheet.source}: {len(sheet.rows):,} rows, but the limit is {MAX_K:,}")
     if not sheet.rows:
@@ -121,7 +124,7 @@ def _as_sheet(frame: pd.DataFrame) -> tuple[Sheet, dict[str, tuple[str, ...]]]:
     orders = {
         name: tuple(map(_name, dtype.categories))
         for name, dtype in zip(names, frame.dtypes, strict=True)
-        if isinstance(dtype, pd.CategoricalDtype)
+        if dtype.name == "category"
     }
     return Sheet("the DataFrame", names, rows, list(frame.index)), orders
 

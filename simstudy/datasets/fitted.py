@@ -3,42 +3,52 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from pathlib import Path
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
-import pandas as pd
+import numpy as np
 from scipy import special
 
 from simstudy.core.alternatives import TWO_SIDED, is_directed, one_sided_words
 from simstudy.core.catalogue import Catalogue, Method
 from simstudy.core.needs import unmet
-from simstudy.datasets.answers import answers, applicable, has_no_width
+from simstudy.datasets.answers import Row, answers, applicable, as_table, grouped, has_no_width
 from simstudy.datasets.dataset import DataSet
 from simstudy.datasets.options import with_options
 from simstudy.io.messages import counted
 from simstudy.methods.fitting import weighted_fit
 from simstudy.plugins.loading import load_catalogue
-from simstudy.report.layout import Cell, Layout, number
-from simstudy.report.view import percent
+from simstudy.report.cells import Cell, Layout, number, percent
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # What a person sees unless they ask for more.
 SHORT_LIST = ["dl", "mp", "reml", "q-profile", "fe+wald", "dl+wald", "reml+wald", "mp+kh"]
 SHORT_LIST += ["reml+kh", "reml+kh-adhoc", "sj+kh", "gen-exact", "reml+prediction"]
 
-_Column: TypeAlias = Callable[[pd.DataFrame], Cell]  # from one method's rows
+_Column: TypeAlias = Callable[[list[Row]], Cell]  # from one method's rows
 
 
 @dataclass(frozen=True)
 class Fitted:
     dataset: DataSet
-    table: pd.DataFrame  # as `answers` gives it, and last the column `term`
+    rows: list[Row]
     notes: list[str]
     own: set[str]
     levels: tuple[float, ...]
     draws: int
     seed: int
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The rows, and last the column `term`."""
+        table = as_table(self.rows)
+        return table.assign(term=table["estimand"].map(self.dataset.term))
 
 
 def chosen_methods(
@@ -70,9 +80,8 @@ def fit_dataset(
     quiet: bool = False,
 ) -> Fitted:
     found = answers(dataset.data, methods, levels, draws, seed, quiet, dataset.request.alternative)
-    table = found.table.assign(term=found.table["estimand"].map(dataset.term))
     own = {method.name for method in methods if not method.builtin}
-    return Fitted(dataset, table, dataset.notes + found.notes, own, levels, draws, seed)
+    return Fitted(dataset, found.rows, dataset.notes + found.notes, own, levels, draws, seed)
 
 
 def overview(dataset: DataSet) -> list[str]:
@@ -116,28 +125,22 @@ def interval(lower: float, upper: float, no_width: bool = False) -> Cell:
     return Cell(text + " (width 0)" * bool(no_width), upper - lower)
 
 
-def as_shown(dataset: DataSet, table: pd.DataFrame) -> pd.DataFrame:
-    """With `value` and its bounds on their natural scale, `analysed`, and `no_width`."""
-    shown = table.assign(analysed=table["value"], no_width=has_no_width(table, dataset.data))
-    for estimand, rows in table.groupby(_whole(table["estimand"])):
-        figures = rows[["value", "lower", "upper"]]
-        shown.loc[rows.index, figures.columns] = dataset.scale.of(str(estimand)).back(figures)
-    return shown
+def shown_by_estimand(dataset: DataSet, rows: list[Row]) -> Iterator[tuple[str, list[Row]]]:
+    """With `value` and its bounds on their natural scale, `analysed`, and `no_width`.
 
-
-def _whole(estimands: pd.Series[str]) -> pd.Series[str]:
-    """A vector's name, for each of its entries."""
-    return estimands.str.replace(r"\[\d+\]$", "", regex=True)
-
-
-def by_estimand(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Coefficients first. An estimate alone is left out where it comes again with an interval."""
-    groups = table.groupby(_whole(table["estimand"]), sort=False)
-    for estimand, rows in sorted(groups, key=lambda group: not group[0][4:].isdigit()):
-        if estimand[4:].isdigit() and rows["level"].notna().any():
-            repeated = rows["value"].isin(rows.loc[rows["level"].notna(), "value"])
-            rows = rows[rows["level"].notna() | ~repeated]
-        yield estimand, rows
+    Coefficients come first. An estimate alone is left out where it comes again with an interval.
+    """
+    marked = (
+        row | {"analysed": row["value"], "no_width": no_width}
+        for row, no_width in zip(rows, has_no_width(rows, dataset.data), strict=True)
+    )
+    groups = grouped(marked, lambda row: re.sub(r"\[\d+\]$", "", row["estimand"]))  # vectors whole
+    for estimand, own in sorted(groups.items(), key=lambda group: not group[0][4:].isdigit()):
+        if estimand[4:].isdigit():
+            again = [row["value"] for row in own if not math.isnan(row["level"])]
+            own = [r for r in own if not (math.isnan(r["level"]) and np.isin(r["value"], again))]
+        back, figures = dataset.scale.of(estimand).back, ("value", "lower", "upper")
+        yield estimand, [row | {name: float(back(row[name])) for name in figures} for row in own]
 
 
 def title(dataset: DataSet, estimand: str) -> str:
@@ -154,9 +157,9 @@ def title(dataset: DataSet, estimand: str) -> str:
 
 
 def layouts(fitted: Fitted) -> Iterator[Layout]:
-    for estimand, rows in by_estimand(as_shown(fitted.dataset, fitted.table)):
+    for estimand, rows in shown_by_estimand(fitted.dataset, fitted.rows):
         name, scale = title(fitted.dataset, estimand), fitted.dataset.scale.of(estimand)
-        if (rows["estimand"] != estimand).any():
+        if any(row["estimand"] != estimand for row in rows):
             yield _entries(fitted.dataset, name, rows)
         elif estimand.startswith("volume("):
             yield _layout(name, rows, {percent(v): _volume(v) for v in fitted.levels})
@@ -167,28 +170,28 @@ def layouts(fitted: Fitted) -> Iterator[Layout]:
             columns = natural | analysed if scale.natural else analysed | bounds
             one_sided = fitted.dataset.request.alternative != TWO_SIDED and is_directed(estimand)
             p = "one-sided p" if one_sided else "p"
-            yield _layout(name, rows, columns | {p: lambda own: _p_value(own["p_value"].iloc[0])})
+            yield _layout(name, rows, columns | {p: lambda own: _p_value(own[0]["p_value"])})
 
 
 def _single(column: str) -> _Column:
-    return lambda own: figure(own[column].iloc[0])
+    return lambda own: figure(own[0][column])
 
 
 def _volume(level: float) -> _Column:
-    return lambda own: figure(own.loc[own["level"] == level, "value"].iloc[0])
+    return lambda own: figure(next(row["value"] for row in own if row["level"] == level))
 
 
 def _bounds(level: float) -> _Column:
-    def cell(own: pd.DataFrame) -> Cell:
-        rows = own.loc[own["level"] == level, ["lower", "upper", "no_width"]]
-        return interval(*rows.iloc[0]) if len(rows) else figure(math.nan)
+    def cell(own: list[Row]) -> Cell:
+        row = next((row for row in own if row["level"] == level), None)
+        return interval(row["lower"], row["upper"], row["no_width"]) if row else figure(math.nan)
 
     return cell
 
 
-def _layout(name: str, rows: pd.DataFrame, columns: dict[str, _Column]) -> Layout:
+def _layout(name: str, rows: list[Row], columns: dict[str, _Column]) -> Layout:
     """Columns that are blank throughout are left out."""
-    groups = list(rows.groupby("method", sort=False))
+    groups = grouped(rows, itemgetter("method")).items()
     cells = {heading: [cell(own) for _, own in groups] for heading, cell in columns.items()}
     cells = {"method": [Cell(method) for method, _ in groups]} | {
         heading: column for heading, column in cells.items() if any(c.text for c in column)
@@ -196,11 +199,13 @@ def _layout(name: str, rows: pd.DataFrame, columns: dict[str, _Column]) -> Layou
     return Layout(name, [(h,) for h in cells], [list(r) for r in zip(*cells.values(), strict=True)])
 
 
-def _entries(dataset: DataSet, name: str, rows: pd.DataFrame) -> Layout:
+def _entries(dataset: DataSet, name: str, rows: list[Row]) -> Layout:
     """A vector has a row for each entry, and a column for each method."""
-    wide = rows.pivot_table("value", "estimand", "method", sort=False)
-    labels = dataset.labels if len(wide) == dataset.data.k else wide.index
+    values = {(row["estimand"], row["method"]): row["value"] for row in rows}
+    entries, methods = (list(dict.fromkeys(names)) for names in zip(*values, strict=True))
+    labels = dataset.labels if len(entries) == dataset.data.k else entries
     body = [
-        [Cell(label), *map(figure, row)] for label, row in zip(labels, wide.to_numpy(), strict=True)
+        [Cell(label), *(figure(values.get((entry, method), math.nan)) for method in methods)]
+        for label, entry in zip(labels, entries, strict=True)
     ]
-    return Layout(name, [("trial",), *((method,) for method in wide.columns)], body)
+    return Layout(name, [("trial",), *((method,) for method in methods)], body)

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from simstudy.datasets.answers import as_batch
-from simstudy.datasets.fitted import Fitted, as_shown, by_estimand, title
+from simstudy.datasets.fitted import Fitted, shown_by_estimand, title
 from simstudy.datasets.trial_figures import BLUE, RED, effect_axis
 from simstudy.methods.fitting import tau2_at, weighted_fit
 from simstudy.methods.generalised.pivots import pivots
+from simstudy.report.cells import percent
 from simstudy.report.figures import panels as p
 from simstudy.report.figures.by_method import ROW, label_rows
 from simstudy.report.figures.distributions import kernel_density
 from simstudy.report.figures.style import BAND, INK, Figure, literal, looks, new_figure, short
-from simstudy.report.view import percent
 
 MOST_COEFFICIENTS = 7
 MOST_DRAWS = 20_000  # behind a density
@@ -72,11 +73,11 @@ def pivot_densities(fitted: Fitted) -> Figure:
 
 def intervals(fitted: Fitted, level: float) -> list[Figure]:
     """A figure for each estimand, with the estimates that come without an interval too."""
-    table = as_shown(fitted.dataset, fitted.table)
-    table = table[(table["level"] == level) | table["level"].isna()]
-    styles = looks(list(table["method"].unique()), fitted.own)
+    chosen = [row for row in fitted.rows if row["level"] == level or np.isnan(row["level"])]
+    styles = looks(list(dict.fromkeys(row["method"] for row in chosen)), fitted.own)
     figures: list[Figure] = []
-    for estimand, rows in by_estimand(table):
+    for estimand, records in shown_by_estimand(fitted.dataset, chosen):
+        rows = pd.DataFrame(records)
         numbers = rows[["value", "lower", "upper"]].to_numpy()
         if rows["lower"].isna().all() or len(figures) > MOST_COEFFICIENTS:
             continue

@@ -15,7 +15,7 @@ from simstudy.datasets.answers import as_batch
 from simstudy.datasets.dataset import DataSet
 from simstudy.io.messages import argument
 from simstudy.methods.fitting import tau2_at, weighted_fit
-from simstudy.report.view import percent
+from simstudy.report.cells import percent
 
 POINTS = 9  # values of tau2
 SPAN = 0.95  # the level of the intervals that tau2 and the effect cover

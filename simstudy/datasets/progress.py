@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from collections.abc import Iterator, Sequence
-
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from simstudy.core.catalogue import Method
 from simstudy.io.messages import counted, say
@@ -17,8 +15,11 @@ LOG_SECONDS = 5.0
 
 def with_progress(methods: Sequence[Method], k: int) -> Iterator[Method]:
     """A line that is kept up to date on a terminal, and a new one now and then in a log."""
-    console = Console(stderr=True)
-    if console.is_terminal and k >= MANY_TRIALS:
+    if k >= MANY_TRIALS and sys.stderr.isatty():
+        from rich.console import Console  # slow to import
+        from rich.progress import MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+        console = Console(stderr=True)
         columns = (
             MofNCompleteColumn(),
             TimeElapsedColumn(),

@@ -15,9 +15,9 @@ from simstudy.datasets.scales import Scale
 from simstudy.methods.fitting import weighted_fit
 from simstudy.methods.fixed_effects.fusion_path import fused_path
 from simstudy.methods.tau2.classical import restricted_maximum_likelihood
+from simstudy.report.cells import percent
 from simstudy.report.figures import panels as p
 from simstudy.report.figures.style import BAND, COLOURS, FAINT, INK, Figure, new_figure, short
-from simstudy.report.view import percent
 
 MOST_LABELLED = 60  # trials
 MOST_MODERATORS = 6

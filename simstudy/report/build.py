@@ -10,10 +10,11 @@ from simstudy.core.errors import IncompleteError
 from simstudy.io.files import write_atomically, write_json, writing
 from simstudy.report import contents, description
 from simstudy.report.answer import answers
+from simstudy.report.cells import Layout
 from simstudy.report.comparison import comparison
 from simstudy.report.drawing import draw_all
 from simstudy.report.formats import as_csv, as_latex
-from simstudy.report.layout import Layout, lay_out
+from simstudy.report.layout import lay_out
 from simstudy.report.page import page
 from simstudy.report.verdict_words import rule_text
 from simstudy.report.view import View

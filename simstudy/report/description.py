@@ -12,10 +12,11 @@ import pandas as pd
 
 from simstudy.io.messages import counted
 from simstudy.performance.names import MEASURES
+from simstudy.report.cells import Cell, Layout, as_text, number, percent
 from simstudy.report.comparison import AGREEMENT
-from simstudy.report.layout import Cell, Layout, number, with_error
-from simstudy.report.parameters import as_text, forms_of
-from simstudy.report.view import View, percent
+from simstudy.report.layout import with_error
+from simstudy.report.parameters import forms_of
+from simstudy.report.view import View
 
 MOST_ROWS = 2000
 _ESTIMANDS = {

@@ -12,7 +12,8 @@ import pandas as pd
 from rich.cells import cell_len
 
 from simstudy.core.errors import InputError, listing
-from simstudy.report.layout import Cell, Layout, lay_out
+from simstudy.report.cells import Cell, Layout, aligned, as_plain, heading_lines
+from simstudy.report.layout import lay_out
 from simstudy.report.tables import Table
 
 FORMATS = ("text", "csv", "markdown", "latex")
@@ -54,29 +55,6 @@ def as_csv(frame: pd.DataFrame) -> str:
     return str(frame.assign(**texts).rename(columns=inert).to_csv(index=False, lineterminator="\n"))
 
 
-def _aligned(lines: list[list[str]], text_columns: int) -> list[list[str]]:
-    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
-
-    def pad(cell: str, at: int) -> str:
-        space = " " * (widths[at] - cell_len(cell))
-        return cell + space if at < text_columns else space + cell
-
-    return [[pad(cell, at) for at, cell in enumerate(line)] for line in lines]
-
-
-def _heading_lines(layout: Layout) -> list[list[str]]:
-    depth = max(map(len, layout.headings))
-    columns = [("",) * (depth - len(heading)) + heading for heading in layout.headings]
-    return [list(line) for line in zip(*columns, strict=True)]
-
-
-def as_plain(layout: Layout) -> str:
-    head, body = _heading_lines(layout), [[cell.text for cell in row] for row in layout.rows]
-    lines = ["  ".join(line).rstrip() for line in _aligned(head + body, layout.text_columns)]
-    lines.insert(len(head), "\u2500" * max(map(cell_len, lines)))
-    return "\n".join([*filter(None, [layout.title]), *lines, *layout.notes]) + "\n"
-
-
 def _markdown(text: str) -> str:
     text = re.sub(r"([\\`*_\[\]|$~])", r"\\\1", text)
     return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
@@ -84,7 +62,7 @@ def _markdown(text: str) -> str:
 
 def as_markdown(layout: Layout) -> str:
     texts = [[", ".join(h) for h in layout.headings], *([c.text for c in r] for r in layout.rows)]
-    lines = _aligned([list(map(_markdown, line)) for line in texts], layout.text_columns)
+    lines = aligned([list(map(_markdown, line)) for line in texts], layout.text_columns)
     rules = ["-" * max(2, cell_len(cell) - 1) for cell in lines[0]]
     lines.insert(
         1, [f":{r}" if at < layout.text_columns else f"{r}:" for at, r in enumerate(rules)]
@@ -127,9 +105,9 @@ def _latex_groups(lines: list[list[str]]) -> Iterator[str]:
 
 def as_latex(layout: Layout) -> str:
     """A `tabular` for `\\input`, with its caption in a comment."""
-    *groups, last = _heading_lines(layout)
+    *groups, last = heading_lines(layout)
     head, body = [list(map(_latex, last))], [list(map(_latex_cell, row)) for row in layout.rows]
-    lines = [" & ".join(line) + r" \\" for line in _aligned(head + body, layout.text_columns)]
+    lines = [" & ".join(line) + r" \\" for line in aligned(head + body, layout.text_columns)]
     columns = "l" * layout.text_columns + "r" * (len(layout.headings) - layout.text_columns)
     caption = _latex(" ".join(" ".join([f"{layout.title}.", *layout.notes]).split()))
     return "\n".join(

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
 from simstudy.performance.names import SHARES
-from simstudy.report.parameters import as_text
+from simstudy.report.cells import Cell, Layout, as_text, number
 from simstudy.report.tables import MEASURE, Table, fullest_first
 
 MOST_COLUMNS = 6
@@ -25,24 +24,6 @@ _STATISTICS = {
 }
 _UNEQUAL = "The methods do not all rest on the same configurations: compare with care."
 _FAILED = "Replicates on which a method failed are left out of its figures."
-
-
-class Cell(NamedTuple):
-    """Text, and the number by which it sorts if it is a figure."""
-
-    text: str
-    number: float | None = None
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Each heading is a tuple of lines. The first `text_columns` columns are set flush left."""
-
-    title: str
-    headings: list[tuple[str, ...]]
-    rows: list[list[Cell]]
-    text_columns: int = 1
-    notes: list[str] = field(default_factory=list)
 
 
 def _decimals(mcse: float) -> int:
@@ -65,10 +46,6 @@ def with_error(value: float, mcse: float) -> Cell:
     power = math.floor(math.log10(largest))
     places, unit = max(0, decimals + power), 10.0**power
     return Cell(f"{shown / unit:.{places}f}e{power} ({error / unit:.{places}f}e{power})", value)
-
-
-def number(value: float, digits: int = 4) -> Cell:
-    return Cell(as_text(float(value), digits), value)
 
 
 def failures(failed: int, used: int) -> Cell:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from simstudy.core.data import Array
 from simstudy.core.errors import InputError, suggest
+from simstudy.report.cells import as_text
 
 BINS = 4
 MOST_BINS = 1000
@@ -188,17 +189,6 @@ class Parameters:
                 f"ascending edges, as in {name}:0,0.1,1"
             )
         return np.unique([min(low, edges[0]), *edges, max(high, edges[-1])])  # nothing is left out
-
-
-def as_text(value: Any, digits: int = 10) -> str:
-    if isinstance(value, float | np.floating):
-        if value != value:
-            return "-"
-        whole = abs(float(value)) < 1e9 and (
-            value % 1 == 0 or abs(float(value)) >= 10**digits - 0.5
-        )
-        return f"{value:.0f}" if whole else f"{value:.{digits}g}"
-    return "-" if value is None else str(value)
 
 
 def _list_text(values: Array) -> str:

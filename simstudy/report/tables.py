@@ -11,8 +11,8 @@ from simstudy.core.errors import InputError, listing, suggest
 from simstudy.io.messages import as_list, chosen_names
 from simstudy.performance.names import SHARES
 from simstudy.report.averages import COUNTS, ENDS, STATISTICS, averaged, ranked
+from simstudy.report.cells import as_text
 from simstudy.report.paired import paired, pairing_notes
-from simstudy.report.parameters import as_text
 from simstudy.report.view import SHORTFALL, Selection, View
 from simstudy.report.where import rows_where
 

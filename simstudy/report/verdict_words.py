@@ -7,9 +7,9 @@ import math
 import pandas as pd
 
 from simstudy.io.messages import counted, duration
-from simstudy.report.layout import Cell
+from simstudy.report.cells import Cell, percent
 from simstudy.report.verdicts import Verdicts
-from simstudy.report.view import View, percent
+from simstudy.report.view import View
 from simstudy.results import verdicts as v
 
 

@@ -14,6 +14,7 @@ from simstudy.core.errors import InputError, listing, suggest
 from simstudy.core.limits import checked_levels
 from simstudy.io.messages import chosen_names
 from simstudy.performance.names import LEVEL_MEASURES
+from simstudy.report.cells import percent
 from simstudy.report.parameters import Parameters
 from simstudy.results.design import Design
 from simstudy.results.hit_counts import hit_counts
@@ -71,10 +72,6 @@ class Selection:
         if self.level is not None and self.measure == "rejection":
             at = f" at significance {percent(1 - self.level)}"
         return f"{self.words[0].upper()}{self.words[1:]} for {self.estimand}{at}"
-
-
-def percent(share: float) -> str:
-    return f"{share * 100:.8g}%"
 
 
 class View:

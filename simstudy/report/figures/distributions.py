@@ -13,12 +13,13 @@ from simstudy.core.data import Array
 from simstudy.core.errors import InputError
 from simstudy.performance.names import SHARES
 from simstudy.report.averages import averaged
+from simstudy.report.cells import percent
 from simstudy.report.comparison import AGREEMENT, comparison
 from simstudy.report.figures import panels as p
 from simstudy.report.figures.by_method import ROW, label_rows
 from simstudy.report.figures.style import INK, Figure, Look, legend, new_figure, short
 from simstudy.report.figures.trends import by_group
-from simstudy.report.view import View, percent
+from simstudy.report.view import View
 
 
 def density(

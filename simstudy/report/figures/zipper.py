@@ -11,9 +11,10 @@ import pandas as pd
 
 from simstudy.core.errors import InputError, listing, suggest
 from simstudy.io.messages import chosen_names
+from simstudy.report.cells import percent
 from simstudy.report.figures import panels as p
 from simstudy.report.figures.style import BAND, INK, Figure, new_figure
-from simstudy.report.view import View, percent
+from simstudy.report.view import View
 
 _NEEDED = ["method", "estimand", "level", "truth", "lower", "upper"]
 _COVERS, _MISSES = "#9dc3e6", "#bd1f01"
