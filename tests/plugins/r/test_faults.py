@@ -11,8 +11,12 @@ from r_support import needs_r, r_catalogue, r_outcome
 from support import batch, write
 
 import simstudy
+from simstudy.design.study import load_study
+from simstudy.io.workspace import locate
 from simstudy.plugins.loading import load_file
+from simstudy.runner.plan import make_plan
 from simstudy.simulation.evaluate import Evaluator
+from simstudy.simulation.probe import try_method
 
 pytestmark = needs_r
 
@@ -89,6 +93,7 @@ def test_an_interrupt_shows_where_r_hangs_and_spares_an_idle_r(catalogue):
     assert not before & pids(catalogue)
 
 
+@pytest.mark.slow
 def test_a_run_names_what_hangs_or_crashes_and_finishes_the_rest(tmp_path, client):
     write(tmp_path / "mine.R", PLUGIN)
     names = ["dl", "raises", "crashes", "hangs"]
@@ -98,6 +103,15 @@ def test_a_run_names_what_hangs_or_crashes_and_finishes_the_rest(tmp_path, clien
     assert '"crashes" ended its process (Segmentation fault' in str(raised.value)
     assert '"hangs" did not return within 8 s' in str(raised.value)
     assert set(performance(tmp_path)["method"]) == {"dl", "raises"}
+
+
+def test_a_crash_of_r_is_blamed_on_its_plugin(tmp_path):
+    write(tmp_path / "mine.R", PLUGIN)
+    file = study(tmp_path, plugins=["mine.R"], methods=["dies"])
+    plan = make_plan(load_study(locate(file, tmp_path)))
+    with plan.sandbox() as sandbox:
+        crash = sandbox.call(try_method, 0, plan.jobs)
+    assert crash.culprit == 'method "dies"' and "Killed" in crash.reason
 
 
 def test_replay_shows_rs_own_call_stack(tmp_path):
