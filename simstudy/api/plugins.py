@@ -7,6 +7,7 @@ from simstudy.core.decorators import heterogeneity, interval, measure, method, m
 from simstudy.core.estimate import Estimate
 from simstudy.core.parameters import Parameter
 from simstudy.methods.fitting import weighted_fit
+from simstudy.simulation.applying import apply
 
 __all__ = [
     "Arms",
@@ -14,6 +15,7 @@ __all__ = [
     "Estimate",
     "Fit",
     "Parameter",
+    "apply",
     "heterogeneity",
     "interval",
     "measure",

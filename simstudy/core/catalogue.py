@@ -123,6 +123,9 @@ class Catalogue:
     def parts(self) -> list[Part]:
         return list(self._parts.values())
 
+    def get(self, identifier: str) -> Part | None:
+        return self._parts.get(identifier)
+
     def add(self, part: Part, *, redefine: bool = False) -> None:
         """Add a part. With `redefine`, a module may register a name again, as notebooks do."""
         old = self._parts.get(part.identifier)

@@ -19,6 +19,7 @@ import simstudy.models  # noqa: F401  # registers the built-ins
 from simstudy.core.catalogue import REGISTERED, Catalogue, Part, collecting
 from simstudy.core.errors import ContractError, InputError, blamed_line
 from simstudy.io.files import read_bytes, read_text
+from simstudy.plugins import applied
 from simstudy.plugins.imports import users_modules_since
 from simstudy.plugins.r.loading import load_r_file
 
@@ -112,6 +113,7 @@ def load_catalogue(
     homes = {Path(part.file).resolve() for part in own}
     others = (*REGISTERED.parts, *installed)
     catalogue = Catalogue([*(p for p in others if Path(p.file).resolve() not in homes), *own])
+    applied.offer([*installed, *own])
     identifiers = set()
     for plugin in forced:
         if isinstance(plugin, Path):

@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from simstudy.core.errors import IncompleteError, InputError
-from simstudy.plugins import pickling
+from simstudy.plugins import applied, pickling
 from simstudy.plugins.imports import is_users_file
 from simstudy.plugins.inputs import FILE, Input, as_it_is, folder_of
 from simstudy.plugins.mirror import Fetch, Mirror
@@ -52,17 +52,19 @@ def pack(code: StudyCode, known: Mapping[str, Sequence[Input]] | None = None) ->
         known or {},
         [as_it_is(FILE, os.path.abspath(file)) for file in files],
     )
-    return pickle.dumps((surroundings if plugins else None, packed))
+    callees = applied.pack() if b"apply" in packed else {}  # the name, in the plugins' code
+    return pickle.dumps((surroundings if plugins else None, packed, callees))
 
 
 def unpack(shipment: bytes, root: str, fetch: Fetch) -> tuple[StudyCode, Watcher | None]:
     """In a sandbox's process. If it does not see the user's files as the coordinator does, they
     are copied to `root` with `fetch`."""
-    there, packed = pickle.loads(shipment)
+    there, packed, callees = pickle.loads(shipment)
     if there is None:
         return pickling.loads(packed, ""), None
     mirror = None if _is_shared(there) else Mirror(root, fetch)
     root = mirror.root if mirror else ""
+    applied.unpack(callees, root)
 
     def here(path: str) -> str:
         return root * is_users_file(path) + os.path.normpath(os.path.join(there.cwd, path))

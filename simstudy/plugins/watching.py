@@ -60,6 +60,11 @@ def note_process() -> None:
         _watcher.hear("os.system", ())
 
 
+def running() -> str | None:
+    """The identifier of the part that is being watched."""
+    return _watcher._running if _watcher else None
+
+
 @contextmanager
 def unwatched() -> Iterator[None]:
     """What is opened or started within is not the plugin's doing."""

@@ -64,7 +64,7 @@ def simulate(
     }
     if is_random_effects(model) and not data.moderator_count:
         implied["theta_new"] = _new_effect(inputs)[rows]
-    data, unusable = _without_unusable(data)
+    data, unusable = without_unusable(data)
     truth = _truths(implied | truth, data)
     for values in truth.values():
         unusable |= ~np.isfinite(values).all(axis=1)
@@ -163,7 +163,7 @@ def _one_by_one(
     return stacked, {name: np.stack([truth[name] for truth in truths]) for name in truths[0]}
 
 
-def _without_unusable(data: Data) -> tuple[Data, Array]:
+def without_unusable(data: Data) -> tuple[Data, Array]:
     """Replicates with no finite estimates or positive variances count as failed for every
     method. They get harmless numbers, so that they cannot upset the rest of their batch."""
     good = np.all(np.isfinite(data.y) & np.isfinite(data.v) & (data.v > 0), axis=1)

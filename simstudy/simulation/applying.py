@@ -1,0 +1,121 @@
+"""One method calling another by its name."""
+
+from __future__ import annotations
+
+import hashlib
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from simstudy.core import limits
+from simstudy.core.catalogue import Catalogue, Method
+from simstudy.core.data import Array, Data, freeze, map_arrays, with_keys
+from simstudy.core.errors import ContractError, InputError, suggest
+from simstudy.core.estimate import Estimate, Estimates
+from simstudy.core.given_data import completed
+from simstudy.core.needs import unmet
+from simstudy.core.outcome import Issue
+from simstudy.plugins import applied
+from simstudy.plugins.contract import FIELDS, NoAnswerError
+from simstudy.simulation.evaluate import Evaluator
+from simstudy.simulation.simulate import without_unusable
+
+_UNUSABLE = Issue("error", "was given a variance that is not positive, or a non-finite number")
+
+
+def apply(
+    name: str,
+    data: Data,
+    levels: Iterable[float] | float = (0.95,),
+    *,
+    draws: int = 1000,
+    options: Mapping[str, Any] | None = None,
+) -> Estimates:
+    """Run a registered method on one meta-analysis, or on a batch: `{estimand: Estimate}`.
+
+    Where the method has no answer, one meta-analysis raises an error, and in a batch that
+    replicate's numbers are NaN.
+
+    Args:
+        name: The method as a study file names it, such as "reml+kh".
+        data: What a plugin was given, or data of its own making.
+        levels: The confidence levels.
+        draws: For a method that simulates.
+        options: The method's options, as in a variant.
+    """
+    data = completed(data)
+    try:
+        method = _method(name, options)
+        levels = limits.checked_levels(np.ravel(levels).tolist())  # type: ignore[arg-type]
+        draws = limits.checked_count("draws", draws, 2, limits.MAX_DRAWS)
+    except InputError as error:
+        raise ContractError(f"simstudy.apply: {error}") from None
+    if reason := unmet(("k-p>=1", *method.needs), data):
+        raise InputError(f'"{name}" does not apply to these data: it {reason}')
+    single = data.y.ndim == 1
+    batch, unusable = without_unusable(_as_batch(data))
+    outcome = Evaluator(batch, levels, draws).run(method)
+    outcome.errors |= dict.fromkeys(np.flatnonzero(unusable).tolist(), _UNUSABLE)
+    for message in {issue.message for issues in outcome.warnings.values() for issue in issues}:
+        warnings.warn(f'"{name}": {message}', stacklevel=2)
+    for issue in outcome.errors.values():
+        if single or isinstance(issue.exception, ContractError):
+            raise issue.exception or NoAnswerError(f'"{name}" {issue.message}')
+    ok = outcome.ok(len(batch.y))
+    return {
+        estimand: _first(estimate) if single else _blanked(estimate, ok)
+        for estimand, estimate in outcome.estimates.items()
+    }
+
+
+def _method(name: str, options: Mapping[str, Any] | None) -> Method:
+    if not isinstance(name, str):
+        raise InputError(f'the first argument is a name such as "reml+kh", not {name!r:.40}')
+    first, plus, rule = name.partition("+")
+    parts = []
+    for label in [first, plus + rule] if plus else [first]:
+        if (part := applied.find(label)) is None:
+            raise InputError(f'unknown method "{name}". {suggest(label, applied.labels())}')
+        parts.append(part)
+    catalogue = Catalogue(parts)
+    if options:
+        catalogue.add_variant(variant := f"{first} with options", name, options)
+        name = variant
+    return catalogue.select([name])[0]
+
+
+def _as_batch(data: Data) -> Data:
+    """Data that simstudy gave keep their random streams. Others get theirs from their numbers."""
+    single, keys = data.y.ndim == 1, data._keys
+    if keys is not None and keys.shape[:-1] != data.y.shape[:-1]:
+        keys = None  # a plugin has made other replicates of it
+    if keys is not None and not single:
+        return data
+    batch = map_arrays(data, lambda _, array: freeze(np.array(array[None] if single else array)))
+    if keys is None:
+        digests = (
+            hashlib.sha256(row.tobytes()).digest()[:16] for row in np.hstack([batch.y, batch.v])
+        )
+        keys = np.frombuffer(b"".join(digests), "<u8")
+    return with_keys(batch, keys.reshape(-1, 2))
+
+
+def _numbers(estimate: Estimate) -> dict[str, Array]:
+    return {name: part for name in FIELDS if (part := getattr(estimate, name)) is not None}
+
+
+def _first(estimate: Estimate) -> Estimate:
+    first = Estimate(**{name: part[0].copy() for name, part in _numbers(estimate).items()})
+    if (contains := estimate.contains) is not None:
+        first.contains = lambda truth: np.asarray(contains(np.asarray(truth)[None]))[0]
+    return first
+
+
+def _blanked(estimate: Estimate, ok: Array) -> Estimate:
+    parts: dict[str, Any] = {name: part.copy() for name, part in _numbers(estimate).items()}
+    for name, part in parts.items():
+        part[~ok] = False if name == "empty" else np.nan
+    return replace(estimate, **parts)
