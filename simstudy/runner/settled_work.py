@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from simstudy.core.alternatives import TWO_SIDED
 from simstudy.core.data import Array
 from simstudy.core.streams import BLOCK
 from simstudy.execution.tasks import Task
@@ -108,9 +109,12 @@ class SettledWork:
             layout = max(set(layouts[:blocks]), key=lambda i: sums.richness(self._index.layouts[i]))
             at = starts[:blocks][layouts[:blocks] == layout]
             for estimand, flags in sums.parse_layout(self._index.layouts[layout]):
-                if judged := sums.judged_by(flags):
+                judged = {sums.judged_by(flags)}
+                if self._plan.study.alternative != TWO_SIDED and flags & sums.TEST:
+                    judged.add(("rejection", sums.REJECT))  # its verdict may rest on either
+                for measure, slot in sorted(filter(None, judged)):
                     n = int(values[at + sums.N].sum())
                     for j, level in enumerate(levels):
-                        count = int(values[at + sums.POINT + sums.LEVEL * j + judged[1]].sum())
-                        yield estimand, level, judged[0], look, count, n, blocks * BLOCK - n
+                        count = int(values[at + sums.POINT + sums.LEVEL * j + slot].sum())
+                        yield estimand, level, measure, look, count, n, blocks * BLOCK - n
                 at = at + sums.length(flags, len(levels))

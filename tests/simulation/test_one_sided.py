@@ -144,3 +144,10 @@ def test_a_study_judges_the_size_where_the_one_sided_hypothesis_is_true(
     (verdict,) = results.verdicts.itertuples()
     assert (verdict.measure, verdict.configurations, verdict.config) == ("rejection", 2, 1)
     assert verdict.worst == pytest.approx(rates[1])
+
+
+def test_settling_closes_the_verdict_on_a_one_sided_size(tmp_path, client):
+    keys = {"alternative": "less", "replicates": 100, "methods": ["dl+kh"]}
+    file = study(tmp_path, scenario=SCENARIO.format(model="canonical"), **keys)
+    results = simstudy.run(file, workspace=tmp_path, client=client, quiet=True, settle=True)
+    assert results.verdicts[["measure", "verdict"]].values.tolist() == [["rejection", "holds"]]
