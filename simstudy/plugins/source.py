@@ -132,7 +132,11 @@ def _fits(node: _Function, code: CodeType) -> bool:
     body = node.body
     first, last = (body.lineno, body.col_offset), (body.end_lineno, body.end_col_offset)
     spans: list[Any] = [p for p in code.co_positions() if None not in p and p[2:] != (0, 0)]
-    return bool(spans) and all(first <= (p[0], p[2]) and (p[1], p[3]) <= last for p in spans)
+    if not spans:  # Python 3.12 gives no place to a lambda that is a constant
+        alone = _compiled(ast.copy_location(ast.Expr(node), node), 0)[1:2]
+        made = [(one.co_code, one.co_varnames, repr(one.co_consts)) for one in alone]
+        return (code.co_code, code.co_varnames, repr(code.co_consts)) in made
+    return all(first <= (p[0], p[2]) and (p[1], p[3]) <= last for p in spans)
 
 
 @functools.lru_cache(maxsize=256)

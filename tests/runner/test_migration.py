@@ -33,8 +33,6 @@ ALL = ["dl", "reml+kh", "reader", "logged", "gmm-equal"]
 @pytest.fixture
 def old(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(FIXTURES / "format-1-plugins", tmp_path / "old"))
-    status = tmp_path / "old/jobs/more/status.json"
-    status.write_text(status.read_text().replace("/workspace", str(tmp_path / "old")))
     return tmp_path / "old"
 
 
