@@ -11,10 +11,11 @@ import pandas as pd
 from simstudy.api.results import Results
 from simstudy.core.errors import IncompleteError
 from simstudy.design.study import Plugin
-from simstudy.io.messages import as_list
+from simstudy.io.messages import as_list, say
 from simstudy.io.workspace import GivenStudy, locate
 from simstudy.runner.backends import opener
 from simstudy.runner.last_run import last_run_plan
+from simstudy.runner.redo import Redo
 from simstudy.runner.replicates import estimates as regenerated
 from simstudy.runner.run import run_study
 
@@ -29,6 +30,8 @@ def run(
     plugins: Plugin | Iterable[Plugin] = (),
     replicates: int | None = None,
     settle: bool = False,
+    recompute: str | Iterable[str] = (),
+    retry_failed: bool = False,
     quiet: bool = False,
 ) -> Results:
     """Compute what is missing of a study, write its results and open them.
@@ -43,6 +46,8 @@ def run(
         plugins: Files, or decorated functions, whose methods run whatever `methods` says.
         replicates: In place of the study's own number.
         settle: Add replicates where a verdict is undecided. They count for verdicts alone.
+        recompute: Names or globs of methods to compute again, on the same data.
+        retry_failed: Try the failed replicates again, on the same data.
         quiet: Show no progress and no notes.
 
     Raises:
@@ -56,8 +61,11 @@ def run(
         plugins=_as_plugins(plugins),
         replicates=replicates,
         settle=settle,
+        redo=Redo(as_list(recompute), retry_failed),
         quiet=quiet,
     )
+    if summary.report_removed and not quiet:
+        say("The report was of the earlier results, and was removed. `.report()` writes it again.")
     if summary.problems:
         raise IncompleteError("\n".join(summary.problems))
     return Results(paths.results)
@@ -114,8 +122,9 @@ def estimates(
     plugins: Plugin | Iterable[Plugin] = (),
     replicates: int | None = None,
 ) -> pd.DataFrame:
-    """Regenerate one configuration's estimates: a row for each replicate, method, estimand and
-    level. Plugin files and replicates are the last run's, unless they are given."""
+    """One configuration's estimates: a row for each replicate, method, estimand and level. Those
+    of slow methods were kept, and the others are computed again.
+    Plugin files and replicates are the last run's, unless they are given."""
     plan = last_run_plan(locate(study, workspace), _as_plugins(plugins), replicates)
     return regenerated(plan, plan.study.configuration(scenario, config), as_list(methods))
 

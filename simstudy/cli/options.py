@@ -21,6 +21,13 @@ Plugins = Annotated[
 Replicates = Annotated[int | None, Option(metavar="N", help="In place of the study's own number.")]
 Report = Annotated[bool, Option("--report", help="Also write the report.")]
 Settle = Annotated[bool, Option("--settle", help="Add replicates where a verdict is undecided.")]
+Recompute = Annotated[
+    list[str] | None,
+    Option(metavar="GLOB", help="Compute these methods again, on the same data. Repeatable."),
+]
+RetryFailed = Annotated[
+    bool, Option("--retry-failed", help="Try the failed replicates again, on the same data.")
+]
 Methods = Annotated[
     list[str] | None, Option("--method", metavar="GLOB", help="Only these methods. Repeatable.")
 ]

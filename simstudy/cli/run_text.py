@@ -6,21 +6,20 @@ import shlex
 import sys
 import textwrap
 from pathlib import Path
-from typing import Any
 
-import pyarrow.parquet as pq
-
+from simstudy.cli.failure_text import failure_lines
 from simstudy.core.errors import IncompleteError, listing
 from simstudy.core.limits import MAX_WORKERS, checked_count
 from simstudy.io.messages import counted, duration, say
 from simstudy.io.resources import available_cores
 from simstudy.io.workspace import StudyPaths, study_files
 from simstudy.runner.cost import seconds_of_work
+from simstudy.runner.measured_work import MeasuredWork
 from simstudy.runner.plan import Plan
 from simstudy.runner.reasons import why_computed_again
-from simstudy.runner.run import Summary, describe_problem
+from simstudy.runner.run import Summary
 from simstudy.runner.stored_work import StoredWork
-from simstudy.runner.try_plugins import try_plugins
+from simstudy.runner.try_plugins import describe_problem, try_plugins
 from simstudy.store.parts import Store
 
 MOST_FAILURES = 12  # lines
@@ -43,6 +42,8 @@ def conclude(summary: Summary, report: bool) -> None:
     print(f"{paths.name}: {size}, {counted(plan.study.replicates, 'replicate')}.")
     if summary.computed or summary.problems:
         print(f"Computed {counted(summary.computed, 'job')} in {duration(summary.seconds)}.")
+    elif summary.measured:
+        print(f"Added {counted(summary.measured, 'measure')} in {duration(summary.seconds)}.")
     elif not summary.settled:
         print("Nothing to compute: all the work was stored.")
     if summary.settled is not None:
@@ -55,6 +56,9 @@ def conclude(summary: Summary, report: bool) -> None:
         from simstudy.results.stored import StoredResults
 
         print(f"Report: {write_report(StoredResults(paths.results))}")
+    elif summary.report_removed:
+        again = command_for(paths, "report")
+        say(f"The report was of the earlier results, and was removed. For a new one: {again}")
     elif not summary.problems:
         say(f"For tables and figures: {command_for(paths, 'report')}")
     if summary.problems:
@@ -76,44 +80,13 @@ def _show_settled(summary: Summary) -> None:
 
 
 def _failures(plan: Plan) -> list[str]:
-    """A line for each method that failed or warned, the user's own first."""
-    paths = plan.study.paths
-    table = pq.ParquetFile(paths.results / "failures.parquet").read()
-    table = table.sort_by([("kind", "ascending"), ("count", "descending")])
-    firsts = [
-        (name, "first") for name in ("scenario", "config", "replicate", "message", "location")
-    ]
-    rows = table.group_by(["kind", "method"], use_threads=False).aggregate(
-        [("count", "sum"), *firsts]
-    )
-    methods = {method.name: (m, method) for m, method in enumerate(plan.code.methods)}
-    found: list[dict[str, Any]] = sorted(
-        rows.to_pylist(), key=lambda r: (methods[r["method"]][1].builtin, "+" in r["method"])
-    )
-    lines = []
-    for row in found[:MOST_FAILURES]:
-        fits = (
-            int(plan.applies[plan.job_of, methods[row["method"]][0]].sum()) * plan.study.replicates
-        )
-        share = f"{row['count_sum']:,} of {fits:,} replicates"
-        what = (
-            f"failed on {share}"
-            if row["kind"] == "error"
-            else f"gave {counted(row['count_sum'], 'warning')}"
-        )
-        source = f" ({row['location_first']})" if row["location_first"] else ""
-        lines.append(f"{row['method']} {what}, such as: {row['message_first']}{source}")
-    if rest := dict.fromkeys(row["method"] for row in found[MOST_FAILURES:]):
-        lines.append(f"So did {listing(rest)}. All are in failures.parquet.")
-    if found:
-        flags = [
-            w
-            for key in ("scenario", "config", "replicate")
-            for w in (f"--{key}", found[0][f"{key}_first"])
-        ]
-        lines.append(
-            f"To see one: {command_for(paths, 'replay', *flags, '--method', found[0]['method'])}"
-        )
+    lines, first = failure_lines(plan)
+    if first:
+        keys = "scenario", "config", "replicate", "method"
+        flags = [word for key in keys for word in (f"--{key}", first[key])]
+        lines.append(f"To see one: {command_for(plan.study.paths, 'replay', *flags)}")
+        if first["kind"] == "error" and first["location"]:
+            lines.append("If the cause has gone, such as a full disk, run with --retry-failed.")
     return lines
 
 
@@ -148,7 +121,7 @@ def show_plan(plan: Plan, workers: int | None) -> None:
     work = StoredWork(plan, Store(study.paths.jobs))
     missing = work.missing()
     if not missing.any():
-        print("Work left: none.")
+        print(f"Work left: {listing(MeasuredWork(work).unfinished())}.")
         return
     left = len(plan.job_of) - work.jobs_done()
     methods = counted(int(missing.any(axis=0).sum()), "method")

@@ -24,6 +24,8 @@ def run(
     plugin: o.Plugins = None,
     replicates: o.Replicates = None,
     settle: o.Settle = False,
+    recompute: o.Recompute = None,
+    retry_failed: o.RetryFailed = False,
     report: o.Report = False,
     workspace: o.Workspace = o.HERE,
 ) -> None:
@@ -32,11 +34,17 @@ def run(
     with launched_early():
         from simstudy.cli.run_text import conclude
         from simstudy.runner.backends import opener
+        from simstudy.runner.redo import Redo
         from simstudy.runner.run import run_study
 
         open_backend = opener(paths, workers, cluster)
         summary = run_study(
-            paths, open_backend, plugins=plugin or (), replicates=replicates, settle=settle
+            paths,
+            open_backend,
+            plugins=plugin or (),
+            replicates=replicates,
+            settle=settle,
+            redo=Redo(recompute or (), retry_failed),
         )
     conclude(summary, report)
 
@@ -97,6 +105,8 @@ def submit(
     plugin: o.Plugins = None,
     replicates: o.Replicates = None,
     settle: o.Settle = False,
+    recompute: o.Recompute = None,
+    retry_failed: o.RetryFailed = False,
     report: o.Report = False,
     workspace: o.Workspace = o.HERE,
 ) -> None:
@@ -105,6 +115,7 @@ def submit(
     from simstudy.cli.run_text import command_for
     from simstudy.cluster.profile import find_profile
     from simstudy.runner import submission
+    from simstudy.runner.redo import Redo
 
     files = (paths.file, paths.workspace, find_profile(cluster, paths.workspace), *(plugin or ()))
     file, folder, profile, *plugins = (os.path.abspath(path.expanduser()) for path in files)
@@ -115,7 +126,7 @@ def submit(
         for name, text in submission.scripts(order).items():
             print(f"# ---- {name}\n{text}")
         return
-    log = submission.submit(order)
+    log = submission.submit(order, Redo(recompute or (), retry_failed))
     print(f"{paths.name} is in the queue. Its log will be {log}")
     print(f"Follow it with: {command_for(paths, 'status')}")
 

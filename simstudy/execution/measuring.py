@@ -30,6 +30,7 @@ from simstudy.plugins.study_code import StudyCode
 from simstudy.simulation.block import outcomes, sample_of, summary_of
 from simstudy.simulation.estimate_rows import COLUMNS, columns_of
 from simstudy.simulation.evaluate import Monitor, describe
+from simstudy.simulation.examine import REPLICATES, Findings
 from simstudy.simulation.kept import Memory
 from simstudy.simulation.simulate import Sample
 
@@ -66,6 +67,19 @@ def measure_all(
     code: StudyCode, tasks: Sequence[MeasureTask], monitor: Monitor
 ) -> list[MeasureResult]:
     return [_measure(code, task, monitor) for task in tasks]
+
+
+def examine_measure(
+    code: StudyCode, place: int, methods: list[int], configuration: Configuration, monitor: Monitor
+) -> Findings:
+    """For `check`: tries a measure twice on a few replicates."""
+    task = MeasureTask(configuration, 0, REPLICATES, tuple(methods), (place,))
+    first, second = measure_all(code, [task, task], monitor)
+    found = Findings(list(first.faults.values()), seconds=second.seconds / REPLICATES)
+    found.answered = any(record.sums for record in first.records)
+    if [record.sums for record in first.records] != [record.sums for record in second.records]:
+        found.faults.append("gave other numbers when called again. It must draw none at random.")
+    return found
 
 
 def _measure(code: StudyCode, task: MeasureTask, monitor: Monitor) -> MeasureResult:

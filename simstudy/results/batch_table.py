@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from simstudy.core.data import Array
 from simstudy.performance import batches as b
 from simstudy.performance import sums as s
-from simstudy.results.tables import CELL, Blocks
+from simstudy.results.tables import CELL, MEASURE_BATCHES, Blocks
 
 _REALS, _COUNTS = (*b.POINT_REALS, *b.LEVEL_REALS), (*b.POINT_COUNTS, *b.LEVEL_COUNTS)
 SCHEMA = pa.schema(
@@ -33,6 +33,18 @@ def writer(path: Path) -> pq.ParquetWriter:
         compression="zstd",
         use_dictionary=[*SCHEMA.names[:4], *(f"{name}.list.element" for name in _COUNTS)],
         use_byte_stream_split=[f"{name}.list.element" for name in _REALS],
+        write_statistics=False,
+    )
+
+
+def measure_writer(path: Path) -> pq.ParquetWriter:
+    """For the added measures, whose batches have their contributions to the error."""
+    return pq.ParquetWriter(
+        path,
+        MEASURE_BATCHES,
+        compression="zstd",
+        use_dictionary=MEASURE_BATCHES.names[:-1],
+        use_byte_stream_split=["contributions.list.element"],
         write_statistics=False,
     )
 

@@ -13,7 +13,9 @@ import numpy as np
 
 from simstudy.core.catalogue import Part
 from simstudy.core.errors import PACKAGE_DIR, InputError
+from simstudy.design.assumed import assumed_meanings
 from simstudy.design.study import load_study
+from simstudy.execution.measuring import examine_measure
 from simstudy.execution.sandbox import Sandbox
 from simstudy.execution.tasks import Crash
 from simstudy.io.workspace import StudyPaths
@@ -35,6 +37,8 @@ def check_plugin(file: Path, study: StudyPaths | None) -> Iterator[tuple[Part, F
             found = _merged(list(_trials(plan, part, sandbox)))
             if found and (remark := plan.identities.unseen_reading().get(part.identifier)):
                 found.remarks.append(remark)
+            if found and part.kind == "model":
+                found.remarks += assumed_meanings(part).values()
             yield part, found
 
 
@@ -56,6 +60,13 @@ def _trials(plan: Plan, part: Part, sandbox: Sandbox) -> Iterator[Findings]:
     calls: list[tuple[Any, ...]]
     if part.kind == "model":
         calls = [(examine_model, job) for job in plan.jobs if job.model == part.name][:1]
+    elif part.kind == "measure":
+        place = [measure.name for measure in plan.code.measures].index(part.name)
+        jobs = {job.scenario: j for j, job in enumerate(plan.jobs)}
+        calls = [
+            (examine_measure, place, np.flatnonzero(plan.applies[j]).tolist(), plan.jobs[j])
+            for j in list(jobs.values())[:MOST_CONFIGURATIONS]
+        ]
     else:
         calls = [
             (examine_method, place, plan.jobs[job])

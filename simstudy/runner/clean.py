@@ -13,11 +13,13 @@ from simstudy.design.study import Plugin
 from simstudy.io.messages import counted
 from simstudy.io.workspace import StudyPaths
 from simstudy.runner.last_run import last_run_plan
+from simstudy.runner.measured_work import MeasuredWork
 from simstudy.runner.migration.inventory import keep_inventory
 from simstudy.runner.plan import Plan
 from simstudy.runner.settled_work import SettledWork
 from simstudy.runner.state import locked
 from simstudy.runner.stored_work import StoredWork
+from simstudy.store.kept import estimates_store, figures_store
 from simstudy.store.parts import Index, Store
 
 MOST_NAMED = 8
@@ -42,6 +44,10 @@ def clean(
             keep[work.rows] = True
         keep[SettledWork(plans[0], store, held[0].index).rows()] = True
         lines = _unused(plans[0], held[0], np.flatnonzero(~keep & ~_superseded(held[0].index)))
+        beside = _unused_beside(held)
+        lines += [
+            f"{counted(int((~used).sum()), 'record')} in {one.folder}" for one, _, used in beside
+        ]
         damaged = [*store.damaged, *(paths.jobs / "parts").glob("*.damaged")]
         lines += [f"{path}: damaged" for path in damaged]
         if not confirm(lines) or not lines:
@@ -50,7 +56,27 @@ def clean(
         keep_inventory(paths)
         store.tidy()
         store.keep_only(held[0].index, keep)
+        for one, index, used in beside:
+            one.tidy()
+            one.keep_only(index, used)
         return max(0, before - _size(paths))
+
+
+def _unused_beside(held: list[StoredWork]) -> list[tuple[Store, Index, Array]]:
+    """The stores of kept estimates and of added measures, if they hold anything unused. Each
+    comes with its index, and a mask of what is used."""
+    plan = held[0].plan
+    estimates, figures = (
+        estimates_store(plan.study.paths.jobs),
+        figures_store(plan.study.paths.jobs),
+    )
+    kept, measured = estimates.index(), figures.index()
+    is_kept = np.isin(kept.configuration, plan.keys) & np.isin(kept.method, plan.code.keys)
+    is_kept &= kept.block < max(len(work.plan.wanted) for work in held)
+    rows = np.concatenate([MeasuredWork(work).used_rows() for work in held])
+    is_measured = np.isin(np.arange(len(measured.block)), rows)
+    found = [(estimates, kept, is_kept), (figures, measured, is_measured)]
+    return [(store, index, used) for store, index, used in found if not used.all()]
 
 
 def _superseded(index: Index) -> Array:
@@ -63,7 +89,7 @@ def _superseded(index: Index) -> Array:
 
 
 def _size(paths: StudyPaths) -> int:
-    return sum(path.stat().st_size for path in (paths.jobs / "parts").glob("*"))
+    return sum(path.stat().st_size for path in paths.jobs.glob("**/parts/*"))
 
 
 def _unused(plan: Plan, work: StoredWork, rows: Array) -> list[str]:

@@ -30,7 +30,7 @@ def make_manifest(
     content = hashlib.sha256(json.dumps([manifest, plan.study.published], default=str).encode())
     for part in (
         plan.keys[plan.job_of].tobytes(),
-        repr(plan.code.keys).encode(),
+        repr(plan.code.keys + plan.code.measure_keys).encode(),
         work.have.data,
     ):
         content.update(part)

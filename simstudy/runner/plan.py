@@ -71,10 +71,20 @@ def make_plan(study: Study) -> Plan:
     models = {scenario.model.name: scenario.model for scenario in study.scenarios}
     parts = {id(part): part for method in study.methods for part in method.parts}
     parts |= {id(model): model for model in models.values()}
+    parts |= {id(measure): measure for measure in study.measures}
     identities = Identities(parts.values(), study.paths.jobs)
     method_keys = tuple(_method_key(method, study, identities) for method in study.methods)
     code = StudyCode(
-        models, tuple(study.methods), method_keys, study.levels, study.draws, study.alternative
+        models,
+        tuple(study.methods),
+        method_keys,
+        study.levels,
+        study.draws,
+        study.alternative,
+        measures=tuple(study.measures),
+        measure_keys=tuple(
+            streams.key(m.name, identities.key(m), m.per_level) for m in study.measures
+        ),
     )
     model_keys = {name: _model_key(model, identities) for name, model in models.items()}
     configurations = study.configurations

@@ -14,18 +14,29 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from simstudy.core.data import Array
+from simstudy.core.errors import listing
 from simstudy.core.streams import BLOCK
 from simstudy.io.files import write_json, writing
 from simstudy.io.lock import holding
+from simstudy.io.workspace import StudyPaths
 from simstudy.performance import sums
 from simstudy.results import batch_table, folder, tables
 from simstudy.runner.configurations import configurations_table
 from simstudy.runner.manifest import make_manifest
+from simstudy.runner.measured_work import MeasuredWork
 from simstudy.runner.settled_work import SettledWork
 from simstudy.runner.stored_work import StoredWork
 from simstudy.runner.worst_cases import WorstCases
 
 CHUNK_RECORDS = 4000
+_UNPUBLISHED = "unpublished"
+
+
+def expect_new_figures(paths: StudyPaths) -> None:
+    """Work that is computed again may give other figures under the same keys. So until the results
+    have been written, even by a later run, a file says that they cannot be left as they are."""
+    with writing(paths.jobs):
+        (paths.jobs / _UNPUBLISHED).touch()
 
 
 def publish(
@@ -36,7 +47,13 @@ def publish(
 ) -> None:
     """Write the results, unless those that are there already say the same. Partial ones, from
     the middle of a run, never replace finished ones."""
-    study = work.plan.study
+    study, measured = work.plan.study, MeasuredWork(work)
+    if unfinished := measured.unfinished():
+        problems = [
+            *problems,
+            f"Measures that are not finished are left out: {listing(unfinished)}.",
+        ]
+    unpublished = study.paths.jobs / _UNPUBLISHED
     target, manifest = study.paths.results, make_manifest(work, problems, timing)
     with writing(study.paths.jobs), holding(study.paths.jobs / "publish.lock"):
         old = folder.read_manifest(target)
@@ -44,7 +61,8 @@ def publish(
         if old and partial and old["complete"]:
             return
         additions = _additions(work)
-        if old and old["content"] == manifest["content"] and folder.is_whole(target, old):
+        same = old and old["content"] == manifest["content"] and not unpublished.exists()
+        if old and same and folder.is_whole(target, old):
             if old["inputs"] != manifest["inputs"]:  # an edit that changed nothing
                 write_json(target / folder.MANIFEST, old | {"inputs": manifest["inputs"]})
             folder.update(target, additions)
@@ -52,7 +70,7 @@ def publish(
         with folder.replacing(target) as draft:
             failures: list[list[Any]] = []
             seconds: dict[str, list[float]] = {}
-            _write_figures(work, draft, failures, seconds)
+            _write_figures(work, measured, draft, failures, seconds)
             costs = {name: float(f"{np.median(own):.3g}") for name, own in seconds.items()}
             for name, table in {
                 "configurations": configurations_table(
@@ -68,6 +86,8 @@ def publish(
             write_json(
                 draft / folder.MANIFEST, manifest | {"seconds_per_replicate": costs, "files": sizes}
             )
+        if not partial:
+            unpublished.unlink(missing_ok=True)
 
 
 def _additions(work: StoredWork) -> dict[str, bytes]:
@@ -80,7 +100,11 @@ def _additions(work: StoredWork) -> dict[str, bytes]:
 
 
 def _write_figures(
-    work: StoredWork, draft: Path, failures: list[list[Any]], seconds: dict[str, list[float]]
+    work: StoredWork,
+    measured: MeasuredWork,
+    draft: Path,
+    failures: list[list[Any]],
+    seconds: dict[str, list[float]],
 ) -> None:
     """Write the two large tables, and gather the failures and the methods' times on the way."""
     plan = work.plan
@@ -113,6 +137,11 @@ def _write_figures(
             for m, each in chunk.seconds_per_replicate():
                 seconds.setdefault(names[m], []).append(each)
         written.result()
+        if plan.code.measures:
+            with batch_table.measure_writer(draft / "measure-batches.parquet") as contributions:
+                for figures, parts in measured.tables():
+                    performance.write_table(figures)
+                    contributions.write_table(parts)
 
 
 def _write(made: list[tuple[pq.ParquetWriter, pa.Table]]) -> None:

@@ -11,22 +11,26 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from simstudy.core.errors import SimstudyError
+from simstudy.core.errors import SimstudyError, listing
 from simstudy.core.limits import MAX_WORKERS
 from simstudy.design.study import Plugin, load_study
 from simstudy.io.files import writing
 from simstudy.io.messages import counted, say
 from simstudy.io.workspace import StudyPaths
-from simstudy.results.folder import read_manifest
+from simstudy.results.folder import REPORT_FILES, read_manifest
 from simstudy.runner.dispatch import Dispatcher, Opener
+from simstudy.runner.dropped import dropped
+from simstudy.runner.measure_queue import MeasureQueue
+from simstudy.runner.measured_work import MeasuredWork
 from simstudy.runner.migration.inventory import keep_inventory
 from simstudy.runner.plan import Plan, make_plan
-from simstudy.runner.publish import publish
+from simstudy.runner.publish import expect_new_figures, publish
 from simstudy.runner.reasons import why_computed_again
+from simstudy.runner.redo import Discard, Redo
 from simstudy.runner.state import locked, read_status, run_options, write_status
 from simstudy.runner.stored_work import StoredWork
 from simstudy.runner.task_queue import TaskQueue
-from simstudy.runner.try_plugins import try_plugins
+from simstudy.runner.try_plugins import describe_problem, try_plugins
 from simstudy.store.parts import Store
 
 
@@ -39,6 +43,8 @@ class Summary:
     seconds: float
     problems: list[str]  # plugins that hung or crashed, whose work is unfinished
     settled: int | None = None  # the fits that settling computed, if it was asked for
+    measured: int = 0  # the added measures that had figures to compute
+    report_removed: bool = False
 
 
 def run_study(
@@ -48,24 +54,30 @@ def run_study(
     plugins: Sequence[Plugin] = (),
     replicates: int | None = None,
     settle: bool = False,
+    redo: Redo | None = None,
     quiet: bool = False,
     patience: float = 2.0,
 ) -> Summary:
     began, tell = time.monotonic(), (lambda _: None) if quiet else say
     plan = make_plan(load_study(paths, plugins, replicates))
-    for note in notes_on(plan):
+    for note in (*notes_on(plan), *dropped(plan)):
         tell(note)
+    had_report = (paths.results / REPORT_FILES).exists()
     with writing_run(plan, run_options(plugins, replicates), patience) as store:
+        if redo:
+            Discard(redo, StoredWork(plan, store)).commit(tell)
         with Dispatcher(plan, open_backend, quiet) as dispatcher:
             dispatcher.parallel = MAX_WORKERS if settle else 1
             computed, settled = complete(plan, store, dispatcher, tell), None
+            measured = add_measures(plan, store, dispatcher, tell)
             if settle:
                 from simstudy.runner.settle import settle_verdicts  # pandas is slow to import
 
                 publish_run(plan, store, dispatcher, began)
                 settled = settle_verdicts(plan, store, dispatcher)
         problems = publish_run(plan, store, dispatcher, began)
-    return Summary(plan, computed, time.monotonic() - began, problems, settled)
+    removed = had_report and not (paths.results / REPORT_FILES).exists()
+    return Summary(plan, computed, time.monotonic() - began, problems, settled, measured, removed)
 
 
 @contextmanager
@@ -99,12 +111,28 @@ def complete(plan: Plan, store: Store, dispatcher: Dispatcher, tell: Callable[[s
     blocks = int(missing.any(axis=1).sum()) * len(plan.wanted)
     dispatcher.parallel = max(dispatcher.parallel, blocks)
     task_queue = TaskQueue(plan, store, work.tasks(), missing)
+    expect_new_figures(paths)
     del work  # its index is large, and soon out of date
     try:
         dispatcher.run(task_queue)
     finally:
         write_status(paths, done=task_queue.jobs_done)
     return task_queue.jobs_done - before
+
+
+def add_measures(
+    plan: Plan, store: Store, dispatcher: Dispatcher, tell: Callable[[str], None]
+) -> int:
+    """Compute what is missing of the measures that the study adds. Gives how many they were."""
+    if not plan.code.measures:
+        return 0
+    work = MeasuredWork(StoredWork(plan, store))
+    if names := work.unfinished():
+        tell(f"{plan.study.paths.name}: working out {listing(names)}.")
+        dispatcher.parallel = max(dispatcher.parallel, int(work.missing.any(axis=(1, 2)).sum()))
+        expect_new_figures(plan.study.paths)
+        dispatcher.run(MeasureQueue(work))
+    return len(names)
 
 
 def publish_run(plan: Plan, store: Store, dispatcher: Dispatcher, began: float) -> list[str]:
@@ -130,13 +158,6 @@ def notes_on(plan: Plan) -> list[str]:
             idle.setdefault(next(iter(plan.skipped[method.name].values())), []).append(method.name)
     skips = [f"Skipped {', '.join(names)}: {reason}." for reason, names in idle.items()]
     return plan.study.notes + skips
-
-
-def describe_problem(plan: Plan, culprit: str, reason: str) -> str:
-    parts = [*plan.code.models.values(), *(p for m in plan.code.methods for p in m.parts)]
-    location = next(part.location for part in parts if part.identifier == culprit)
-    advice = " To allow more time, raise time_limit in the study file." * ("within" in reason)
-    return f"{location}: {culprit} {reason}. Its work is unfinished; the rest is done.{advice}"
 
 
 @contextmanager

@@ -19,7 +19,7 @@ from simstudy.results.folder import read_manifest
 from simstudy.runner.dispatch import Dispatcher, Opener
 from simstudy.runner.last_run import last_run_plan
 from simstudy.runner.plan import Plan
-from simstudy.runner.run import complete, publish_run, writing_run
+from simstudy.runner.run import add_measures, complete, publish_run, writing_run
 from simstudy.runner.state import run_options
 from simstudy.runner.work_queue import WorkQueue
 from simstudy.runner.worst_cases import Cell, WorstCases, cells_of
@@ -71,6 +71,7 @@ def stress_study(
             # Finished results are brought up to date, since the findings must be of their methods.
             if (read_manifest(paths.results) or {}).get("complete"):
                 complete(plan, store, dispatcher, tell)
+                add_measures(plan, store, dispatcher, tell)
             if missing:
                 tell(f"{paths.name}: {len(missing):,} of {len(searches):,} searches to do.")
                 dispatcher.run(_Searches(plan, stored, missing))

@@ -22,11 +22,14 @@ from simstudy.io.messages import say
 from simstudy.io.workspace import StudyPaths, locate
 from simstudy.results.folder import read_manifest
 from simstudy.runner.backends import cluster_opener, queue_status, sized_profile
+from simstudy.runner.dropped import dropped
+from simstudy.runner.migration.inventory import keep_inventory
 from simstudy.runner.plan import make_plan
-from simstudy.runner.run import Summary, describe_problem, run_study
+from simstudy.runner.redo import Discard, Redo
+from simstudy.runner.run import Summary, run_study
 from simstudy.runner.state import locked, run_options, write_status
 from simstudy.runner.stored_work import StoredWork
-from simstudy.runner.try_plugins import try_plugins
+from simstudy.runner.try_plugins import describe_problem, try_plugins
 from simstudy.store.parts import Store
 
 HANDOVER_SECONDS = (15.0, 600.0)  # before its walltime; within these limits, a tenth of it
@@ -89,8 +92,11 @@ def _as_sent(batch_queue: BatchQueue, files: dict[str, str]) -> dict[str, str]:
     return files | {last: f"{files[last]}# Submitted with: {command}\n"}
 
 
-def submit(submission: Submission) -> Path:
-    """Check all that can be checked here, then queue the coordinator. Gives its log."""
+def submit(submission: Submission, redo: Redo | None = None) -> Path:
+    """Check all that can be checked here, then queue the coordinator. Gives its log.
+
+    What is to be done again is dropped here, once, and the coordinators simply find it missing.
+    """
     paths, profile = submission.paths(), submission.queue_profile()
     batch_queue = BatchQueue.of(profile, paths.jobs)
     batch_queue.require()
@@ -105,12 +111,19 @@ def submit(submission: Submission) -> Path:
                 "Wait for it, or cancel it first."
             )
         work = StoredWork(plan, Store(paths.jobs))
+        discard = Discard(redo, work) if redo else None
         for culprit in try_plugins(plan, work.missing()).items():
             say(describe_problem(plan, *culprit))
         with writing(paths.jobs):
             plan.study.cubes.save()  # another processor might move the points
         with about(submission.profile):
             _submit_checked(batch_queue, files)
+        for note in dropped(plan):
+            say(note)
+        if discard:
+            keep_inventory(paths)
+            discard.commit(say)
+            work = StoredWork(plan, work.store)
         progress = {"jobs": len(plan.job_of), "done": work.jobs_done()}
         options = run_options(submission.plugins, submission.replicates)
         write_status(paths, **_queued(profile, name), **progress, **options)

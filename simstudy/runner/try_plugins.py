@@ -40,9 +40,24 @@ def try_plugins(plan: Plan, missing: Array) -> dict[str, str]:
                 reply = sandbox.call(try_method, place, sample)
             if isinstance(reply, str):
                 say(f'"{method.name}" {reply}')
-            if isinstance(reply, Hopeless) and reply.culprit:
+            everywhere = len(jobs) == plan.applies[:, place].sum()  # new ones may just be hard
+            if isinstance(reply, Hopeless) and reply.culprit and everywhere:
                 problems[reply.culprit] = reply.reason
             # One that only died may have been killed from outside. The run will tell.
             if isinstance(reply, Crash) and reply.culprit and reply.certain:
                 problems[reply.culprit] = f"{reply.reason} in {sample[0].label}"
     return problems
+
+
+def describe_problem(
+    plan: Plan,
+    culprit: str,
+    reason: str,
+    sequel: str = " Its work is unfinished; the rest is done.",
+) -> str:
+    code = plan.code
+    parts = [*code.models.values(), *(p for m in code.methods for p in m.parts), *code.measures]
+    location = next(part.location for part in parts if part.identifier == culprit)
+    is_late = "return within" in reason
+    advice = " To allow more time, raise time_limit in the study file." * is_late
+    return f"{location}: {culprit} {reason}.{sequel}{advice}"

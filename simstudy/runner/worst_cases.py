@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -65,6 +66,14 @@ class WorstCases:
         self._entries[key] = sorted([*others, entry], key=lambda e: (e["estimand"], e["level"]))
         with writing(self._file.parent):
             write_json(self._file, self._entries)
+
+    def forget(self, methods: list[int]) -> None:
+        """For methods that are to be computed again. The caller holds the study's lock."""
+        if self._entries:
+            for cell, method in itertools.product(cells_of(self._plan), methods):
+                self._entries.pop(self._key(cell, method), None)
+            with writing(self._file.parent):
+                write_json(self._file, self._entries)
 
     def table(self) -> pa.Table | None:
         """As stress.parquet. None if no search is stored for the study as it now is."""
