@@ -23,6 +23,7 @@ from simstudy.datasets.fitted import (
     overview,
 )
 from simstudy.datasets.options import parsed_options
+from simstudy.datasets.progress import MANY_TRIALS
 from simstudy.datasets.request import Request
 from simstudy.io.messages import say
 from simstudy.report.cells import Layout, as_plain
@@ -110,5 +111,7 @@ def _report(given: dict[str, Any], fitted: Fitted, *calibration: Any) -> None:
     if given["report"]:
         from simstudy.datasets.data_report import write_data_report
 
+        if fitted.dataset.data.k >= MANY_TRIALS:
+            say("Drawing the report")
         write_data_report(fitted, given["report"], *calibration)
         say(f"Report: {given['report']}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import matplotlib
@@ -74,7 +75,7 @@ def write_data_report(
         tables=list(layouts(fitted)),
         trials=_trials(fitted),
         figures=figures,
-        calibration=calibration,
+        calibration=[(table.notes, replace(table, notes=[])) for table in calibration or ()],
         assumptions=assumptions,
         version=__version__,
     )

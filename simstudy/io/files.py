@@ -14,6 +14,7 @@ from typing import Any
 
 from simstudy.core.errors import PACKAGE_DIR, IncompleteError, InputError
 from simstudy.core.limits import MAX_FILE_BYTES
+from simstudy.io.messages import argument
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -124,5 +125,6 @@ def check_format(found: object, newest: int, place: Path) -> None:
     if not isinstance(found, int) or found > newest:
         raise InputError(
             f"{place} has format {found}, from a newer simstudy; this one reads up to format "
-            f"{newest}. Upgrade simstudy, or use another --workspace. Nothing was changed."
+            f"{newest}. Upgrade simstudy, or give another {argument('workspace')}. "
+            "Nothing was changed."
         )
