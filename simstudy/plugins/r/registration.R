@@ -4,13 +4,16 @@ parts <- list()
 
 registrar <- function(kind) {
   force(kind)
-  function(name, fun, needs = character(), version = 1, depends_on = NULL) {
-    register(kind, name, fun, list(needs = as.list(needs)), version, depends_on)
+  function(name, fun, needs = character(), version = 1, depends_on = NULL, null = NULL) {
+    keywords <- list(needs = as.list(needs), null = if (length(null)) as.list(null))
+    register(kind, name, fun, keywords, version, depends_on)
   }
 }
 
 exported <- list(
-  simstudy_heterogeneity = registrar("heterogeneity"),
+  simstudy_heterogeneity = function(name, fun, needs = character(), version = 1, depends_on = NULL) {
+    register("heterogeneity", name, fun, list(needs = as.list(needs)), version, depends_on)
+  },
   simstudy_interval = registrar("interval"),
   simstudy_method = registrar("method"),
   simstudy_model = function(name, fun, parameters = list(), version = 1, depends_on = NULL) {

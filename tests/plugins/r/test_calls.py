@@ -33,7 +33,7 @@ simstudy_interval("r-kh", function(data, fit, levels) {
   se <- sqrt(diag(fit$cov) * fit$q / data$residual_df)
   found <- Map(simstudy_symmetric, fit$beta, se, list(levels), data$residual_df)
   setNames(found, paste0("beta", seq_along(found) - 1))
-}, needs = c("k - p >= 2", "moderators"), version = 3)
+}, needs = c("k - p >= 2", "moderators"), version = 3, null = c(small = "tau2 <= 0.1"))
 
 simstudy_method("random", function(data) {
   on.exit(RNGkind("Wichmann-Hill"))
@@ -112,6 +112,7 @@ def test_a_rule_in_r_follows_a_built_in_estimator(catalogue):
             np.testing.assert_allclose(getattr(theirs[estimand], part), getattr(ours, part), 1e-9)
     rule = catalogue.methods()["reml+r-kh"].parts[1]
     assert (rule.needs, rule.version) == (("k-p>=2", "moderators"), 3)
+    assert list(rule.null) == ["small"]
     assert (rule.summary, rule.line) == ("Knapp and Hartung's rule, in R.", 14)
 
 
