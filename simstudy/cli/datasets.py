@@ -39,7 +39,7 @@ def _shared(
     moderator: Annotated[list[str] | None, _column("Numbers or text. Repeatable.")] = None,
     factor: Annotated[list[str] | None, _column("A moderator of numbered categories.")] = None,
     intercept: Annotated[
-        bool, Option(" /--no-intercept", show_default=False, help="Regress through the origin.")
+        bool, Option(show_default=False, help="Without it, regress through the origin.")
     ] = True,
     alternative: Annotated[
         str | None, Option(metavar="less|greater", help="One-sided tests of the coefficients.")

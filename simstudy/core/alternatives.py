@@ -30,9 +30,13 @@ def tested_truths(estimand: str) -> tuple[str, ...]:
     return ("tau2", "zeta2") if estimand == "homogeneity" else (estimand,)
 
 
+def is_one_sided(estimand: str, alternative: str) -> bool:
+    return alternative != TWO_SIDED and is_directed(estimand)
+
+
 def is_null(truth: Any, estimand: str, alternative: str) -> Any:
     """Where true values belong to the null hypothesis, so that a rejection is an error."""
-    if alternative == TWO_SIDED or not is_directed(estimand):
+    if not is_one_sided(estimand, alternative):
         return truth == 0
     return truth >= 0 if alternative == "less" else truth <= 0
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simstudy.core import streams
-from simstudy.core.alternatives import tested_truths
+from simstudy.core.alternatives import is_one_sided, tested_truths
 from simstudy.core.configuration import Configuration
 from simstudy.core.data import Array
 from simstudy.core.errors import InputError
@@ -79,12 +80,12 @@ def _possible(code: StudyCode, trial: Search, monitor: Monitor) -> Iterator[Sear
     tried = (trial.configuration, *somewhere(trial.space))
     layouts = (_sums(code, trial.method, c, _UNCUT, MOST_REPLICATES, monitor)[0] for c in tried)
     for estimand, flags in next(filter(None, layouts), ()):
-        if by := sums.judged_by(flags):
-            for space in trial.space.with_zeros():
-                task = replace(trial, space=space, estimand=estimand, measure=by[0])
-                if any(_is_judged(code, task, one, monitor) for one in somewhere(space)):
-                    yield task
-                    break
+        measures = sums.judged_by(flags, is_one_sided(estimand, code.alternative))
+        for measure, space in itertools.product(measures, trial.space.with_zeros()):
+            task = replace(trial, space=space, estimand=estimand, measure=measure)
+            if any(_is_judged(code, task, one, monitor) for one in somewhere(space)):
+                yield task
+                break
 
 
 def _is_judged(code: StudyCode, task: Search, where: Configuration, monitor: Monitor) -> bool:
@@ -218,10 +219,11 @@ def _counts(
         count, at = min(size, replicates - start), 0
         layout, values = _sums(code, task.method, configuration, block, count, monitor)
         for estimand, flags in layout:
-            if estimand == task.estimand and (by := sums.judged_by(flags)):
-                events = int(values[at + sums.POINT + by[1]])
+            slots = sums.judged_by(flags, is_one_sided(estimand, code.alternative))
+            if estimand == task.estimand and task.measure in slots:
+                events = int(values[at + sums.POINT + slots[task.measure]])
                 n += int(values[at + sums.N])
-                hits += events if by[0] == "coverage" else int(values[at + sums.N]) - events
+                hits += events if task.measure == "coverage" else int(values[at + sums.N]) - events
             at += sums.length(flags, len(code.levels))
     return hits, n
 

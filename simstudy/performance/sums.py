@@ -25,11 +25,12 @@ def length(flags: int, levels: int) -> int:
     return POINT + (LEVEL * levels if flags & (INTERVAL | TEST | REGION) else 0)
 
 
-def judged_by(flags: int) -> tuple[str, int] | None:
-    """The measure on which a verdict rests, and its slot. An interval is not judged as a test."""
-    if flags & (INTERVAL | REGION):
-        return ("coverage", COVER) if flags & TRUTH else None
-    return ("rejection", REJECT) if flags & TEST else None
+def judged_by(flags: int, one_sided: bool) -> dict[str, int]:
+    """The measures on which a verdict may rest, the preferred one first, with their slots. An
+    interval is not judged as a test, unless the test is one-sided."""
+    is_set = flags & (INTERVAL | REGION)
+    size = {"rejection": REJECT} if flags & TEST and (one_sided or not is_set) else {}
+    return size | ({"coverage": COVER} if is_set and flags & TRUTH else {})
 
 
 @functools.lru_cache(maxsize=4096)

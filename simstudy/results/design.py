@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.core.alternatives import TWO_SIDED, is_directed, is_null, tested_truths
+from simstudy.core.alternatives import TWO_SIDED, is_null, is_one_sided, tested_truths
 from simstudy.core.data import Array, coefficient_names
 from simstudy.results.stored import StoredResults
 
@@ -34,7 +34,7 @@ class Design:
         return np.flatnonzero((marks == "0").any(axis=0) & (marks != "1").all(axis=0))
 
     def is_one_sided(self, estimand: str) -> bool:
-        return self.alternative != TWO_SIDED and is_directed(estimand)
+        return is_one_sided(estimand, self.alternative)
 
     def _zero_marks(self, name: str) -> list[str]:
         """For each configuration, 0 where a true value is zero (or, for a one-sided test, in its

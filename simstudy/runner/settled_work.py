@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from simstudy.core.alternatives import TWO_SIDED
+from simstudy.core.alternatives import is_one_sided
 from simstudy.core.data import Array
 from simstudy.core.streams import BLOCK
 from simstudy.execution.tasks import Task
@@ -109,10 +109,8 @@ class SettledWork:
             layout = max(set(layouts[:blocks]), key=lambda i: sums.richness(self._index.layouts[i]))
             at = starts[:blocks][layouts[:blocks] == layout]
             for estimand, flags in sums.parse_layout(self._index.layouts[layout]):
-                judged = {sums.judged_by(flags)}
-                if self._plan.study.alternative != TWO_SIDED and flags & sums.TEST:
-                    judged.add(("rejection", sums.REJECT))  # its verdict may rest on either
-                for measure, slot in sorted(filter(None, judged)):
+                one_sided = is_one_sided(estimand, self._plan.study.alternative)
+                for measure, slot in sums.judged_by(flags, one_sided).items():
                     n = int(values[at + sums.N].sum())
                     for j, level in enumerate(levels):
                         count = int(values[at + sums.POINT + sums.LEVEL * j + slot].sum())

@@ -151,3 +151,16 @@ def test_settling_closes_the_verdict_on_a_one_sided_size(tmp_path, client):
     file = study(tmp_path, scenario=SCENARIO.format(model="canonical"), **keys)
     results = simstudy.run(file, workspace=tmp_path, client=client, quiet=True, settle=True)
     assert results.verdicts[["measure", "verdict"]].values.tolist() == [["rejection", "holds"]]
+
+
+@pytest.mark.slow
+def test_stress_searches_a_one_sided_size_within_its_null_hypothesis(tmp_path, client):
+    scenario = SCENARIO.format(model="canonical").replace(
+        "grid = [-0.4, 0, 0.4]", "range = [-1, 1]"
+    )
+    file = study(tmp_path, scenario=f"{scenario}points = 6", alternative="less", methods=["dl+kh"])
+    simstudy.run(file, workspace=tmp_path, client=client, quiet=True)
+    simstudy.stress(file, workspace=tmp_path, client=client, quiet=True)
+    (worst,) = simstudy.load(tmp_path / "results" / "s").stress.itertuples()
+    assert worst.measure == "rejection" and 0 <= worst.beta[0] < 0.05
+    assert worst.value < 0.05 + 3.5 * worst.mcse and worst.value > 0.03
