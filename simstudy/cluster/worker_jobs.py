@@ -13,7 +13,15 @@ from simstudy.cluster.batch_queue import (
     never_starts,
 )
 from simstudy.cluster.profile import Profile
-from simstudy.cluster.queues.common import ENDING, STUCK, WAITING, QueueBusy, QueuedJob, QueueError
+from simstudy.cluster.queues.common import (
+    ENDING,
+    STUCK,
+    WAITING,
+    QueueBusy,
+    QueuedJob,
+    QueueError,
+    quoted,
+)
 from simstudy.core.errors import IncompleteError, InputError
 from simstudy.io.messages import say
 
@@ -61,7 +69,7 @@ class Failures:
     def too_many(self) -> bool:
         return self._failed_starts >= FAILED_STARTS
 
-    def ended(self, name: str, others_left: bool) -> None:
+    def ended(self, name: str, others_left: bool, reason: str = "") -> None:
         if name in self.connected:
             self._failed_starts = 0
             self._idle_jobs += 1
@@ -72,7 +80,8 @@ class Failures:
                 )
             return
         self._failed_starts += 1
-        message = f"ended before its workers arrived. {self._batch_queue.log_tail(name)}"
+        cause = f"The queue's reason is:\n{quoted(reason)}" if reason else ""
+        message = f"ended before its workers arrived. {cause or self._batch_queue.log_tail(name)}"
         if self.too_many() and not others_left:
             raise IncompleteError(f"after {self._failed_starts} attempts, a batch job {message}")
         if self._failed_starts == 1:
@@ -158,7 +167,8 @@ class WorkerJobs:
     def _look(self, now: float) -> None:
         jobs = self._batch_queue.jobs(WORKER)
         self._answered = time.monotonic()
-        self._batch_queue.cancel([job for job in jobs if job.state == STUCK], patience=0)
+        stuck = [job for job in jobs if job.state == STUCK]
+        self._batch_queue.cancel(stuck, patience=0)
         self._waiting = {job: self._waiting.get(job, now) for job in jobs if job.state == WAITING}
         states = {job.name: job.state for job in jobs}
         for name, since in list(self._submitted.items()):
@@ -167,7 +177,8 @@ class WorkerJobs:
                 and (now - since > UNLISTED_SECONDS or self._batch_queue.log(name).exists())
             ):
                 del self._submitted[name]
-                self._failures.ended(name, others_left=bool(self._submitted))
+                reason = next((job.reason for job in stuck if job.name == name), "")
+                self._failures.ended(name, bool(self._submitted), reason)
         is_hopeless = self._batch_queue.queue.is_hopeless
         hopeless = [job for job, since in self._waiting.items() if is_hopeless(job, now - since)]
         if hopeless and self._submitted.keys() <= {job.name for job in hopeless}:

@@ -40,7 +40,7 @@ class Site:
     """A workspace whose path would break an unquoted script."""
 
     def __init__(self, root):
-        self.folder = root / 'it\'s a "folder" $HOME; 100%j'
+        self.folder = root / 'it\'s a "folder" $PATH; 100%j'
         self.file, self.gate = study(self.folder, **KEYS), self.folder / "gate"
         self.batch_queue = BatchQueue(KIND, self.folder / "jobs/s")
 
@@ -247,3 +247,10 @@ def test_run_with_nodes_keeps_its_workers_in_one_job(site, local):
     command(*site.arguments("run", nodes=2))
     site.assert_finishes(local)
     assert len(site.logs()) == 1
+
+
+@pytest.mark.skipif(SLURM, reason="is about Grid Engine")
+def test_a_job_in_an_error_state_has_its_reason_quoted(site):
+    message = command(*site.arguments("run", directives=["-i /no/input"]), status=1).stderr
+    assert "after 3 attempts" in message and "can't open /no/input" in message
+    assert not site.batch_queue.jobs()

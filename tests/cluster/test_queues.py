@@ -167,3 +167,9 @@ def test_a_bad_profile_is_refused(text, message, tmp_path):
     profile = write(tmp_path / "p.toml", text)
     said = invoke("submit", study(tmp_path), "--cluster", profile, "--dry-run", status=2)
     assert said.stderr.startswith(f"{profile}: ") and message in said.stderr
+
+
+def test_a_path_that_grid_engine_would_change_is_refused(tmp_path):
+    file = study(tmp_path / "$HOME")
+    arguments = file, "--cluster", "sge", "--dry-run", "--workspace", file.parent
+    assert "would replace $HOME" in invoke("submit", *arguments, status=2).stderr
