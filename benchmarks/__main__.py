@@ -21,6 +21,7 @@ NAMES = [
     "thesis",
     "growth",
     "coordinator",
+    "many_workers",
     "r_plugins",
     "start",
     "studies",

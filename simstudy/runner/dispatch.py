@@ -19,6 +19,7 @@ from simstudy.runner.work_queue import WorkQueue
 
 BUNDLE_SECONDS = 0.5
 BUNDLES_PER_SECOND = 50  # bundles grow longer with many workers, so that the coordinator keeps up
+MOST_BUNDLES_PER_SECOND = 125  # as they shrink at the end
 ATTEMPTS = 5  # at a bundle whose process dies with no plugin to blame
 
 # Opens the workers, given the most that could be kept busy.
@@ -79,7 +80,8 @@ class Dispatcher(ExitStack):
         """Top up the bundles in flight. False when there is no more work."""
         seconds = max(BUNDLE_SECONDS, threads / BUNDLES_PER_SECOND)
         if (left := self._work.seconds_left()) is not None:  # all should finish together
-            seconds = min(seconds, max(seconds / 10, left / (4 * threads)))
+            shortest = max(seconds / 10, threads / MOST_BUNDLES_PER_SECOND)
+            seconds = min(seconds, max(shortest, left / (4 * threads)))
         while len(self._in_flight) < 2 * threads and (bundle := self._work.next_bundle(seconds)):
             self._submit(bundle, [], set(self.culprits))
         return bool(self._in_flight)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Iterable
 from dataclasses import replace
@@ -20,7 +21,7 @@ from simstudy.store.parts import Store
 
 FIRST_REPLICATES = 2  # for a plugin whose speed is not yet known
 MAX_BUNDLED_TASKS = 200
-TASK_SECONDS = 2.0  # of a slow plugin, and so the most that an interruption loses
+TASK_SECONDS = 2.0  # of a slow plugin with few workers, and so what an interruption loses
 SAVE_SECONDS = 2.0
 SAVE_RECORDS = 10_000
 
@@ -54,7 +55,9 @@ class TaskQueue(WorkQueue):
             rate = self._rates.get((task.configuration.model, task.methods))
             each = None if rate is None else rate * task.configuration.k
             if self._plan.code.methods[task.methods[0]].resumable:
-                count = FIRST_REPLICATES if each is None else max(1, int(TASK_SECONDS / each))
+                # One long task and not several, for blocks in hand are lost to idle workers.
+                wanted = max(TASK_SECONDS, seconds)
+                count = FIRST_REPLICATES if each is None else math.ceil(wanted / each)
                 task = replace(task, stop=min(task.stop, task.start + count))
             if task.kept is None and not self._purpose:
                 keys = [self._plan.code.keys[method] for method in task.methods]
