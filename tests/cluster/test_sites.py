@@ -1,12 +1,13 @@
 """What real sites do to a run, played by stand-ins for Slurm's commands."""
 
 import os
+import signal
 import time
 from contextlib import contextmanager
 
 import numpy as np
 import pytest
-from commands import command, invoke, study, wait_until
+from commands import Running, command, invoke, study, wait_until
 from support import executable, write
 
 from simstudy.cluster import batch_queue, worker_jobs
@@ -150,4 +151,13 @@ def test_too_low_a_limit_on_open_files_is_named_before_any_job(site):
     limit = ["sh", "-c", 'ulimit -n 1024; exec "$@"', "sh"]
     said = command(site / "work", "run", file, "--cluster", profile, prefix=limit, status=2).stderr
     assert "500 workers need 1,064 open files" in said and "at most 480 workers" in said
+    assert not queued(site)
+
+
+def test_ctrl_c_cancels_the_jobs_and_is_no_success(site):
+    arguments = "run", study(site / "work"), "--cluster", profile_file(site)
+    with Running(site / "work", *arguments) as running:
+        wait_until(lambda: queued(site))
+        running.process.send_signal(signal.SIGINT)
+        assert "Interrupted" in running.finish(1).stderr
     assert not queued(site)
