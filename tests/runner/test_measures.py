@@ -8,6 +8,7 @@ from commands import assert_identical, invoke, performance, study
 from support import write
 
 import simstudy
+from simstudy.store.kept import estimates_store
 
 PLUGIN = """
 def pause():
@@ -24,6 +25,12 @@ def slow(data):
 def only_four(data):
     value = data.y if data.k == 4 else data.y * np.nan
     return {{"beta0": simstudy.Estimate(value=value[:, 0])}}
+"""
+INTERVAL_ONLY = """
+@simstudy.method("bounds")
+def bounds(data, levels):
+    pause()
+    return {"beta0": simstudy.Estimate(lower=data.y[0] - levels, upper=data.y[0] + levels)}
 """
 MEASURES = """
 import simstudy
@@ -126,6 +133,26 @@ def test_the_report_shows_and_explains_a_plugins_measure(tmp_path, client):
     results = run(study(tmp_path, None, scenario, methods=["cochran"], replicates=10), client)
     assert "Mean &lt;absolute&gt; error" in results.report().read_text()
     assert len(list(results.folder.glob("[ft]*/homogeneity-abs_error*"))) >= 2
+
+
+def test_a_vector_is_measured_entry_by_entry(tmp_path, client):
+    write(tmp_path / "measures.py", MEASURES.replace(".abs()", "**2"))
+    scenario = 'scenario = [{ model = "fixed-effects", k = 3, size = [6, 20, 90], zeta2 = 0.4 }]'
+    results = run(study(tmp_path, None, scenario, methods=["pooled"], replicates=30), client)
+    own, mse = (results.table(name, "theta")[["value", "mcse"]] for name in ("abs_error", "mse"))
+    np.testing.assert_allclose(own, mse)
+
+
+def test_both_calls_behind_a_one_sided_test_are_kept_until_clean(tmp_path, client):
+    plugin = PLUGIN.format(calls=str(tmp_path / "calls"), seconds=0.0006) + INTERVAL_ONLY
+    file = study(tmp_path, plugin, methods=["bounds"], replicates=8, alternative="less")
+    simstudy.run(file, tmp_path, client=client)
+    before = (tmp_path / "calls").stat().st_size
+    assert simstudy.estimates(file, tmp_path, config=0)["p_value"].notna().all()
+    assert (tmp_path / "calls").stat().st_size == before
+    study(tmp_path, plugin, methods=["dl"])
+    assert "estimates" in invoke("clean", file, "--yes", "--workspace", tmp_path).stdout
+    assert not len(estimates_store(tmp_path / "jobs/s").index().block)
 
 
 def test_an_edited_measure_is_computed_again_and_a_broken_one_is_named(tmp_path, client):

@@ -3,10 +3,11 @@
 import os
 
 import pytest
-from commands import assert_identical, invoke, performance, study
-from support import write
+from commands import assert_identical, invoke, performance, stored, study
+from support import executable, write
 
 import simstudy
+from simstudy.runner import run
 
 # Another process stands for what no identity can see, such as a full disk.
 PLUGIN = """
@@ -91,6 +92,30 @@ def test_nothing_is_dropped_for_a_slip_or_a_plugin_that_does_not_run(tmp_path, c
     (tmp_path / "broken").touch()
     assert "left as it is" in invoke("run", file, *flags, "m", status=1).stderr
     assert set(tmp_path.rglob("part-*")) == parts
+
+
+def test_new_numbers_reach_the_results_even_if_their_run_did_not(tmp_path, client, monkeypatch):
+    file = make(tmp_path, ["shifted"])
+    before = simstudy.run(file, tmp_path, client=client).table("bias", "beta0")["value"]
+    (tmp_path / "full").touch()
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(run, "publish", lambda *_: 1 / 0)
+        simstudy.run(file, tmp_path, client=client, recompute="shifted")
+    after = simstudy.run(file, tmp_path, client=client).table("bias", "beta0")["value"]
+    assert list(after - before) == pytest.approx([0, 1])
+
+
+def test_submit_drops_work_once_the_queue_has_taken_the_job(tmp_path, client, monkeypatch):
+    file = study(tmp_path, replicates=10)
+    simstudy.run(file, tmp_path, client=client)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    profile = write(tmp_path / "p.toml", 'kind = "slurm"\nhost = "127.0.0.1"')
+    flags = "--cluster", profile, "--workspace", tmp_path, "--recompute", "dl+kh"
+    for status, left in ((2, 40), (0, 20)):
+        for name in ("sbatch", "squeue", "scancel"):
+            executable(tmp_path / name, f"exit {status * (name == 'sbatch')}")
+        invoke("submit", file, *flags, status=status)
+        assert stored(tmp_path) == left
 
 
 def test_a_plugin_that_always_raises_is_stopped_early(tmp_path, client):
