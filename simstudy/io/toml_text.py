@@ -15,16 +15,19 @@ _MAX_DEPTH = 20
 
 def study_text(study: Mapping[str, Any]) -> str:
     """Tuples, ranges and NumPy's arrays become lists, and a key whose value is None is left out."""
-    scenarios = study.get("scenario")
-    scenarios = [scenarios] if isinstance(scenarios, Mapping) else scenarios
-    if not isinstance(scenarios, list | tuple) or not all(
-        isinstance(s, Mapping) for s in scenarios
-    ):
-        return "\n".join([*_pairs(study, 0), ""])  # its fault is named when it is read
-    lines = list(_pairs({**study, "scenario": None}, 0))
-    for scenario in scenarios:
-        lines += ["", "[[scenario]]", *_pairs(scenario, 0)]
+    sections = {
+        kind: study[kind] for kind in ("scenario", "variant") if _is_tables(study.get(kind))
+    }
+    lines = list(_pairs({key: value for key, value in study.items() if key not in sections}, 0))
+    for kind, tables in sections.items():
+        for table in [tables] if isinstance(tables, Mapping) else tables:
+            lines += ["", f"[[{kind}]]", *_pairs(table, 0)]
     return "\n".join([*lines, ""])
+
+
+def _is_tables(value: object) -> bool:
+    tables = value if isinstance(value, list | tuple) else [value]
+    return all(isinstance(table, Mapping) for table in tables)
 
 
 def _pairs(table: Mapping[Any, Any], depth: int) -> Iterator[str]:

@@ -87,7 +87,7 @@ def test_factors_are_crossed_in_the_order_of_the_file_and_may_be_ranges(scenario
             TWO_ARM
             | {"measure": f'"{m}"', "size_t": "[900, 200, 200, 300]", "size_c": 2000}
             | {"sd_t": 3, "sd_c": 1, "control_mean": 5}
-            for m in ("md", "smd", "rom")
+            for m in ("md", "smd", "glass", "rom")
         ),
     ],
 )
