@@ -82,6 +82,10 @@ class Results:
     def _view(self) -> View:
         return View(self._stored)
 
+    @functools.cached_property
+    def _typeset_view(self) -> View:
+        return View(self._stored, typeset=True)
+
     def table(
         self,
         measure: str | Iterable[str],
@@ -141,14 +145,17 @@ class Results:
         """A matplotlib figure.
 
         Args:
-            kind: "box", "lollipop", "scatter", "density", "tradeoff", "heat", "nested-loop",
-                "zip", "design" or "published".
+            kind: "answer", "box", "lollipop", "scatter", "density", "tradeoff", "heat",
+                "nested-loop", "zip", "design" or "published".
             options: Most kinds take `measure`, `estimand`, `level`, `methods` and `by`, as `table`
                 does. "scatter" also takes `x`, "zip" `estimates`, and "design" `scenario`.
         """
-        from simstudy.report.figures import draw  # matplotlib is slow to import
+        from simstudy.report.figures import draw, fonts  # matplotlib is slow to import
 
-        return draw(self._view, kind, **options)
+        figure = draw(self._typeset_view, kind, **options)
+        if lacking := fonts.cover(figure):
+            warnings.warn(fonts.lacking_note(lacking), stacklevel=2)
+        return figure
 
     def report(self) -> Path:
         """Write report.html, figures/ and tables/ into the folder, and give the page's path."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 
@@ -12,7 +13,9 @@ from simstudy.core.version import __version__
 from simstudy.datasets import inference_figures, trial_figures
 from simstudy.datasets.fitted import Fitted, layouts, overview
 from simstudy.io.files import write_atomically, writing
+from simstudy.io.messages import say
 from simstudy.report.cells import Cell, Layout, number, percent
+from simstudy.report.figures.fonts import lacking_note
 from simstudy.report.figures.style import SETTINGS, Figure
 from simstudy.report.page import page, rendered
 
@@ -67,6 +70,10 @@ def write_data_report(
         for section, figure, caption in _figures(fitted):
             shown = {"title": figure.get_suptitle(), "caption": caption, "file": None}
             figures.setdefault(section, []).append(shown | {"image": rendered(figure, pdf=False)})
+    images: list[Any] = [shown["image"] for own in figures.values() for shown in own]
+    if lacking := {character for image in images for character in image.lacking}:
+        fitted.notes.append(lacking_note("".join(sorted(lacking))))
+        say(fitted.notes[-1])
     content = page(
         "data.html",
         name=Path(fitted.dataset.source).name,

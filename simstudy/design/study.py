@@ -20,6 +20,7 @@ from simstudy.design import published
 from simstudy.design.assumed import assumed_meanings, explaining_meanings
 from simstudy.design.hypercube import Hypercubes
 from simstudy.design.hypotheses import null_marks
+from simstudy.design.labels import check_labels
 from simstudy.design.measures import added_measures
 from simstudy.design.scenario import Scenario, expand_scenario
 from simstudy.io.files import file_hash
@@ -50,6 +51,7 @@ class _StudyFile(Strict):
     measures: Annotated[list[str], _OneOrMore] = []
     plugins: Annotated[list[str], _OneOrMore] = []
     published: str | None = None
+    labels: dict[str, str] = {}
     scenario: Annotated[list[dict[str, Any]], _OneOrMore] = []
     variant: Annotated[list[dict[str, Any]], _OneOrMore] = []
 
@@ -77,6 +79,7 @@ class Study:
     methods: list[Method]
     measures: list[Part]  # that it adds to the usual ones
     nulls: dict[str, str]  # see `null_marks`
+    labels: dict[str, str]  # for figures and tables, by name
     named: set[str]  # the methods that were asked for by their exact names
     variants: set[str]
     extra_plugins: list[str]  # the names of the files that were added for this run
@@ -146,6 +149,8 @@ def load_study(
         notes += dict.fromkeys(
             text for s in scenarios for text in assumed_meanings(s.model).values()
         )
+        parameters = {name for s in scenarios for name in s.parameters}
+        check_labels(file.labels, [m.name for m in methods], [*parameters, *nulls], notes)
         figures = []
         if file.published is not None:
             sheet = read_table(file.published, published.COLUMNS)
@@ -158,6 +163,7 @@ def load_study(
         planned=planned,
         levels=levels,
         draws=draws,
+        labels=file.labels,
         alternative=alternative,
         time_limit=file.time_limit,
         rule=Rule(replicates or planned, file.tolerance, most),

@@ -154,11 +154,13 @@ def _search(code: StudyCode, task: Search, monitor: Monitor) -> WorstCase:
 def _starts(space: SearchSpace, count: int, rng: np.random.Generator) -> list[Array]:
     """Methods fail where trials are all alike, or where a few stand apart from the rest. So in most
     starts each list has two values, of which few trials, or half, have the second."""
-    starts = list(rng.uniform(size=(count // 8 + 1, len(space.axes))))
+    widths = [space.widths.get(key, 1) for key in space.ranges]
+    corners = itertools.islice(itertools.product((0.0, 1.0), repeat=len(widths)), count // 4 + 1)
+    starts = [np.repeat(corner, widths) for corner in corners]
+    starts += list(rng.uniform(size=(count // 8 + 1, len(space.axes))))
     for _ in range(count):
         parts = []
-        for key in space.ranges:
-            width = space.widths.get(key, 1)
+        for width in widths:
             values = np.clip(rng.uniform(-MARGIN, 1 + MARGIN, 2), 0, 1)
             if width > 1 and rng.uniform() < 0.75:
                 values = rng.permutation([0.0, 1.0])

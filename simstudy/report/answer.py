@@ -1,21 +1,28 @@
-"""Words the answer of a study: which methods hold their level, and which of those is best."""
+"""Words the answer of a study: which method to use, how sure that is, and how the user's did."""
 
 from __future__ import annotations
 
+import math
+import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
+
+import pandas as pd
 
 from simstudy.io.messages import counted
 from simstudy.report.averages import averaged
-from simstudy.report.contents import MOST_TABLED_ESTIMANDS, methods_for
-from simstudy.report.layout import Cell, Layout, failures, with_error
-from simstudy.report.verdict_words import bounds_cell, promise, scope, why_open
-from simstudy.report.verdicts import Ranking, Verdicts, judge, rank
-from simstudy.report.view import View, percent
-from simstudy.results.verdicts import HOLDS, UNDECIDED
+from simstudy.report.cells import percent
+from simstudy.report.contents import methods_for
+from simstudy.report.layout import with_error
+from simstudy.report.standings import Standings
+from simstudy.report.stress import has_ranges
+from simstudy.report.verdict_words import bound, further_work, promise, scope, why_open
+from simstudy.report.verdicts import Ranking, Verdicts, differences, is_distinct, rank
+from simstudy.report.view import Selection, View
+from simstudy.results.verdicts import HOLDS, TOO_FEW, UNDECIDED
 
-MOST_SCENARIOS = 6  # that are judged one by one
+MOST_MAIN = 3  # estimands on the first screen
+MOST_TIES = 3  # that its sentences name
 
 
 class Claim(NamedTuple):
@@ -26,43 +33,134 @@ class Claim(NamedTuple):
     after: str = "."
 
 
-@dataclass(frozen=True)
-class Answer:
-    """For one estimand: claims for each part of the study, and the tables behind them."""
+def main_estimands(view: View) -> list[str]:
+    """The effects first. Beside a slope, the intercept matters only for a user's own method."""
+    judged = set(view.hit_counts["estimand"])
+    names = [e for e, measures in view.measures.items() if e in judged or "mse" in measures]
+    own = set(view.hit_counts["estimand"][view.hit_counts["method"].isin(view.own)])
+    if "beta1" in names and "beta0" in names and own != {"beta0"}:
+        names.remove("beta0")
+    effect = re.compile(r"beta(\d+|_f)|theta_new")
+    names.sort(key=lambda e: (e not in own, e not in judged, not effect.fullmatch(e)))
+    return names[:MOST_MAIN]
 
-    estimand: str
-    claims: dict[str, list[Claim]]
-    tables: list[Layout]
+
+def headline(standings: Standings) -> list[Claim]:
+    """One sentence."""
+    verdicts, best = standings.verdicts, standings.best
+    view, row = verdicts.view, verdicts.table.loc[best]
+    noun = "test" if verdicts.is_test else "interval"
+    opening, limit = f"For {view.labels.subject(verdicts.estimand)}, ", percent(row["limit"])
+    deed = (
+        f"{'reject at most' if verdicts.is_test else 'cover at least'} {limit} in {scope(verdicts)}"
+    )
+    ending = f"; {_stress_words(standings, best)}."
+    if not (count := len(standings.candidates)):
+        unrefuted = " and survive stress" * bool(verdicts.holding)
+        reach = f", whose worst is between {bound(row, 'lower')} and {bound(row, 'upper')}"
+        return [
+            Claim(
+                f"{opening}no {noun} is shown to {deed}{unrefuted}: the closest is ",
+                [best],
+                reach + ending,
+            )
+        ]
+    among = f"the {count} {noun}s shown to {deed}"
+    unrefuted = " and not refuted by stress" * (count < len(verdicts.holding))
+    if count == 1:
+        return [
+            Claim(f"{opening}use ", [best], f", the only {noun} shown to {deed}{unrefuted}{ending}")
+        ]
+    if standings.ranking is None:
+        return [Claim(f"{opening}one of {among} is ", [best], ending)]
+    words = f", the {'most powerful' if verdicts.is_test else 'narrowest'} of {among}{unrefuted}"
+    if not (ties := standings.ranking.ties):
+        return [Claim(f"{opening}use ", [best], words + ending)]
+    more = f" and {len(ties) - MOST_TIES} more" * (len(ties) > MOST_TIES)
+    return [
+        Claim(f"{opening}use ", [best], words),
+        Claim(" (tied with ", ties[:MOST_TIES], f"{more}){ending}"),
+    ]
 
 
-def answers(view: View) -> Iterator[Answer]:
-    scenarios = [scenario["name"] for scenario in view.study["scenarios"]]
-    separately = scenarios if 1 < len(scenarios) <= MOST_SCENARIOS else []
-    for estimand in list(view.measures)[:MOST_TABLED_ESTIMANDS]:
-        claims: dict[str, list[Claim]] = {}
-        tables = []
-        for is_test in (False, True):
-            whole = judge(view, estimand, view.main_level, is_test=is_test)
-            if whole is None:
-                continue
-            parts = {
-                s: judge(view, estimand, view.main_level, s, is_test=is_test) for s in separately
-            }
-            judged = {name: verdicts for name, verdicts in parts.items() if verdicts is not None}
-            claims.setdefault("All scenarios" if separately else "", []).extend(claims_on(whole))
-            for name, verdicts in judged.items():
-                if verdicts.holding != whole.holding:
-                    claims.setdefault(name, []).extend(claims_on(verdicts))
-            tables.append(_worst_cases(view, whole, judged))
-            if len(view.study["levels"]) > 1:
-                tables.append(_by_level(view, whole))
-        if lowest := _lowest_mse(view, estimand):
-            claims["Point estimates"] = lowest
-        if claims:
-            yield Answer(estimand, claims, tables)
+def _stress_words(standings: Standings, method: str) -> str:
+    if not has_ranges(standings.verdicts.view, standings.scenario):
+        return "there are no ranges for stress to search"
+    if method not in standings.stressed.index:
+        return "stress has not been run on it"
+    found = standings.stressed.loc[method]
+    figure = with_error(found["value"], found["mcse"]).text
+    if found["refuted"]:
+        return f"stress has refuted it, with {figure}"
+    partly = ", but has not been run on every scenario" * (not found["whole"])
+    return f"stress found nothing worse than {figure}{partly}"
+
+
+def cautions(standings: Standings) -> list[Claim]:
+    """What might change the headline, or seems to contradict it."""
+    verdicts, claims = standings.verdicts, []
+    if refuted := [name for name in verdicts.holding if standings.is_refuted(name)]:
+        claims.append(Claim("Holding in the configurations, but refuted by stress: ", refuted))
+    table = verdicts.table.drop(index=[n for n in standings.order if standings.is_refuted(n)])
+    undecided = table[table["verdict"] == UNDECIDED]
+    better = ""
+    if standings.candidates and len(undecided):
+        gap = standings.compared(list(undecided.index), standings.best, ratio=False)["value"]
+        if gap.notna().all():
+            undecided = undecided[gap > 0 if verdicts.is_test else gap < 0]
+            better = "more powerful " if verdicts.is_test else "narrower "
+    if count := len(undecided):
+        nouns = counted(count, better + ("test" if verdicts.is_test else "interval"))
+        words = f"{nouns} {'is' if count == 1 else 'are'} undecided"
+        if len(within := undecided[undecided["reason"] == TOO_FEW]):
+            which = "it" if count == 1 else "them" if len(within) == count else len(within)
+            cost = further_work(verdicts.view, within["more_replicates"].to_dict())
+            words += f"; --settle should decide {which} with {cost}"
+        claims.append(Claim(words, []))
+    return claims
+
+
+def own_claims(standings: Standings) -> list[Claim]:
+    """The best of the user's methods, against the best built-in one."""
+    verdicts, view = standings.verdicts, standings.verdicts.view
+    own = [name for name in standings.order if name in view.own]
+    if not (mine := standings.best_of(own)):
+        return []
+    row, share = verdicts.table.loc[mine], "size" if verdicts.is_test else "coverage"
+    state = {UNDECIDED: "is undecided"}.get(row["verdict"], row["verdict"])
+    state += " where it applies" * (not row["everywhere"])
+    words = f" {state}, with worst {share} {with_error(row['worst'], row['worst_mcse']).text}"
+    if row["verdict"] == HOLDS or standings.is_refuted(mine):
+        words += f" ({_stress_words(standings, mine)})"
+    opening = "Your " if len(own) == 1 else f"Of your {len(own)}, "
+    theirs = standings.best_of([name for name in standings.order if name not in view.own])
+    gap = standings.compared([mine], theirs, ratio=False).iloc[0] if theirs else None
+    if theirs is None or gap is None or not math.isfinite(gap["value"]):
+        return [Claim(opening, [mine], f"{words}.")]
+    merit = "mean power" if verdicts.is_test else "mean width"
+    rival = "the best" if theirs in standings.candidates else "the closest"
+    return [
+        Claim(opening, [mine], f"{words}, and its {merit} {_against(gap)} that of "),
+        Claim("", [theirs], f", {rival} built-in one{_difference(gap)}."),
+    ]
+
+
+def _against(gap: pd.Series) -> str:
+    if math.isnan(gap["mcse"]):
+        return "seems to be " + ("above" if gap["value"] > 0 else "below")
+    if not is_distinct(gap["value"], gap["mcse"], gap["df"]):
+        return "cannot be told from"
+    return "is above" if gap["value"] > 0 else "is below"
+
+
+def _difference(gap: pd.Series) -> str:
+    kind = "paired difference" if math.isfinite(gap["df"]) else "difference"
+    sign = "+" * bool(gap["value"] > 0)
+    return f": the {kind} is {sign}{with_error(gap['value'], gap['mcse']).text}"
 
 
 def claims_on(verdicts: Verdicts) -> list[Claim]:
+    """All that the verdicts say."""
     table, holding = verdicts.table, verdicts.holding
     noun, where = "test" if verdicts.is_test else "interval", scope(verdicts)
     if not holding:
@@ -81,9 +179,8 @@ def claims_on(verdicts: Verdicts) -> list[Claim]:
     if partly := [name for name in verdicts.having(HOLDS) if name not in holding]:
         claims.append(Claim("These hold where they apply, which is not everywhere: ", partly))
     for name in verdicts.having(UNDECIDED):
-        claims.append(
-            Claim("", [name], f" is undecided: {why_open(verdicts.view, name, table.loc[name])}.")
-        )
+        reason = why_open(verdicts.view, name, table.loc[name])
+        claims.append(Claim("", [name], f" is undecided: {reason}."))
     return claims
 
 
@@ -92,58 +189,29 @@ def _ties(ranking: Ranking) -> list[Claim]:
     return [Claim(f"Within {error} of it: ", ranking.ties)] * bool(ranking.ties)
 
 
-def _lowest_mse(view: View, estimand: str) -> list[Claim]:
-    """Among the methods that have a figure wherever any has."""
+def on_point_estimates(view: View, estimand: str) -> tuple[list[Claim], list[Claim]]:
+    """The lowest MSE among the methods that have a figure wherever any has, and the user's own."""
     if not (names := methods_for(view, "mse", estimand)):
-        return []
-    selection = view.select("mse", estimand, None, names)
+        return [], []
+    selection = view.select("mse", estimand).only(names)
     means = averaged(view, selection).dropna(subset="value").set_index("method")
     means = means[means["configurations"] == means["configurations"].max()]
-    if len(means) < 2 or not (ranking := rank(view, selection, list(means.index))):
-        return []
-    best = means.loc[ranking.best]
-    figure = with_error(best["value"], best["mcse"]).text
-    lost = f", where it does not fail ({best['failed']:,.0f} times)" * bool(best["failed"])
-    return [
-        Claim("The lowest mean MSE is that of ", [ranking.best], f", {figure}{lost}."),
-        *_ties(ranking),
-    ]
+    if not (ranking := rank(view, selection, list(means.index))):
+        return [], []
+    best, ties = means.loc[ranking.best], ranking.ties
+    words = f", {with_error(best['value'], best['mcse']).text}"
+    words += f", where it does not fail ({best['failed']:,.0f} times)" * bool(best["failed"])
+    lowest = "the lowest" if len(means) > 1 else "the"
+    opening = f"For {view.labels.subject(estimand)}, {lowest} mean MSE is that of "
+    more = f" and {len(ties) - MOST_TIES} more" * (len(ties) > MOST_TIES)
+    claims = [Claim(opening, [ranking.best], words + "." * (not ties))]
+    claims += [Claim(" (tied with ", ties[:MOST_TIES], f"{more}).")] * bool(ties)
+    return claims, list(_own_mse(view, selection, [ranking.best, *ranking.gaps.index]))
 
 
-def _worst_cases(view: View, whole: Verdicts, parts: dict[str, Verdicts]) -> Layout:
-    share, merit = ("size", "mean power") if whole.is_test else ("coverage", "mean width")
-    table, columns = whole.table, parts or {"verdict": whole}
-    has_merit, has_failures = table["merit"].notna().any(), table["failed"].any()
-    headings = [
-        "method",
-        *columns,
-        "worst configuration",
-        f"worst {share}",
-        "95% bounds",
-        f"mean {share}",
-    ]
-    headings += [merit] * bool(has_merit) + ["failed"] * bool(has_failures)
-    rows = []
-    for name, row in table.iterrows():
-        cells = [Cell(name), *(Cell(v.table["verdict"].get(name, "-")) for v in columns.values())]
-        cells.append(Cell(view.parameters.name(row["row"]) if row["row"] >= 0 else "-"))
-        cells += [with_error(row["worst"], row["worst_mcse"]), bounds_cell(row)]
-        cells.append(with_error(row["mean"], row["mean_mcse"]))
-        cells += [with_error(row["merit"], row["merit_mcse"])] * bool(has_merit)
-        rows.append(cells + [failures(row["failed"], row["n"])] * bool(has_failures))
-    notes = ["Monte Carlo standard errors are in brackets."]
-    title = f"Each method's worst configuration for {whole.estimand}"
-    return Layout(title, [(heading,) for heading in headings], rows, len(columns) + 2, notes)
-
-
-def _by_level(view: View, whole: Verdicts) -> Layout:
-    levels = view.study["levels"]
-    judged = [
-        judge(view, whole.estimand, level, is_test=whole.is_test) or whole for level in levels
-    ]
-    rows = [
-        [Cell(name), *(Cell(verdicts.table.at[name, "verdict"]) for verdicts in judged)]
-        for name in whole.table.index
-    ]
-    headings: list[tuple[str, ...]] = [("method",), *((percent(level),) for level in levels)]
-    return Layout(f"The verdicts for {whole.estimand} at each level", headings, rows, len(headings))
+def _own_mse(view: View, selection: Selection, order: list[str]) -> Iterator[Claim]:
+    mine, theirs = ([name for name in order if (name in view.own) == own] for own in (True, False))
+    if mine and theirs:
+        gap = differences(view, selection, mine[:1], theirs[0]).iloc[0]
+        yield Claim("The MSE of your ", mine[:1], f" {_against(gap)} that of ")
+        yield Claim("", theirs[:1], f", the best built-in one{_difference(gap)}.")

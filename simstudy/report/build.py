@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 import re
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from simstudy.core.errors import IncompleteError
 from simstudy.io.files import write_atomically, write_json, writing
-from simstudy.report import contents, description
-from simstudy.report.answer import answers
-from simstudy.report.cells import Layout
+from simstudy.io.messages import say
+from simstudy.report import answer, contents, description
+from simstudy.report.cells import Layout, percent
 from simstudy.report.comparison import comparison
-from simstudy.report.drawing import draw_all
+from simstudy.report.drawing import Drawing
+from simstudy.report.figures.fonts import lacking_note
 from simstudy.report.formats import as_csv, as_latex
 from simstudy.report.layout import lay_out
 from simstudy.report.page import page
+from simstudy.report.standings import Standings
+from simstudy.report.verdict_tables import further_tables, verdicts_table
 from simstudy.report.verdict_words import rule_text
+from simstudy.report.verdicts import judge
 from simstudy.report.view import View
 from simstudy.results.folder import REPORT_FILES, read_manifest, remove_report
 from simstudy.results.stored import StoredResults, caveats
@@ -36,40 +41,61 @@ class _Files(dict[str, bytes]):
         return stem
 
 
+@dataclass
+class _Section:
+    """What the page shows of one estimand at one level, or of its point estimates."""
+
+    sentences: list[list[answer.Claim]] = field(default_factory=list)
+    own: list[list[answer.Claim]] = field(default_factory=list)
+    cautions: list[answer.Claim] = field(default_factory=list)
+    tables: list[Layout] = field(default_factory=list)
+    figures: list[dict[str, Any]] = field(default_factory=list)
+
+
+_Sections = dict[tuple[str, float | None], _Section]
+
+
 def write_report(stored: StoredResults) -> Path:
-    view, files = View(stored), _Files()
-    figures: dict[str, list[dict[str, Any]]] = {}
+    view, files = View(stored, typeset=True), _Files()
     pictures = list(contents.pictures(view))
-    for picture, drawn in zip(pictures, draw_all(view, pictures), strict=True):
-        if drawn is not None:
-            stem = files.add("figures", picture.name, png=drawn.image.png, pdf=drawn.image.pdf)
-            shown = drawn._asdict() | {"caption": picture.caption, "file": stem}
-            figures.setdefault(picture.section, []).append(shown)
-    tables: dict[str, list[Layout]] = {}
-    for estimand, name, table in contents.tables(view):
-        layout = lay_out(table)
-        files.add("tables", name, csv=as_csv(table.frame).encode(), tex=as_latex(layout).encode())
-        tables.setdefault(estimand, []).append(layout)
-    found, compared = list(answers(view)), comparison(stored)
-    for answer in found:
-        for layout in answer.tables[:1]:
-            files.add("tables", f"{answer.estimand}-verdicts", tex=as_latex(layout).encode())
+    with Drawing(view, pictures) as drawing:  # other processes draw while the words are written
+        sections = _sections(view, files)
+        compared = comparison(stored)
+        drawn = drawing.finish()
+    lacking = ""
+    for picture, found in zip(pictures, drawn, strict=True):
+        if found is not None:
+            stem = files.add("figures", picture.name, png=found.image.png, pdf=found.image.pdf)
+            shown = found._asdict() | {
+                "caption": picture.caption,
+                "file": stem,
+                "kind": picture.kind,
+            }
+            sections.setdefault((picture.section, picture.level), _Section()).figures.append(shown)
+            lacking += found.image.lacking
+    warnings = [lacking_note("".join(sorted(set(lacking))))] * bool(lacking)
+    for warning in warnings:
+        say(warning)
     if len(compared):
         files.add("tables", "published", csv=as_csv(compared).encode())
+    if len(view.hit_counts):
+        files.add("tables", "verdicts", csv=as_csv(view.verdicts.drop(columns="row")).encode())
     files[REPORT] = page(
         "study.html",
         manifest=stored.manifest,
         study=view.study,
-        own=view.own,
-        caveats=caveats(stored),
-        answers=found,
+        labels=view.labels,
+        own=set(map(view.labels.method, view.own)),
+        caveats=caveats(stored) + warnings,
+        first=_first_screen(view, sections),
+        sections=sections,
+        estimands=list(view.measures)[: contents.MOST_TABLED_ESTIMANDS],
+        untabled=list(view.measures)[contents.MOST_TABLED_ESTIMANDS :],
+        main_level=view.main_level,
+        percent=percent,
         rule=rule_text(view),
         scenarios=description.scenarios(view),
         description=description.description(view),
-        meaning=lambda estimand: description.meaning(view, estimand),
-        figures=figures,
-        tables=tables,
-        untabled=list(view.measures)[contents.MOST_TABLED_ESTIMANDS :],
         agreement=description.agreement(compared) if len(compared) else None,
         published=description.published(view, compared),
         failures=description.failures(view),
@@ -79,9 +105,51 @@ def write_report(stored: StoredResults) -> Path:
     return stored.folder / REPORT
 
 
+def _sections(view: View, files: _Files) -> _Sections:
+    sections: _Sections = {}
+    for estimand in list(view.measures)[: contents.MOST_TABLED_ESTIMANDS]:
+        for level in sorted(view.study["levels"], key=lambda level: level != view.main_level):
+            for is_test in (False, True):
+                if verdicts := judge(view, estimand, level, is_test=is_test):
+                    section, standings = (
+                        sections.setdefault((estimand, level), _Section()),
+                        Standings(verdicts),
+                    )
+                    name = f"{estimand}-{'test-' * bool(section.tables)}verdicts"
+                    table = verdicts_table(standings)
+                    files.add(
+                        "tables", contents.at_level(view, name, level), tex=as_latex(table).encode()
+                    )
+                    section.sentences.append(answer.headline(standings))
+                    section.own += filter(None, [answer.own_claims(standings)])
+                    section.cautions += answer.cautions(standings)
+                    section.tables += [table, *further_tables(standings)]
+        lowest, own = answer.on_point_estimates(view, estimand)
+        if lowest:
+            sections[estimand, None] = _Section([lowest], [own] * bool(own))
+    for estimand, level, name, found in contents.tables(view):
+        layout = lay_out(found)
+        files.add("tables", name, csv=as_csv(found.frame).encode(), tex=as_latex(layout).encode())
+        sections.setdefault((estimand, level), _Section()).tables.append(layout)
+    return sections
+
+
+def _first_screen(view: View, sections: _Sections) -> dict[str, Any]:
+    """A sentence for each main estimand, and the first one's figure."""
+    answers, figures = [], []
+    for estimand in (main := answer.main_estimands(view)):
+        own = [sections.get((estimand, level), _Section()) for level in (view.main_level, None)]
+        if lead := next((section for section in own if section.sentences), None):
+            mine = next((section.own for section in own if section.own), [])
+            answers.append(_Section(lead.sentences[:1], mine[:1], lead.cautions))
+            figures += lead.figures[:1]
+    first = {"estimand": next(iter(main), None), "figure": next(iter(figures), None)}
+    return first | {"answers": answers}
+
+
 def _write(stored: StoredResults, files: _Files) -> None:
-    folder = stored.folder
-    if (read_manifest(folder) or {}).get("content") != stored.manifest["content"]:
+    folder, keys = stored.folder, ("content", "files")
+    if any((read_manifest(folder) or {}).get(key) != stored.manifest[key] for key in keys):
         raise IncompleteError(f"{folder} changed while its report was made. Ask for it again.")
     with writing(folder):
         remove_report(folder)

@@ -15,19 +15,21 @@ from simstudy.report.view import SHORTFALL, Selection, View
 
 MOST_DRAWN_ESTIMANDS = 6
 MOST_TABLED_ESTIMANDS = 12
+MOST_ANSWERED = 26  # methods in the figure of the answer
 MOST_ROWS = 60  # methods in one box plot
 MOST_LINES = 32  # methods in one figure of lines
 MOST_CELLS = 240  # configurations of a grid that are shown one by one
 FEWEST_FOR_DENSITY = 20  # configurations in a panel
 
 _TABLED = ("coverage", "width", "empty", "rejection", "mse", "bias", "emp_se", "mean")
+_AT_EACH_LEVEL = ("coverage", "width", "rejection")
 _BAND = " The grey band holds 95% of what Monte Carlo error alone would give an exact method."
 _CAPTIONS = {
     "box": "Boxes show the quartiles over configurations; dots are single configurations.",
     "lollipop": "Ticks are 1.96 Monte Carlo standard errors from the mean.",
     "scatter": "Each dot is a configuration, and each line a method's trend.",
     "density": "The distribution over configurations.",
-    "tradeoff": "Each method's mean, with a line down to its worst configuration.",
+    "tradeoff": "Means, with 1.96 Monte Carlo standard errors each way. The limit is dashed.",
     "heat": "Each column is a configuration. The staircases rise through the values listed.",
     "nested-loop": "The configurations in turn. The staircases rise through the values listed.",
 }
@@ -42,6 +44,7 @@ class Picture:
     kind: str
     options: dict[str, Any]
     caption: str
+    level: float | None = None  # under which the page shows it
 
 
 def _distinct(selection: Selection) -> list[str]:
@@ -85,6 +88,7 @@ def pictures(view: View) -> Iterator[Picture]:
     estimands = list(view.measures)[:MOST_DRAWN_ESTIMANDS]
     coefficients = [name for name in estimands if re.fullmatch(r"beta\d+", name)]
     for estimand in estimands:
+        yield from _answers(view, estimand)
         brief = estimand in coefficients[1:]
         for kind, measure, extra in _kinds(view, view.measures[estimand], brief):
             yield from _pictures(view, estimand, kind, measure, extra)
@@ -97,6 +101,25 @@ def pictures(view: View) -> Iterator[Picture]:
     if len(view.stored.read("published")):
         caption = "Each dot is one figure. The grey band reaches three standard errors."
         yield Picture("published", "published", "published", {}, caption)
+
+
+def at_level(view: View, name: str, level: float) -> str:
+    """A file's name says its level, unless that is the main one."""
+    return name if level == view.main_level else f"{name}-at-{level * 100:g}"
+
+
+def _answers(view: View, estimand: str) -> Iterator[Picture]:
+    counts = view.hit_counts[view.hit_counts["estimand"] == estimand]
+    for at, (measure, own) in enumerate(counts.groupby("measure")):
+        caption = (
+            "A method holds if the whole coloured bar is on the good side of the dashed limit."
+        )
+        if (count := own["method"].nunique()) > MOST_ANSWERED:
+            caption += f" Of {count} methods, your own and the leading ones are shown."
+        for level in view.study["levels"]:
+            name = at_level(view, f"{estimand}-{'test-' * at}answer", level)
+            options = {"estimand": estimand, "level": level, "measure": measure}
+            yield Picture(estimand, name, "answer", options, caption, level)
 
 
 def _kinds(
@@ -132,7 +155,7 @@ def _pictures(
 ) -> Iterator[Picture]:
     names = methods_for(view, measure, estimand)
     caption = _CAPTIONS[kind]
-    if measure in ("coverage", SHORTFALL, "rejection") and kind != "heat":
+    if measure in ("coverage", SHORTFALL, "rejection") and kind not in ("heat", "tradeoff"):
         caption += _BAND
     if measure == SHORTFALL:
         caption += " Right of the line, an interval covers too seldom."
@@ -151,21 +174,23 @@ def _pictures(
         options = {"estimand": estimand, "methods": part, **extra}
         options |= {} if kind == "tradeoff" else {"measure": measure}
         words = [estimand, measure, kind, *(f"by-{by}" for by in extra.values())]
-        yield Picture(
-            estimand, "-".join(words + [str(page + 1)] * (pages > 1)), kind, options, caption
-        )
+        name = "-".join(words + [str(page + 1)] * (pages > 1))
+        yield Picture(estimand, name, kind, options, caption, view.select(measure, estimand).level)
 
 
-def tables(view: View) -> Iterator[tuple[str, str, Table]]:
-    """Each table with its estimand and its name."""
+def tables(view: View) -> Iterator[tuple[str, float | None, str, Table]]:
+    """Each table with its estimand, its level and its name."""
     facets = view.parameters.facets()
     for estimand in list(view.measures)[:MOST_TABLED_ESTIMANDS]:
         for measure in (*_TABLED, *view.added):
             if not (names := methods_for(view, measure, estimand)):
                 continue
-            table = make_table(view, measure, estimand, None, facets, names)
-            if measure != "empty" or table.frame["value"].any():
-                yield estimand, f"{estimand}-{measure}", table
+            name, main = f"{estimand}-{measure}", view.select(measure, estimand).level
+            for level in view.study["levels"] if measure in _AT_EACH_LEVEL else [main]:
+                table = make_table(view, measure, estimand, level, facets, names)
+                if measure == "empty" and not table.frame["value"].any():
+                    break
+                yield estimand, level, at_level(view, name, level or view.main_level), table
             if measure in ("coverage", "rejection") and len(view.study["levels"]) > 1:
                 table = make_table(view, measure, estimand, None, "level", names)
-                yield estimand, f"{estimand}-{measure}-by-level", table
+                yield estimand, main, f"{name}-by-level", table

@@ -76,15 +76,21 @@ def description(view: View) -> dict[str, Layout]:
         ]
         skips = [f'Skipped in "{where}": {reason}.' for where, reason in method["skipped"].items()]
         words = [method["summary"], f"Options: {', '.join(options)}." * bool(options), *skips[:3]]
-        methods.append([method["name"], " ".join(filter(None, words))])
+        label = view.labels.method(method["name"])
+        words.insert(0, f"Named {method['name']}." * (label != method["name"]))
+        methods.append([label, " ".join(filter(None, words))])
     meanings = MEASURES | {name: added["meaning"] for name, added in view.added.items()}
     return {
-        "Estimands": _text_table(
-            "", ["estimand", "meaning"], [[e, meaning(view, e)] for e in view.measures]
+        "estimands": _text_table(
+            "",
+            ["estimand", "name", "meaning"],
+            [[view.labels.long(e), e, meaning(view, e)] for e in view.measures],
         ),
-        "Methods": _text_table(counted(len(methods), "method"), ["method", "description"], methods),
-        "Measures": _text_table(
-            "", ["measure", "meaning"], [[m, text] for m, text in meanings.items() if m in used]
+        "methods": _text_table(counted(len(methods), "method"), ["method", "description"], methods),
+        "measures": _text_table(
+            "What the measures mean",
+            ["measure", "meaning"],
+            [[m, text] for m, text in meanings.items() if m in used],
         ),
     }
 
@@ -100,7 +106,7 @@ def failures(view: View) -> Layout | None:
     )
     rows = [
         [
-            *map(Cell, (row["method"], row["kind"], row["message"])),
+            *map(Cell, (view.labels.method(row["method"]), row["kind"], row["message"])),
             Cell(f"{row['scenario']}, configuration {row['config']}, replicate {row['replicate']}"),
             Cell(f"{row['count']:,}", row["count"]),
         ]
@@ -136,7 +142,7 @@ def published(view: View, compared: pd.DataFrame) -> Layout:
     names = {row: view.parameters.name(row) for row in table["row"].unique()}
     rows = [
         [
-            Cell(figure.method),
+            Cell(view.labels.method(figure.method)),
             Cell(names[figure.row]),
             Cell(
                 f"{figure.measure}, {figure.estimand}"
@@ -159,5 +165,14 @@ def command(view: View) -> str:
     plugins = [word for name in study["extra_plugins"] for word in ("--plugin", name)]
     name = study["name"] if study["bundled"] else study["file"]
     return shlex.join(
-        ["simstudy", "run", name, *plugins, "--replicates", str(study["replicates"]), "--report"]
+        [
+            "simstudy",
+            "run",
+            name,
+            *plugins,
+            "--replicates",
+            str(study["replicates"]),
+            *["--settle"] * view.stored.has("settle"),
+            "--report",
+        ]
     )

@@ -78,7 +78,11 @@ def _latex(text: str) -> str:
             return f"$\\{name[1].lower().replace('lamda', 'lambda')}$"
         return _LATEX.get(mark, mark)
 
-    return re.sub("-(?=-)", "-{}", "".join(map(spelt, text)))
+    text = re.sub("-(?=-)", "-{}", "".join(map(spelt, text)))
+    for marks, command in (("⁰¹²³⁴⁵⁶⁷⁸⁹", "^"), ("₀₁₂₃₄₅₆₇₈₉", "_")):
+        for run in sorted(re.findall(f"[{marks}]+", text), key=len, reverse=True):
+            text = text.replace(run, f"${{}}{command}{{{unicodedata.normalize('NFKC', run)}}}$")
+    return text
 
 
 def _latex_cell(cell: Cell) -> str:

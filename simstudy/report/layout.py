@@ -57,6 +57,7 @@ def lay_out(table: Table, most_columns: int = MOST_COLUMNS) -> Layout:
     """With `rows`, those go down and all else across. Otherwise the methods go down, and the last
     columns of `by` go across as far as they fit."""
     frame = table.figures.assign(**{n: table.figures[n].map(as_text) for n in table.by})
+    frame["method"] = frame["method"].map(table.method_label)
     if table.statistic == "range":
         cells, notes = _ranges(table, frame)
     else:

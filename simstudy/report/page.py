@@ -15,6 +15,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from simstudy.report.figures.fonts import cover, quick_embedding
 from simstudy.report.figures.style import SETTINGS
 
 DPI = 200
@@ -25,6 +26,7 @@ class Rendered(NamedTuple):
     pdf: bytes
     width: int
     height: int
+    lacking: str = ""  # the characters that no font has
 
     @property
     def address(self) -> str:
@@ -35,7 +37,8 @@ def rendered(figure: Figure, pdf: bool = True) -> Rendered:
     png_file, pdf_file = io.BytesIO(), io.BytesIO()
     logging.getLogger("fontTools").setLevel(logging.ERROR)
     with matplotlib.rc_context(SETTINGS), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+        lacking = cover(figure)
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # `lacking` says it once
         figure.set_dpi(DPI)
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
@@ -44,8 +47,9 @@ def rendered(figure: Figure, pdf: bool = True) -> Rendered:
         image = Image.frombuffer("RGBA", size, canvas.buffer_rgba()).convert("RGB")
         _with_palette(image).save(png_file, "PNG", dpi=(DPI, DPI))
         if pdf:
-            figure.savefig(pdf_file, format="pdf", dpi=300, metadata={"CreationDate": None})
-    return Rendered(png_file.getvalue(), pdf_file.getvalue(), *size)
+            with quick_embedding():
+                figure.savefig(pdf_file, format="pdf", dpi=300, metadata={"CreationDate": None})
+    return Rendered(png_file.getvalue(), pdf_file.getvalue(), size[0], size[1], lacking)
 
 
 def _with_palette(image: Image.Image) -> Image.Image:

@@ -11,6 +11,7 @@ import pandas as pd
 from simstudy.core.data import Array
 from simstudy.core.errors import InputError, suggest
 from simstudy.report.cells import as_text
+from simstudy.report.labels import Labels
 
 BINS = 4
 MOST_BINS = 1000
@@ -36,6 +37,8 @@ class Parameters:
             lists are text, and `beta` is also split into `beta0`, `beta1`, ...
         ranges: The columns that are hypercube axes in some scenario, with their ends and scale.
     """
+
+    labels: Labels
 
     def __init__(self, configurations: pd.DataFrame, scenarios: list[dict[str, Any]]) -> None:
         self.configurations = configurations
@@ -94,7 +97,13 @@ class Parameters:
         return self.table[name]
 
     def label(self, name: str) -> str:
-        return f"mean {name}" if name in self._averaged else name
+        return "mean " * self.is_averaged(name) + self.labels.short(name)
+
+    def long_label(self, name: str) -> str:
+        return "mean " * self.is_averaged(name) + self.labels.long(name)
+
+    def is_averaged(self, name: str) -> bool:
+        return name in self._averaged
 
     def is_numeric(self, name: str) -> bool:
         return bool(self.column(name).dtype.kind in "fi")

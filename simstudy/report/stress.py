@@ -67,5 +67,8 @@ def _place(view: View, row: pd.Series, ranges: list[str]) -> str:
         if (value := row.get(stress_column(name.removesuffix("_")))) is not None:
             is_list = isinstance(value, np.ndarray) and len(set(value)) > 1
             entries = [as_text(entry, 3) for entry in np.ravel(value)]
-            words.append(f"{name} = " + (f"({', '.join(entries)})" if is_list else entries[0]))
+            words.append(
+                f"{view.labels.short(name)} = "
+                + (f"({', '.join(entries)})" if is_list else entries[0])
+            )
     return ", ".join(words)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import pandas as pd
@@ -39,6 +39,7 @@ class Table:
     rows: list[str]
     measures: dict[str, str]
     statistic: str
+    method_label: Callable[[str], str]
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -119,6 +120,7 @@ def make_table(
         columns(as_list(rows)),
         {s.measure: s.words + " (%)" * (s.measure in scaled) for s in selections},
         statistic,
+        view.labels.method,
     )
 
 

@@ -7,7 +7,7 @@ import math
 import pandas as pd
 
 from simstudy.io.messages import counted, duration
-from simstudy.report.cells import Cell, percent
+from simstudy.report.cells import percent
 from simstudy.report.verdicts import Verdicts
 from simstudy.report.view import View
 from simstudy.results import verdicts as v
@@ -38,13 +38,23 @@ def scope(verdicts: Verdicts) -> str:
     return where + " of the null hypothesis" * verdicts.is_test
 
 
-def bounds_cell(row: pd.Series) -> Cell:
+def bound(row: pd.Series, side: str) -> str:
     """Rounded outwards, so that a bound never seems to reach a limit that it misses."""
-    lower, upper = (
-        math.floor(row["worst_lower"] * 1e4) / 1e4,
-        math.ceil(row["worst_upper"] * 1e4) / 1e4,
+    places = 3 if row["limit"] == round(row["limit"], 3) and 0.02 < row["limit"] < 0.98 else 4
+    outwards = math.floor if side == "lower" else math.ceil
+    return f"{outwards(row[f'worst_{side}'] * 10**places) / 10**places:.{places}f}"
+
+
+def further_work(view: View, replicates: dict[str, float]) -> str:
+    """For replicates by method, summed over configurations. Format 1 has no times."""
+    total = int(float(f"{min(sum(replicates.values()), 1e15):.2g}"))
+    words = f"about {counted(total, 'more replicate')} in all"
+    each = view.stored.manifest.get("seconds_per_replicate", {})
+    if not replicates.keys() <= each.keys():
+        return words
+    return (
+        f"{words} ({duration(sum(n * each[name] for name, n in replicates.items()))} on one core)"
     )
-    return Cell(f"{lower:.4f} to {upper:.4f}", row["worst_lower"])
 
 
 def why_open(view: View, method: str, row: pd.Series) -> str:
@@ -53,10 +63,7 @@ def why_open(view: View, method: str, row: pd.Series) -> str:
         return "it cannot hold, since the replicates on which it fails count against it"
     if row["reason"] == v.NO_FIGURE:
         return "it is unfinished, or never answers, in some configuration"
-    more = int(min(row["more_replicates"], 1e15))
-    each = view.stored.manifest.get("seconds_per_replicate", {}).get(method)
-    cost = f"about {counted(more, 'more replicate')} in all"
-    cost += f" ({duration(more * each)} on one core)" if each else ""
+    cost = further_work(view, {method: row["more_replicates"]})
     if row["reason"] == v.TOO_CLOSE:
         return f"it is so close to the limit that it needs {cost}, and a higher settle_replicates"
     return f"{cost} would settle it"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -73,11 +74,15 @@ def rank(
     best, others = means.index[0], list(means.index[1:])
     gaps = differences(view, selection, others, best)
     pairs = max(1, len(means) * len(others) // 2)  # any two might have come first and second
-    critical = special.stdtrit(gaps["df"].clip(lower=1), 1 - ERROR_RATE / 2 / pairs)
     # Methods that are equal in theory still differ by their rounding.
-    reach = np.maximum(critical * gaps["mcse"], 1e-9 * abs(means.at[best, "value"]))
-    ties = list(gaps.index[~(gaps["value"].abs() > reach)])
+    error = gaps["mcse"].clip(lower=1e-9 * abs(means.at[best, "value"]))
+    ties = list(gaps.index[~is_distinct(gaps["value"], error, gaps["df"], pairs)])
     return Ranking(best, ties, gaps, view.stored.has("batches"))
+
+
+def is_distinct(gap: Any, mcse: Any, df: Any, pairs: int = 1) -> Any:
+    """By a two-sided t test at 5%, with Bonferroni's allowance for the pairs compared."""
+    return np.abs(gap) > special.stdtrit(np.maximum(df, 1), 1 - ERROR_RATE / 2 / pairs) * mcse
 
 
 def differences(
@@ -85,8 +90,7 @@ def differences(
 ) -> pd.DataFrame:
     """Value, mcse and df by method. Without batches, the error is the largest that it can be."""
     if methods and view.stored.has("batches"):
-        own = replace(selection, rows=selection.rows[selection.rows["method"].isin(methods)])
-        return paired(view, own, reference).set_index("method").reindex(methods)
+        return paired(view, selection.only(methods), reference).set_index("method").reindex(methods)
     means = averaged(view, selection).set_index("method")
     ours, theirs = means.loc[methods], means.loc[reference]
     return ours.assign(
@@ -98,6 +102,14 @@ def judge(
     view: View, estimand: str, level: float, scenario: str | None = None, *, is_test: bool = False
 ) -> Verdicts | None:
     """None if there is nothing to judge. Methods with an interval are not judged as tests."""
+    if (key := (estimand, level, scenario, is_test)) not in view.judged:
+        view.judged[key] = _judged(view, *key)
+    return view.judged[key]  # type: ignore[no-any-return]
+
+
+def _judged(
+    view: View, estimand: str, level: float, scenario: str | None, is_test: bool
+) -> Verdicts | None:
     measure, scenarios = "rejection" if is_test else "coverage", view.design.table["scenario"]
     places = np.flatnonzero(scenarios == scenario) if scenario else np.arange(len(scenarios))
     counts = view.hit_counts

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -15,6 +15,7 @@ from simstudy.core.limits import checked_levels
 from simstudy.io.messages import chosen_names
 from simstudy.performance.names import LEVEL_MEASURES
 from simstudy.report.cells import percent
+from simstudy.report.labels import Labels
 from simstudy.report.parameters import Parameters
 from simstudy.results.design import Design
 from simstudy.results.hit_counts import hit_counts
@@ -57,6 +58,13 @@ class Selection:
     estimand: str
     level: float | None  # None for a point measure, or for all levels
     rows: pd.DataFrame
+    subject: str  # the estimand, for a title
+
+    def only(self, methods: Iterable[str]) -> Selection:
+        """With the rows of those methods, which are names and never globs."""
+        names = [name for name in dict.fromkeys(methods) if name in self.methods]
+        rows = self.rows[self.rows["method"].isin(names)].reset_index(drop=True)
+        return replace(self, rows=rows.assign(method=rows["method"].cat.set_categories(names)))
 
     @property
     def methods(self) -> list[str]:
@@ -71,17 +79,21 @@ class Selection:
         at = "" if self.level is None else f" at {percent(self.level)}"
         if self.level is not None and self.measure == "rejection":
             at = f" at significance {percent(1 - self.level)}"
-        return f"{self.words[0].upper()}{self.words[1:]} for {self.estimand}{at}"
+        return f"{self.words[0].upper()}{self.words[1:]} for {self.subject}{at}"
 
 
 class View:
-    def __init__(self, stored: StoredResults) -> None:
+    def __init__(self, stored: StoredResults, typeset: bool = False) -> None:
         self.stored, self.study = stored, stored.manifest["study"]
         self.design, self.rule = Design(stored), rule_of(self.study)
         self.parameters = Parameters(self.design.table, self.study["scenarios"])
+        self.labels = self.parameters.labels = Labels(
+            self.study, typeset, "beta1" in self.parameters.table
+        )
         self.methods = [method["name"] for method in self.study["methods"] if method["runs"]]
         self.own = {method["name"] for method in self.study["methods"] if method["own"]}
         self.added: dict[str, Any] = self.study.get("measures", {})  # meaning and per_level
+        self.judged: dict[tuple[Any, ...], Any] = {}  # what `judge` has worked out
         self._read: dict[str, pd.DataFrame] = {}
 
     @functools.cached_property
@@ -143,7 +155,7 @@ class View:
         names = chosen_names([m for m in self.methods if m in present], methods, "has this measure")
         rows = rows[rows["method"].isin(names)].reset_index(drop=True)
         rows["method"] = rows["method"].cat.set_categories(names)
-        return Selection(measure, estimand, level, rows)
+        return Selection(measure, estimand, level, rows, self.labels.subject(estimand))
 
     def _checked_estimand(self, measure: str, estimand: str | None) -> str:
         if not self.measures:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -41,6 +42,9 @@ class StoredResults:
 
     def has(self, name: str) -> bool:
         return name in self._bytes
+
+    def digest(self, name: str) -> bytes:
+        return hashlib.sha256(self._bytes[name]).digest()
 
     def arrow(self, name: str, **options: Any) -> pa.Table:
         """One table, with any options of `pyarrow.parquet.read_table`."""

@@ -62,6 +62,7 @@ def _resolved(plan: Plan) -> dict[str, Any]:
         "measures": {
             m.name: {"meaning": m.summary, "per_level": m.per_level} for m in study.measures
         },
+        "labels": study.labels,
         "nulls": study.nulls,
         "zero_truths": _zero_truths(plan),
         "job_of": plan.job_of.tolist() if len(plan.jobs) < len(plan.job_of) else [],

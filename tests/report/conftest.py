@@ -17,7 +17,7 @@ def results(client, tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
     write(folder / "paper.csv", PUBLISHED)
     keys = {
-        "methods": ["dl+wald", "dl+kh", *NAMES],
+        "methods": ["dl", "dl+wald", "dl+kh", *NAMES],
         "levels": [0.9, 0.95],
         "published": "paper.csv",
     }

@@ -14,8 +14,8 @@ def words(page):
 def test_tests_alone_in_one_configuration(client, tmp_path):
     file = study(tmp_path, scenario=NULL, methods=["cochran", "anova-f"], replicates=8000)
     text = words(simstudy.run(file, tmp_path, client=client).report())
-    assert "1 of 2 tests is shown to hold the size 5% (rejecting at most 6%) in the one" in text
-    assert "null hypothesis: anova-f." in text and "not finished" not in text
+    assert "use anova-f, the only test shown to reject at most 6% in the one configuration" in text
+    assert "not finished" not in text
 
 
 def test_an_unfinished_run_says_so(client, tmp_path):

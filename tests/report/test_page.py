@@ -47,11 +47,33 @@ def test_the_page_works_offline_from_a_results_folder_alone(results, tmp_path):
         page.goto(address)
         assert page.evaluate("document.documentElement.scrollWidth") <= 390
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
-        assert page.locator("h2").first.inner_text() == "The answer"
+        assert page.locator("h2").first.inner_text().startswith("The answer")
         assert "<script>alert(1)</script>" in page.locator("#study").inner_text()
 
-        table = page.locator("#answer table").first
-        assert table.locator("tr.own td:first-child").all_inner_texts() == NAMES
+        def shown():
+            return page.locator("#performance h3:visible").all_inner_texts()
+
+        assert shown() == ["Mean effect β₀ at 95%", "Mean effect β₀: point estimates"]
+        page.get_by_label("Level").select_option(label="90%")
+        assert shown() == ["Mean effect β₀ at 90%", "Mean effect β₀: point estimates"]
+        assert "at 90%" in page.locator("#performance img:visible").first.get_attribute("alt")
+        page.get_by_label("Estimand").select_option(label="between-study variance τ²")
+        assert shown() == ["Between-study variance τ²: point estimates"]
+        page.emulate_media(media="print")
+        assert len(shown()) == 4
+        page.emulate_media(media="screen")
+        page.get_by_label("Estimand").select_option(label="mean effect β₀")
+
+        plain = browser.new_page(viewport={"width": 1280, "height": 900}, java_script_enabled=False)
+        plain.goto(address)
+        assert plain.locator("#performance h3:visible").count() == 4
+        assert not plain.locator("#pickers").is_visible()
+        for part in (".answer p", "img"):
+            box = plain.locator(f"#answer {part}").last.bounding_box()
+            assert box["y"] + box["height"] <= 900
+
+        table = page.locator("#performance [data-level] table:visible").first
+        assert set(table.locator("tr.own td:first-child").all_inner_texts()) == set(NAMES)
         column = table.locator("th").all_inner_texts().index("mean width")
         for descending in (False, True):
             table.locator("th").nth(column).click()

@@ -25,7 +25,7 @@ def test_tables_equal_an_aggregation_of_the_estimates(results):
         parts.append(each.assign(k=row.k, tau2="[0, 0.5)" if row.tau2 < 0.5 else "[0.5, 1]"))
     by_config = pd.concat(parts).reset_index(names=["method", "measure"])
     for measure, rows in by_config.groupby("measure"):
-        ours = results.table(measure, "beta0", 0.9, by=["k", "tau2:2"])
+        ours = results.table(measure, "beta0", 0.9, by=["k", "tau2:2"]).query("method != 'dl'")
         ours, groups = (
             ours.set_index(["method", "k", "tau2"]),
             rows.groupby(["method", "k", "tau2"]),
@@ -82,8 +82,8 @@ def test_the_latex_table_compiles(results, tmp_path):
 @pytest.mark.parametrize(
     ("flags", "listed"),
     [
-        (["--measure", "coverge"], "There are: bias, mse, rmse"),
-        (["--measure", "bias", "--estimand", "beta7"], "There are: beta0."),
+        (["--measure", "coverge"], "There are: bias, relative_bias, mse"),
+        (["--measure", "bias", "--estimand", "beta7"], "There are: tau2, beta0."),
         (["--measure", "width", "--level", "0.8"], "There are: 0.9, 0.95."),
         (["--measure", "width", "--by", "size"], "k, moderators, beta"),
         (["--measure", "width", "--method", "reml"], "dl+wald, dl+kh"),

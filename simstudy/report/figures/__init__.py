@@ -10,16 +10,26 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from simstudy.core.errors import InputError, listing, suggest
-from simstudy.report.figures import by_method, design, distributions, grids, trends, zipper
+from simstudy.report.figures import (
+    answer,
+    by_method,
+    design,
+    distributions,
+    grids,
+    tradeoff,
+    trends,
+    zipper,
+)
 from simstudy.report.figures.style import SETTINGS
 from simstudy.report.view import View
 
 KINDS: dict[str, Callable[..., Figure]] = {
+    "answer": answer.answer,
     "box": by_method.box,
     "lollipop": by_method.lollipop,
     "scatter": trends.scatter,
     "density": distributions.density,
-    "tradeoff": distributions.tradeoff,
+    "tradeoff": tradeoff.tradeoff,
     "heat": grids.heat,
     "nested-loop": grids.nested_loop,
     "zip": zipper.zip_plot,

@@ -23,12 +23,18 @@ def projections(view: View, scenario: str | None = None) -> Figure:
     axes: dict[str, tuple[pd.Series, bool]] = {}
     varied = [name for name in parameters.varied(rows) if parameters.is_numeric(name)]
     for name in sorted(varied, key=lambda name: name not in parameters.ranges):
-        if parameters.label(name) == name:
-            axes[name] = parameters.table[name].iloc[rows], parameters.is_logarithmic(name)
+        if not parameters.is_averaged(name):
+            axes[parameters.long_label(name)] = (
+                parameters.table[name].iloc[rows],
+                parameters.is_logarithmic(name),
+            )
             continue
         for trial in range(2 if len(varied) < MOST_AXES else 1):
             values = parameters.configurations[name].iloc[rows].str[trial]
-            axes[f"{name}[{trial + 1}]"] = values, parameters.is_logarithmic(name)
+            axes[f"{view.labels.short(name)} of trial {trial + 1}"] = (
+                values,
+                parameters.is_logarithmic(name),
+            )
     if not axes:
         raise InputError(f'no numeric parameter varies in the scenario "{scenario}"')
     if len(axes) == 1:
@@ -46,5 +52,5 @@ def projections(view: View, scenario: str | None = None) -> Figure:
         p.apply_scale(ax, "x", p.scale_for(x, log=x_log), labelled=row == side - 1)
         p.apply_scale(ax, "y", p.scale_for(y, log=y_log), labelled=column == 0)
         ax.set_xlabel(short(names[column]) * (row == side - 1))
-        ax.set_ylabel(short(names[row + 1], 20) * (column == 0))
+        ax.set_ylabel(short(names[row + 1], 26) * (column == 0))
     return figure

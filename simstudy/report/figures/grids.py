@@ -134,11 +134,10 @@ def nested_loop(
     heights = [2.4 if len(groups) == 1 else 1.5] * len(groups) + [cells.key_height]
     figure = new_figure(sum(heights) + 0.5, selection.title)
     *axes, key = figure.subplots(len(heights), 1, height_ratios=heights)
+    scale = p.scale_for(cells.values[~np.isnan(cells.values)], [cells.reference])
     for ax, names in zip(axes, groups, strict=True):
         for name in names:
             ax.stairs(values[name], np.arange(cells.count + 1), baseline=None, **looks[name].line)
-        drawn = np.concatenate([values[name] for name in names])
-        scale = p.scale_for(drawn[~np.isnan(drawn)], [cells.reference])
         p.draw_reference(ax, cells.reference, "y")
         p.apply_scale(ax, "y", scale, ticks=5)
         ax.set(xticks=[], xlim=(0, cells.count), ylabel=p.axis_label(selection.words, scale))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import textwrap
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import matplotlib.figure
@@ -20,6 +20,7 @@ _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1, 1, 1)))
 LONGEST_LABEL = 32
 BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0}
 
+_TICKS = {"labelsize": 7, "major.size": 2.5, "major.width": 0.6, "major.pad": 2}
 SETTINGS: Any = {
     "font.size": 7.5,
     "axes.titlesize": 7.5,
@@ -34,6 +35,7 @@ SETTINGS: Any = {
     "axes.titley": 1.0,  # spares the search for a place
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-4, 5),
+    **{f"{axis}tick.{key}": value for axis in "xy" for key, value in _TICKS.items()},
     "text.usetex": False,
     "text.parse_math": True,
     "pdf.fonttype": 42,  # journals refuse type 3
@@ -48,11 +50,18 @@ class Figure(matplotlib.figure.Figure):
         return buffer.getvalue()
 
 
-def new_figure(height: float, title: str = "") -> Figure:
-    figure = Figure(figsize=(WIDTH, height), layout="constrained")
+def new_figure(height: float, title: str = "", *, fixed: bool = False) -> Figure:
+    """A `fixed` one has its axes placed by `place_axes`."""
+    figure = Figure(figsize=(WIDTH, height), layout=None if fixed else "constrained")
     if title:
-        figure.suptitle(literal(textwrap.fill(title, 95)))
+        figure.suptitle(literal(textwrap.fill(title, 95)), y=1 - 0.08 / height if fixed else None)
     return figure
+
+
+def place_axes(figure: Figure, left: float, bottom: float, width: float, height: float) -> Any:
+    """In inches."""
+    across, up = figure.get_size_inches()
+    return figure.add_axes((left / across, bottom / up, width / across, height / up))
 
 
 def literal(text: str) -> str:
@@ -83,7 +92,9 @@ class Look(NamedTuple):
         }
 
 
-def looks(methods: Sequence[str], own: Collection[str]) -> dict[str, Look]:
+def looks(
+    methods: Sequence[str], own: Collection[str], label_of: Callable[[str], str] = str
+) -> dict[str, Look]:
     """A look for each method of a study. Where there are more methods than colours, those that
     share an estimator of tau2 share its colour, and the rule after it picks marker and dashes."""
     few = len(methods) <= len(COLOURS)
@@ -96,7 +107,7 @@ def looks(methods: Sequence[str], own: Collection[str]) -> dict[str, Look]:
         step = rules.index(rule)
         marker = colour if few else step + 5 * lap
         dashes = _DASHES[(max(0, step - 1) + lap) % len(_DASHES)]
-        label = "\u2605 " * (name in own) + short(name)
+        label = "\u2605 " * (name in own) + short(label_of(name))
         found[name] = Look(
             COLOURS[colour], _MARKERS[marker % len(_MARKERS)], dashes, name in own, label
         )

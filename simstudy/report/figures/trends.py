@@ -37,6 +37,9 @@ def scatter(
     selection.rows.loc[np.isnan(along[selection.rows["row"]]), "value"] = np.nan
     found = p.panels(view, selection, by, besides=x)
     across = p.scale_for(along[~np.isnan(along)], log=parameters.is_logarithmic(x))
+    everything = pd.concat(panel.rows for panel in found)
+    line = p.reference(measure, everything)
+    scale = p.scale_for(everything["value"], [line])
     smooth = parameters.is_continuous(x)
 
     def draw(ax: Any, rows: pd.DataFrame, look: Look) -> None:
@@ -49,18 +52,14 @@ def scatter(
         else:
             ax.plot(pd.Series(values).groupby(places).mean(), **look.line)
 
-    def finish(ax: Any, rows: pd.DataFrame, group: pd.DataFrame, first: bool) -> None:
-        line = p.reference(measure, group)
+    def finish(ax: Any, first: bool) -> None:
         p.draw_reference(ax, line, "y")
         p.apply_scale(ax, "x", across, ticks=4)
-        scale = p.scale_for(group["value"], [line])
         p.apply_scale(ax, "y", scale, ticks=5, labelled=first)
-        if first and scale.log:
-            ax.set_ylabel("log scale")
 
     figure = by_group(view, selection, found, draw, finish)
-    figure.supxlabel(p.axis_label(parameters.label(x), across))
-    figure.supylabel(selection.words)
+    figure.supxlabel(p.axis_label(parameters.long_label(x), across))
+    figure.supylabel(p.axis_label(selection.words, scale))
     return figure
 
 
@@ -69,13 +68,12 @@ def by_group(
     selection: Selection,
     found: Sequence[p.Panel],
     draw: Callable[[Any, pd.DataFrame, Look], None],
-    finish: Callable[[Any, pd.DataFrame, pd.DataFrame, bool], None],
+    finish: Callable[[Any, bool], None],
     markers: bool = True,
 ) -> Figure:
     """The panels once for each group of methods, with the group's legend beside them.
 
-    `draw` gets one method's rows in a panel. `finish` gets the panel's rows, the group's rows in
-    all panels, and whether the panel is the first of its line.
+    `draw` gets one method's rows in a panel. `finish` is told whether a panel starts its line.
     """
     looks, (lines, columns) = p.method_looks(view), p.shape(len(found))
     drawn = set(pd.concat(panel.rows["method"] for panel in found))
@@ -85,14 +83,12 @@ def by_group(
     axes = p.add_axes(figure, len(groups) * lines, columns).reshape(len(groups), -1)
     for names, block in zip(groups, axes, strict=True):
         parts = [p.Panel(title, rows[rows["method"].isin(names)]) for title, rows in found]
-        parts = [part for part in parts if len(part.rows)]
-        group = pd.concat(part.rows for part in parts)
         for at, (ax, part) in enumerate(zip(block, parts, strict=False)):
             for name, rows in part.rows.groupby("method", observed=True):
                 draw(ax, rows, looks[name])
-            finish(ax, part.rows, group, at % columns == 0)
+            finish(ax, at % columns == 0)
             ax.set_title(part.title)
-        for ax in block[len(parts) :]:
+        for ax in block[len(found) :]:
             ax.set_axis_off()
         legend(block[columns - 1], [looks[name] for name in names], markers=markers, **BESIDE)
     return figure

@@ -44,7 +44,9 @@ def zip_plot(
         np.quantile([0, *ends[np.isfinite(ends)]], [0.002, 0.998]), [p.Reference(0)]
     )
     lines, columns = p.shape(len(names))
-    figure = new_figure(lines * 2.2 + 0.6, f"{percent(level)} intervals for {estimand}")
+    figure = new_figure(
+        lines * 2.2 + 0.6, f"{percent(level)} intervals for {view.labels.subject(estimand)}"
+    )
     looks = p.method_looks(view)
     for at, ax in enumerate(p.add_axes(figure, lines, columns).flat):
         if at >= len(names):

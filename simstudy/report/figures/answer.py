@@ -1,0 +1,214 @@
+"""The answer in one picture: each method's coverage, its verdict, and what it pays in width."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.lines import Line2D
+
+from simstudy.core.errors import InputError
+from simstudy.io.messages import chosen_names
+from simstudy.report.cells import percent
+from simstudy.report.contents import MOST_ANSWERED
+from simstudy.report.figures import panels as p
+from simstudy.report.figures.by_method import label_rows
+from simstudy.report.figures.fonts import text_width
+from simstudy.report.figures.style import FAINT, INK, WIDTH, Figure, new_figure, place_axes
+from simstudy.report.standings import Standings
+from simstudy.report.verdicts import judge
+from simstudy.report.view import View
+from simstudy.results.verdicts import FALLS_SHORT, HOLDS, UNDECIDED
+
+ROW = 0.175  # inches
+REACH = 0.16  # beyond the level; what lies further out is written at the edge
+REFUTED = "refuted"
+COLOURS = {HOLDS: "#14589c", UNDECIDED: "#a86a00", FALLS_SHORT: "#b3261e", REFUTED: "#b3261e"}
+SPREAD, BEYOND = "#b9c0c7", "#fcf0ee"
+SMALL = 6.5
+
+
+def answer(
+    view: View,
+    estimand: str | None = None,
+    level: float | None = None,
+    methods: p.Names = None,
+    measure: str | None = None,
+) -> Figure:
+    """By default of intervals, or of tests if there are none; `measure` can say "rejection"."""
+    standings = _standings(view, estimand, level, measure)
+    verdicts = standings.verdicts
+    names = standings.leading(MOST_ANSWERED)
+    if methods is not None:
+        chosen = chosen_names(standings.order, methods, "has a verdict here")
+        names = [name for name in standings.order if name in chosen]
+    table, looks = verdicts.table.loc[names], p.method_looks(view)
+    shown = [looks[name] for name in names]
+    words = [
+        REFUTED if standings.is_refuted(n) and v != FALLS_SHORT else v
+        for n, v in table["verdict"].items()
+    ]
+    merits = _merits(standings, names)
+
+    height = ROW * len(names) + 0.04 + max(0.0, 0.5 - ROW * len(names))
+    figure = new_figure(
+        height + 1.1, verdicts.judged.title.replace("Rejection rate", "Size"), fixed=True
+    )
+    left = 0.12 + max(text_width(look.label, 7, look.own) for look in shown)
+    right = WIDTH - 0.85 - 1.85 * (merits is not None)
+    ax = place_axes(figure, left, 0.48, right - left, height)
+    label_rows(ax, shown)
+    _coverages(ax, standings, table, [COLOURS[word] for word in words])
+    for row, (word, everywhere) in enumerate(zip(words, table["everywhere"], strict=True)):
+        weight = "bold" if word == HOLDS else "normal"
+        _beside(ax, row, word + " \u2020" * (not everywhere), color=COLOURS[word], weight=weight)
+    if merits is not None:
+        ax = place_axes(figure, right + 0.85, 0.48, 1.4, height)
+        label_rows(ax, shown, labelled=False)
+        _widths(ax, standings, merits, [COLOURS[word] for word in words])
+    _key(figure, standings, table)
+    return figure
+
+
+def _standings(
+    view: View, estimand: str | None, level: float | None, measure: str | None
+) -> Standings:
+    counts = view.hit_counts
+    kinds = (
+        [] if estimand is None else list(counts["measure"][counts["estimand"] == estimand].unique())
+    )
+    measure = measure or min(kinds or counts["measure"].unique(), default="coverage")
+    estimand = view.select(measure, estimand).estimand
+    verdicts = judge(view, estimand, view.checked_level(level), is_test=measure == "rejection")
+    if verdicts is None or measure not in ("coverage", "rejection"):
+        raise InputError(f'there is no verdict on the {measure} of "{estimand}"')
+    return Standings(verdicts)
+
+
+def _merits(standings: Standings, names: list[str]) -> pd.DataFrame | None:
+    """Each width relative to the best method's, or each power."""
+    if standings.verdicts.is_test:
+        found = standings.verdicts.table.loc[names, ["merit", "merit_mcse"]].set_axis(
+            ["value", "mcse"], axis=1
+        )
+    else:
+        found = standings.compared(names, standings.best, ratio=True)
+    return found if np.isfinite(found["value"]).any() else None
+
+
+def _beside(ax: Any, row: int, text: str, **style: Any) -> None:
+    where = {"xycoords": ax.get_yaxis_transform(), "xytext": (4, 0), "textcoords": "offset points"}
+    ax.annotate(text, (1, row), va="center", fontsize=7, **where, **style)
+
+
+def _coverages(ax: Any, standings: Standings, table: pd.DataFrame, colours: list[str]) -> None:
+    verdicts, rows = standings.verdicts, np.arange(len(table))
+    values = verdicts.judged.rows.groupby("method", observed=True)["value"]
+    spread = values.quantile(np.linspace(0, 1, 5)).unstack().rename(index=str).reindex(table.index)
+    found = standings.stressed["value"].reindex(table.index).to_numpy(dtype=float)
+    limit, nominal = (
+        table["limit"].iloc[0],
+        1 - verdicts.level if verdicts.is_test else verdicts.level,
+    )
+    marks = np.concatenate(
+        [
+            spread.to_numpy().ravel(),
+            table["worst_lower"],
+            table["worst_upper"],
+            found,
+            [limit, nominal],
+        ]
+    )
+    low, high = np.clip([np.nanmin(marks), np.nanmax(marks)], nominal - REACH, nominal + REACH)
+    scale = p.scale_for([low, high], log=False)
+    ax.axvspan(
+        limit, scale.high if verdicts.is_test else scale.low, color=BEYOND, linewidth=0, zorder=0.1
+    )
+    ax.hlines(rows, spread[0.0], spread[1.0], SPREAD, linewidth=1, gid="range")
+    ax.hlines(rows, spread[0.25], spread[0.75], SPREAD, linewidth=6.5, gid="quartiles")
+    ax.hlines(
+        rows,
+        table["worst_lower"],
+        table["worst_upper"],
+        colours,
+        linewidth=2,
+        zorder=3,
+        gid="bounds",
+    )
+    ax.scatter(
+        table["worst"], rows, 16, colours, edgecolors="white", linewidths=0.5, zorder=4, gid="worst"
+    )
+    ax.scatter(found, rows, 16, INK, marker="x", linewidths=1, zorder=5, gid="stress")
+    ax.axvline(nominal, color=INK, linewidth=0.8, zorder=2)
+    ax.axvline(limit, color=COLOURS[FALLS_SHORT], linewidth=0.8, linestyle=(0, (3, 2)), zorder=2)
+    for row, pair in enumerate(zip(found, table["worst"], strict=True)):
+        marked = zip("\u00d7\u2022", pair, strict=True)
+        if far := [f"{mark} {x:.2f}" for mark, x in marked if x < scale.low or x > scale.high]:
+            text = f"{'  '.join(far)} \u25b8" if verdicts.is_test else f"\u25c2 {'  '.join(far)}"
+            edge, side = (scale.high, "right") if verdicts.is_test else (scale.low, "left")
+            box = {"facecolor": BEYOND, "linewidth": 0, "pad": 0.8}
+            ax.text(edge, row, text, ha=side, va="center", fontsize=SMALL, bbox=box, zorder=6)
+    p.apply_scale(ax, "x", scale, ticks=6)
+    what = "size, where the hypothesis is true" if verdicts.is_test else "coverage"
+    ax.set_xlabel(f"{what}: nominal {percent(nominal)} (solid), limit {percent(limit)} (dashed)")
+
+
+def _widths(ax: Any, standings: Standings, merits: pd.DataFrame, colours: list[str]) -> None:
+    value = merits["value"].where(np.isfinite(merits["value"]))
+    half, rows, is_test = (
+        1.96 * merits["mcse"].fillna(0),
+        np.arange(len(merits)),
+        standings.verdicts.is_test,
+    )
+    origin = 0.0 if is_test else 1.0
+    ends = [
+        *(value - half).dropna(),
+        *(value + half).dropna(),
+        *([0, 1] if is_test else [0.9, 1.1]),
+    ]
+    scale = p.scale_for(ends, log=not is_test and min(ends) > 0 and max(ends) > 10 * min(ends))
+    ax.axvline(origin, color=INK, linewidth=0.8)
+    ax.hlines(rows, origin, value, SPREAD, linewidth=1)
+    ax.hlines(rows, value - half, value + half, colours, linewidth=2, zorder=3, gid="merit errors")
+    ax.scatter(value, rows, 14, colours, linewidths=0, zorder=4, gid="merit")
+    for row, x in enumerate(merits["value"]):
+        _beside(
+            ax,
+            row,
+            ""
+            if np.isnan(x)
+            else "\u221e"
+            if np.isinf(x)
+            else f"{x:.2f}"
+            if x < 100
+            else f"{x:.0e}",
+        )
+    p.apply_scale(ax, "x", scale, ticks=3)
+    best = p.short(standings.verdicts.view.labels.method(standings.best), 24)
+    ax.set_xlabel("mean power" if is_test else f"mean width relative to\n{best}", labelpad=2)
+
+
+def _key(figure: Figure, standings: Standings, table: pd.DataFrame) -> None:
+    entries: dict[str, dict[str, Any]] = {
+        "configurations: range, quartiles": {"color": SPREAD, "linewidth": 5},
+        "the worst, with 95% bounds": {
+            "color": INK,
+            "linewidth": 2,
+            "marker": "o",
+            "markersize": 4,
+        },
+    }
+    if table.index.isin(standings.stressed.index).any():
+        entries["found by stress"] = {"color": INK, "linestyle": "", "marker": "x", "markersize": 4}
+    if not table["everywhere"].all():
+        entries["where it applies"] = {"color": FAINT, "linestyle": "", "marker": "$\u2020$"}
+    figure.legend(
+        [Line2D([], [], **style) for style in entries.values()],
+        list(entries),
+        loc="upper center",
+        bbox_to_anchor=(0.5, 1 - 0.3 / figure.get_figheight()),
+        ncols=len(entries),
+        columnspacing=1.2,
+        handlelength=1.6,
+    )

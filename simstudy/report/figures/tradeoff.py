@@ -1,0 +1,127 @@
+"""Coverage against width, with each method named beside its point."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.core.data import Array
+from simstudy.core.errors import InputError
+from simstudy.report.averages import averaged
+from simstudy.report.cells import percent
+from simstudy.report.figures import panels as p
+from simstudy.report.figures.fonts import text_width
+from simstudy.report.figures.style import FAINT, INK, WIDTH, Figure, Look, new_figure, place_axes
+from simstudy.report.view import View
+
+SIZE, LINE = 6.5, 0.105  # of a label: points, and inches
+# The axes span at least this much, so that trifling differences look trifling.
+LEAST_WIDTH_RATIO, LEAST_COVERAGE_SPAN = 1.3, 0.03
+
+
+def tradeoff(
+    view: View,
+    estimand: str | None = None,
+    level: float | None = None,
+    methods: p.Names = None,
+    by: p.Names = None,
+) -> Figure:
+    """Mean coverage against mean width, with 1.96 Monte Carlo standard errors each way."""
+    coverage = view.select("coverage", estimand, level, methods)
+    width = view.select("width", coverage.estimand, level, coverage.methods)
+    found, looks, level = p.panels(view, coverage, by), p.method_looks(view), coverage.level or 0.0
+    points = []
+    for _, rows in found:
+        table = averaged(view, replace(coverage, rows=rows)).set_index("method")
+        own = averaged(view, replace(width, rows=width.rows[width.rows["row"].isin(rows["row"])]))
+        table[["width", "width_mcse"]] = own.set_index("method")[["value", "mcse"]]
+        points.append(table[np.isfinite(table["width"])].fillna(0))
+    if not all(map(len, points)):
+        raise InputError(f"{width.title}: there is no finite figure to draw")
+    across, up = _scales(pd.concat(points), level, view.rule.floor(level))
+    columns = min(2, len(found))
+    lines, top = math.ceil(len(found) / columns), p.title_height(found) + 0.12
+    size = (WIDTH - 0.7) / columns - 0.1, max(2.3, 0.14 * max(map(len, points)))
+    title = f"Coverage against mean width for {coverage.subject} at {percent(level)}"
+    figure = new_figure(lines * (size[1] + top + 0.2) + 0.65, title, fixed=True)
+    for at, (panel, table) in enumerate(zip(found, points, strict=True)):
+        line, column = divmod(at, columns)
+        corner = 0.7 + column * (size[0] + 0.1), 0.48 + (lines - 1 - line) * (size[1] + top + 0.2)
+        ax = place_axes(figure, *corner, *size)
+        p.apply_scale(ax, "x", across, ticks=5)
+        p.apply_scale(ax, "y", up, ticks=6, labelled=column == 0)
+        ax.axhline(level, color=INK, linewidth=0.7)
+        ax.axhline(view.rule.floor(level), color=FAINT, linewidth=0.7, linestyle=(0, (3, 2)))
+        ax.set_title(panel.title)
+        _points(
+            ax,
+            table,
+            [looks[name] for name in table.index],
+            np.array(size),
+            (level, view.rule.floor(level)),
+        )
+    figure.supxlabel(p.axis_label("mean width", across), y=0.08 / figure.get_figheight())
+    figure.supylabel("mean coverage", x=0.08 / WIDTH)
+    return figure
+
+
+def _scales(table: pd.DataFrame, level: float, floor: float) -> tuple[p.Scale, p.Scale]:
+    x, y = (
+        np.concatenate([table[name] + sign * 1.96 * table[error] for sign in (-1, 1)])
+        for name, error in (("width", "width_mcse"), ("value", "mcse"))
+    )
+    x = np.maximum(x, table["width"].min() / 2)
+    stretch = max(1.08, math.sqrt(LEAST_WIDTH_RATIO * x.min() / (x.max() or 1)))
+    low, high = min(*y, floor), max(*y, level)
+    margin = max(0.04 * (high - low), (LEAST_COVERAGE_SPAN - (high - low)) / 2)
+    across = p.scale_for([x.min() / stretch, x.max() * stretch], log=x.max() > 3 * x.min())
+    return across, p.scale_for([low - margin, high + margin], log=False)
+
+
+def _points(
+    ax: Any, table: pd.DataFrame, looks: Sequence[Look], size: Array, lines: tuple[float, float]
+) -> None:
+    x, y, colours = table["width"], table["value"], [look.colour for look in looks]
+    dx, dy = 1.96 * table["width_mcse"], 1.96 * table["mcse"]
+    ax.hlines(y, x - dx, x + dx, colours, linewidth=0.8, zorder=3, gid="width errors")
+    ax.vlines(x, y - dy, y + dy, colours, linewidth=0.8, zorder=3, gid="coverage errors")
+    areas = [30 if look.own else 12 for look in looks]
+    ax.scatter(x, y, areas, colours, edgecolors=INK, linewidths=0.3, zorder=4, gid="means")
+    places = (ax.transScale + ax.transLimits).transform(np.column_stack([x, y])) * size
+    widths = np.array([text_width(look.label, SIZE, look.own) for look in looks])
+    centres = label_centres(places, widths, size, np.interp(lines, ax.get_ylim(), (0, size[1])))
+    ends = np.clip(
+        places,
+        *(centres + sign * np.column_stack([widths, 0 * widths + LINE]) / 2 for sign in (-1, 1)),
+    )
+    path = np.stack([places, ends, np.nan * ends], axis=1).reshape(-1, 2) / size
+    ax.plot(*path.T, color=FAINT, linewidth=0.35, transform=ax.transAxes, zorder=2)
+    for look, centre in zip(looks, centres / size, strict=True):
+        style = {"fontsize": SIZE, "weight": "bold" if look.own else "normal", "zorder": 5}
+        ax.text(*centre, look.label, transform=ax.transAxes, ha="center", va="center", **style)
+
+
+def label_centres(points: Array, widths: Array, size: Array, lines: Array) -> Array:
+    """For each point in turn, the most crowded first, the nearest free place, off the level
+    lines if it can be. All in inches."""
+    grid = np.stack(np.meshgrid(*(np.arange(0, side, 0.035) for side in size)), -1).reshape(-1, 2)
+    gaps = np.linalg.norm(points[:, None] - points, axis=-1)
+    taken = [(point, np.full(2, 0.035)) for point in points]
+    centres = np.empty_like(points)
+    for at in np.argsort(-np.exp(-gaps / 0.2).sum(axis=1), kind="stable"):
+        half = np.array([widths[at] / 2 + 0.02, LINE / 2])
+        away = np.maximum(np.abs(grid - points[at]) - half, 0)
+        cost = np.hypot(*away.T) + 0.25 * np.abs(grid[:, 1] - points[at, 1])
+        cost += 100 * ((grid < half) | (grid > size - half)).any(axis=1)
+        cost += 0.4 * (np.abs(grid[:, 1:] - lines) < 0.8 * half[1]).any(axis=1)
+        for centre, reach in taken:
+            near = np.abs(grid[:, 1] - centre[1]) < half[1] + reach[1]
+            cost[near] += 10 * (np.abs(grid[near, 0] - centre[0]) < half[0] + reach[0])
+        centres[at] = grid[cost.argmin()]
+        taken.append((centres[at], half))
+    return centres

@@ -1,0 +1,69 @@
+"""The words that figures and pages show in place of names."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+# Words, and a symbol that can stand alone.
+_GENERAL = {
+    "k": ("number of trials", "k"),
+    "tau2": ("between-study variance", "τ²"),
+    "beta": ("coefficients", "β"),
+    "beta_f": ("precision-weighted average effect", ""),
+    "zeta2": ("spread of the effects", "ζ²"),
+    "theta": ("trials' true effects", "θ"),
+    "theta_new": ("true effect of a new trial", ""),
+    "homogeneity": ("hypothesis of homogeneity", ""),
+    "symmetry": ("hypothesis of funnel-plot symmetry", ""),
+}
+_OF_BUILT_IN_MODELS = {
+    "tau": ("between-study SD", "τ"),
+    "i2": ("heterogeneity", "I²"),
+    "delta": ("within-study variance", "δ"),
+    "sigma2": ("variance of a response", "σ²"),
+    "size": ("study size", ""),
+    "size_t": ("treated arm's size", ""),
+    "size_c": ("control arm's size", ""),
+    "sd_t": ("treated arm's SD", ""),
+    "sd_c": ("control arm's SD", ""),
+    "control_risk": ("control risk", ""),
+    "clusters": ("number of distinct effects", ""),
+}
+
+
+class Labels:
+    """The study's own labels come first. Ours are used only where the text is `typeset`, for
+    a table in a terminal should show the names that one types."""
+
+    def __init__(self, study: dict[str, Any], typeset: bool, has_slopes: bool) -> None:
+        self._given: dict[str, str] = study.get("labels", {})
+        self._typeset, self._has_slopes = typeset, has_slopes
+        has_own_model = bool(study.get("zero_truths"))
+        self._known = _GENERAL | ({} if has_own_model else _OF_BUILT_IN_MODELS)
+
+    def method(self, name: str) -> str:
+        return self._given.get(name, name)
+
+    def _parts(self, name: str) -> tuple[str, str]:
+        if name in self._given or not self._typeset:
+            return self._given.get(name, name), ""
+        if entry := re.fullmatch(r"beta(\d+)", name):
+            first = "intercept" if self._has_slopes else "mean effect"
+            return "slope" if int(entry[1]) else first, "β" + entry[1].translate(_SUBSCRIPTS)
+        return self._known.get(name, (name, ""))
+
+    def long(self, name: str) -> str:
+        """For an axis or a title: "slope β₁"."""
+        return " ".join(filter(None, self._parts(name)))
+
+    def short(self, name: str) -> str:
+        """For a heading: "β₁"."""
+        words, symbol = self._parts(name)
+        return symbol or words
+
+    def subject(self, estimand: str) -> str:
+        """For a sentence: "the slope β₁"."""
+        is_ours = estimand not in self._given and self.long(estimand) != estimand
+        return "the " * is_ours + self.long(estimand)
