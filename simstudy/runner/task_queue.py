@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 import time
+from collections import deque
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -40,6 +42,8 @@ class TaskQueue(WorkQueue):
         super().__init__(execute, int(fits))
         self._plan, self._store, self._purpose = plan, store, purpose
         self._fresh, self._missing = iter(tasks), missing
+        self._ahead: deque[Task] = deque()  # the next of the fresh ones
+        self._begun: set[tuple[int, int, tuple[int, ...]]] = set()  # blocks that are partly done
         self._rates: dict[tuple[str, tuple[int, ...]], float] = {}
         self._records: list[Record] = []
         self._kept = KeptEstimates(plan.study.paths.jobs)
@@ -67,10 +71,17 @@ class TaskQueue(WorkQueue):
         return bundle
 
     def _next_task(self) -> Task | None:
-        while task := (self._waiting.popleft() if self._waiting else next(self._fresh, None)):
+        while task := self._take():
             if not self.banned or (task := self._without_banned(task)).methods:
                 return task
         return None
+
+    def _take(self) -> Task | None:
+        """Begun blocks go first. But the last fresh ones start early, or they would run alone."""
+        self._ahead.extend(islice(self._fresh, max(0, len(self._begun) + 1 - len(self._ahead))))
+        if self._ahead and (not self._waiting or len(self._ahead) <= len(self._begun)):
+            return self._ahead.popleft()
+        return self._waiting.popleft() if self._waiting else None
 
     def _without_banned(self, task: Task) -> Task:
         code = self._plan.code
@@ -96,7 +107,10 @@ class TaskQueue(WorkQueue):
             self.jobs_done += int(self._copies[task.job])
         if task.stop < (wanted := self._plan.wanted_in(task.block)):
             rest = replace(task, start=task.stop, stop=wanted, earlier=tuple(result.records))
-            self._waiting.appendleft(rest)
+            self._waiting.append(rest)
+            self._begun.add((task.job, task.block, task.methods))
+        else:
+            self._begun.discard((task.job, task.block, task.methods))
 
     def save(self, *, when_due: bool = False) -> None:
         waited = time.monotonic() - self._saved
