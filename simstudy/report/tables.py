@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import fnmatch
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
@@ -136,11 +137,8 @@ def _selections(
     """All are of one estimand. The methods need only have one of the measures."""
     if not measures:
         raise InputError('give a measure, such as "coverage"')
-    having = [name for name, own in view.measures.items() if set(measures) <= set(own)]
-    if estimand is None and len(having) == 1:
-        estimand = having[0]
-    elif estimand is None:
-        estimand = view.select(measures[0]).estimand
+    methods = as_list(methods)
+    estimand = _implied_estimand(view, measures, methods) if estimand is None else estimand
     found = [view.select(name, estimand, level, all_levels=all_levels) for name in measures]
     present = [m for m in view.methods if any(m in selection.methods for selection in found)]
     chosen = chosen_names(present, methods, "has this measure")
@@ -154,6 +152,15 @@ def _selections(
         rows = rows.assign(method=rows["method"].cat.set_categories(chosen))
         found[at] = replace(selection, rows=rows.reset_index(drop=True))
     return found
+
+
+def _implied_estimand(view: View, measures: list[str], patterns: list[str]) -> str:
+    """The one that has all the measures, for some of the methods."""
+    having = [name for name, own in view.measures.items() if set(measures) <= set(own)]
+    if len(having) > 1 and patterns:
+        theirs = {name: view.select(measures[0], name).methods for name in having}
+        having = [n for n in having if any(fnmatch.filter(theirs[n], p) for p in patterns)]
+    return having[0] if len(having) == 1 else view.select(measures[0]).estimand
 
 
 def _summary(

@@ -127,3 +127,11 @@ def test_bad_options(results, flags, message):
 def test_a_factor_may_be_named_as_a_column_of_figures_is(results):
     found = results.table("width", by="n", where="n == 20 and k == 3", methods="dl+kh")
     assert found[["n_", "n"]].to_numpy().tolist() == [[20, 8 * 200]]
+
+
+def test_the_estimand_follows_from_the_methods_and_is_otherwise_the_coefficient(client, tmp_path):
+    scenario = {"model": "canonical", "k": 4, "tau2": 0.1, "delta": 0.2}
+    study = {"name": "glob", "replicates": 20, "methods": ["dl+kh", "dl+p*"], "scenario": scenario}
+    results = simstudy.run(study, tmp_path, client=client)
+    assert "for beta0" in results.table("coverage", format="text")
+    assert "for theta_new" in results.table("coverage", methods="*+prediction", format="text")

@@ -9,12 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from simstudy.core.alternatives import TWO_SIDED, checked_alternative
+from simstudy.core.alternatives import ALTERNATIVES, TWO_SIDED
 from simstudy.core.data import Arms, Array, Data, Fit, map_arrays, seeds, take, with_keys
 from simstudy.core.decorators import interval
 from simstudy.core.estimate import Estimate, Estimates
 from simstudy.kernels.sign_flips import dersimonian_laird_z, words
 from simstudy.methods.fitting import weighted_fit
+from simstudy.methods.fixed_effects.common import word_option
 from simstudy.methods.tau2.classical import dersimonian_laird
 
 Estimator = Callable[[Data], Array]
@@ -39,7 +40,7 @@ def permutation(
     trials, or 6 with moderators. Otherwise it takes the observed one and `draws` - 1 at random.
     Without moderators no two-sided p-value is below 2 / 2^k, so a 5% test needs 6 trials.
     """
-    alternative = checked_alternative(alternative)
+    alternative = word_option("alternative", alternative, ALTERNATIVES)
     statistics = _permuted if data.moderator_count else _flipped
     step = max(1, _CHUNK // (draws * data.k))
     parts = (take(data, slice(first, first + step)) for first in range(0, len(data.y), step))
