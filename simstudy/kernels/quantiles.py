@@ -1,7 +1,7 @@
 """Empirical quantiles, without sorting.
 
-A rising function deals a row's numbers into many buckets, and only the few buckets that hold a
-wanted rank are put in order. The function's shape affects the speed alone, never the result.
+A rising function deals a row's numbers into 254 buckets. Counting finds the few that hold a
+wanted rank, and only those are put in order. The function's shape affects the speed alone.
 """
 
 from __future__ import annotations
@@ -11,37 +11,38 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from simstudy.core.data import Array
+from simstudy.kernels.byte_scans import BLOCK, WORD, count_below, equal_bits
 from simstudy.kernels.compiler import helper, kernel, plain
+from simstudy.kernels.simd import aligned, padded
 
-PER_BUCKET = 4  # numbers, on average
-MOST_BUCKETS = 2**22  # single precision counts their halves exactly
 PILOT = 18  # numbers from which the centre and the scale are judged
-
-_ONE, _LOW_HALF = np.uint64(1), np.uint64(0xFFFFFFFF)
+BEYOND = 127  # the bucket of NaN, and of the padding. The others are the signed bytes below it.
 
 
 class Selection(NamedTuple):
     """The quantiles that are wanted of rows of one length, and room to find them."""
 
+    length: int  # of a row, without its padding
     ranks: Array  # those that are needed, ascending
     ends: Array  # (2, quantiles): each quantile's two among the ranks
     shares: Array  # of the upper one
-    picked: Array  # the numbers at the ranks
+    buckets: Array  # of each number
+    places: Array  # (2, ranks): each rank's bucket, and the count of numbers in those before it
+    members: Array  # (2, words): where in `buckets` a bucket has members, and their bits
     spare: Array
-    bucket: Array  # of each number
-    cells: Array  # each has its bucket's size in the high half, and its last member in the low
-    links: Array  # for each number, its bucket's cell before it was added
-    length: int  # of a row, without its padding
+    picked: Array  # the numbers at the ranks
 
 
 def selection(probabilities: Array, length: int) -> Selection:
     ranks, ends, shares = _places(tuple(probabilities.tolist()), length)
-    count = min(length // PER_BUCKET + 1, MOST_BUCKETS)
-    numbers = np.empty(len(ranks)), np.empty(max(length, PILOT)), np.empty(length, np.int32)
-    lists = np.empty(count + 1, np.uint64), np.empty(length, np.uint64)
-    return Selection(ranks, ends, shares, *numbers, *lists, length)
+    buckets = aligned(padded(length, BLOCK), dtype=np.int8)
+    buckets.fill(BEYOND)
+    whole = np.empty((2, len(ranks)), np.int64), np.empty((2, len(buckets) // WORD), np.uint64)
+    reals = np.empty(max(length, PILOT)), np.empty(len(ranks))
+    return Selection(length, ranks, ends, shares, buckets, *whole, *reals)
 
 
 @functools.lru_cache(maxsize=64)
@@ -68,10 +69,10 @@ def _ninther(x: Array) -> float:
 
 
 @helper
-def _assign_buckets(row: Array, count: int, bucket: Array, spare: Array) -> None:
-    """Each step keeps the order even when rounded. NaN goes to the bucket `count`."""
+def _assign_buckets(row: Array, length: int, buckets: Array, spare: Array) -> None:
+    """Each step keeps the order even when rounded."""
     for i in range(PILOT):
-        spare[i] = row[min(i, len(bucket) - 1)]
+        spare[i] = row[min(i, length - 1)]
     centre, mean = _ninther(spare[PILOT // 2 :]), 0.0
     centre = centre if math.isfinite(centre) else 0.0
     for i in range(PILOT):
@@ -79,12 +80,38 @@ def _assign_buckets(row: Array, count: int, bucket: Array, spare: Array) -> None
         mean += spare[i] * (1 / PILOT)
     scale = 2 * (_ninther(spare) or mean)
     inverse_scale = 1 / scale if 1e-300 < scale < 1e300 else 1.0
-    half, beyond = np.float32((count - 1) / 2), np.float32(count)  # which divide faster
-    for i in range(len(bucket)):
+    half, beyond = np.float32(BEYOND - 0.5), np.float32(2 * BEYOND)  # which divide faster
+    for i in range(length):
         distance = np.float32((row[i] - centre) * inverse_scale)
         reach = half - half / (abs(distance) + np.float32(1))
-        place = half + reach if distance > 0 else half - reach
-        bucket[i] = np.int32(place if place >= 0 else beyond)
+        place = half + math.copysign(reach, distance)
+        buckets[i] = np.int32(place if place >= 0 else beyond) - BEYOND
+
+
+@helper
+def _count(buckets: Array, bucket: int) -> int:
+    """The numbers in the buckets before one."""
+    count = 0
+    for start in range(0, len(buckets), BLOCK):
+        count += count_below(buckets, start, bucket)
+    return count
+
+
+@helper
+def _locate(work: Selection) -> None:
+    """Bisect for all the ranks in step, so that neighbours share their counts."""
+    bucket, before = work.places[0], work.places[1]
+    for j in range(len(bucket)):
+        bucket[j], before[j] = -BEYOND - 1, 0
+    for bit in range(7, -1, -1):
+        counted, count = BEYOND + 1, 0
+        for j in range(len(bucket)):
+            middle = bucket[j] + (1 << bit)
+            if middle != counted:
+                counted, count = middle, _count(work.buckets, middle)
+            higher = count <= work.ranks[j]
+            bucket[j] += higher << bit
+            before[j] = max(before[j], higher * count)
 
 
 @helper
@@ -104,46 +131,50 @@ def _sort(values: Array, count: int) -> None:
 
 
 @helper
-def _order_bucket(row: Array, links: Array, cell: Any, found: Array) -> None:
-    size = np.int64(cell >> np.uint64(32))
-    for i in range(size):
-        found[i] = row[cell & _LOW_HALF]
-        cell = links[cell & _LOW_HALF]
-    _sort(found, size)
+def _gather(row: Array, bucket: int, work: Selection) -> Any:
+    """Put a bucket's numbers into `spare`. Gives their count, and the least."""
+    starts, bits, words = work.members[0], work.members[1], np.uint64(0)
+    for start in range(0, work.length, WORD):
+        starts[words] = start
+        bits[words] = own = equal_bits(work.buckets, start, bucket)
+        words += np.uint64(own != 0)
+    size, least = np.uint64(0), math.inf
+    for word in range(words):
+        own = bits[word]
+        while own:
+            work.spare[size] = value = row[starts[word] + trailing_zeros(own)]
+            size, least = size + np.uint64(1), min(least, value)
+            own &= own - np.uint64(1)
+    return np.int64(size), least
 
 
 @helper
 def _pick(row: Array, work: Selection) -> None:
-    following = np.uint64(0)
-    before = size = np.int64(0)
-    for j in range(len(work.ranks)):
-        rank = work.ranks[j]
-        if rank >= before + size:
-            while rank >= before + size:
-                cell = work.cells[following]
-                before, size = before + size, np.int64(cell >> np.uint64(32))
-                following += _ONE
-            _order_bucket(row, work.links, cell, work.spare)
-        work.picked[j] = work.spare[rank - before]
+    bucket, before, spare = work.places[0], work.places[1], work.spare
+    for j in range(len(bucket)):
+        if j == 0 or bucket[j] != bucket[j - 1]:
+            size, least = _gather(row, bucket[j], work)
+            others = 0  # those tied at the least need no sorting, and may be many
+            for i in range(size):
+                spare[np.uint64(others)] = value = spare[i]
+                others += value > least
+            _sort(spare, others)
+        within = work.ranks[j] - before[j] - (size - others)
+        work.picked[j] = spare[within] if within >= 0 else least
 
 
 @helper
 def select(rows: Array, work: Selection, out: Array) -> None:
     """For kernels: the quantiles of each row, or NaN if it holds any."""
-    cells, count = work.cells, len(work.cells) - 1
     for r in range(len(rows)):
-        _assign_buckets(rows[r], count, work.bucket, work.spare)
-        for b in range(count + 1):
-            cells[b] = 0
-        for i in range(work.length):
-            own = np.uint32(work.bucket[i])
-            work.links[i] = cell = cells[own]
-            cells[own] = (cell | _LOW_HALF) + _ONE + np.uint64(i)
-        if not cells[count]:
+        _assign_buckets(rows[r], work.length, work.buckets, work.spare)
+        whole = _count(work.buckets, BEYOND) == work.length
+        if whole:
+            _locate(work)
             _pick(rows[r], work)
         for j in range(len(work.shares)):
             low, high = work.picked[work.ends[0, j]], work.picked[work.ends[1, j]]
-            out[r, j] = math.nan if cells[count] else low + work.shares[j] * (high - low)
+            out[r, j] = low + work.shares[j] * (high - low) if whole else math.nan
 
 
 @kernel
