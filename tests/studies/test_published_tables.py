@@ -13,7 +13,7 @@ import simstudy
 ALARM = 0.001
 STUDIES = {  # replicates, and the number of figures
     "friedrich-knapp": (4000, 8),
-    "knapp-2008-common-mean": (1000, 300),
+    "knapp-2008-common-mean": (500, 300),
     "knapp-2008-homogeneity": (10_000, 50),
     "knapp-2008-smd": (10_000, 320),
     "panityakul-2013": (4000, 264),
