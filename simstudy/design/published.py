@@ -6,6 +6,7 @@ import math
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
+from simstudy.core.catalogue import Part
 from simstudy.core.errors import InputError, about, suggest
 from simstudy.core.limits import checked_levels
 from simstudy.design.scenario import Scenario, full_values
@@ -30,7 +31,11 @@ class Figure(NamedTuple):
 
 
 def published_figures(
-    sheet: Sheet, scenarios: Sequence[Scenario], methods: Collection[str], replicates: int
+    sheet: Sheet,
+    scenarios: Sequence[Scenario],
+    methods: Collection[str],
+    replicates: int,
+    added: Sequence[Part] = (),
 ) -> list[Figure]:
     """Every other column is a parameter. Together they must pick one configuration a row."""
     text = {name: sheet.texts(sheet.require(name)) for name in COLUMNS[:3]}
@@ -41,16 +46,18 @@ def published_figures(
         else [math.nan] * len(values)
         for name in ("level", "replicates")
     )
+    measures = [*MEASURES, *(measure.name for measure in added)]
+    per_level = [*LEVEL_MEASURES, *(measure.name for measure in added if measure.per_level)]
     figures = []
     for row, place in enumerate(_places(sheet, scenarios)):
         if math.isnan(values[row]):
             continue
         method, estimand, measure = (text[name][row] or "" for name in COLUMNS[:3])
         with about(sheet.where(row)):
-            for word, name, known in (("method", method, methods), ("measure", measure, MEASURES)):
+            for word, name, known in (("method", method, methods), ("measure", measure, measures)):
                 if name not in known:
                     raise InputError(f'unknown {word} "{name}". {suggest(name, known)}')
-            level = checked_levels([levels[row]])[0] if measure in LEVEL_MEASURES else None
+            level = checked_levels([levels[row]])[0] if measure in per_level else None
             if measure in SHARES and not 0 <= values[row] <= 1:
                 raise InputError(f"{measure} is a fraction, such as 0.95, not {values[row]:g}")
             if counts[row] < 1:

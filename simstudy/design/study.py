@@ -154,7 +154,9 @@ def load_study(
         figures = []
         if file.published is not None:
             sheet = read_table(file.published, published.COLUMNS)
-            figures = published.published_figures(sheet, scenarios, catalogue.methods(), planned)
+            figures = published.published_figures(
+                sheet, scenarios, catalogue.methods(), planned, measures
+            )
     return Study(
         paths=paths,
         description=file.description.strip(),

@@ -135,10 +135,13 @@ def test_the_report_shows_and_explains_a_plugins_measure(tmp_path, client):
     assert len(list(results.folder.glob("[ft]*/homogeneity-abs_error*"))) >= 2
 
 
-def test_a_vector_is_measured_entry_by_entry(tmp_path, client):
+def test_a_vector_is_measured_entry_by_entry_and_may_be_published(tmp_path, client):
     write(tmp_path / "measures.py", MEASURES.replace(".abs()", "**2"))
     scenario = 'scenario = [{ model = "fixed-effects", k = 3, size = [6, 20, 90], zeta2 = 0.4 }]'
-    results = run(study(tmp_path, None, scenario, methods=["pooled"], replicates=30), client)
+    write(tmp_path / "p.csv", "method,estimand,measure,value\npooled,theta,abs_error,0.5")
+    file = study(tmp_path, None, scenario, methods=["pooled"], replicates=30, published="p.csv")
+    results = run(file, client)
+    assert results.published["z"].count() == 1
     own, mse = (results.table(name, "theta")[["value", "mcse"]] for name in ("abs_error", "mse"))
     np.testing.assert_allclose(own, mse)
 
