@@ -88,7 +88,7 @@ def is_held(path: Path) -> bool:
 def confirm_locks(folder: Path) -> None:
     """Call before writing: a process that was suspended may have been taken for dead."""
     for own in list(_own_claims):
-        if own.parent.parent == folder.resolve():
+        if folder.resolve().is_relative_to(own.parent.parent):
             try:
                 os.utime(own)  # unlike a look, this is never answered from a cache
             except FileNotFoundError:

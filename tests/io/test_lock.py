@@ -85,5 +85,5 @@ def test_a_holder_that_was_taken_for_dead_writes_no_more_and_frees_nothing(path)
         (claim,) = path.with_suffix(".holder").iterdir()
         successor = claim.rename(claim.with_name("successor"))
         with pytest.raises(IncompleteError, match="has lost its lock"):
-            confirm_locks(path.parent)
+            confirm_locks(path.parent / "estimates")
     assert successor.exists()
