@@ -19,6 +19,8 @@ NAMES = [
     "kernels",
     "release",
     "thesis",
+    "stress",
+    "settle",
     "growth",
     "coordinator",
     "many_workers",

@@ -40,9 +40,12 @@ def main_estimands(view: View) -> list[str]:
     own = set(view.hit_counts["estimand"][view.hit_counts["method"].isin(view.own)])
     if "beta1" in names and "beta0" in names and own != {"beta0"}:
         names.remove("beta0")
-    effect = re.compile(r"beta(\d+|_f)|theta_new")
-    names.sort(key=lambda e: (e not in own, e not in judged, not effect.fullmatch(e)))
-    return names[:MOST_MAIN]
+
+    def precedence(name: str) -> tuple[bool, ...]:
+        is_effect = bool(re.fullmatch(r"beta(\d+|_f)", name))
+        return name == "beta", not is_effect, name not in judged, name != "theta_new"
+
+    return sorted(names, key=precedence)[:MOST_MAIN]
 
 
 def headline(standings: Standings) -> list[Claim]:
@@ -196,13 +199,12 @@ def on_point_estimates(view: View, estimand: str) -> tuple[list[Claim], list[Cla
     selection = view.select("mse", estimand).only(names)
     means = averaged(view, selection).dropna(subset="value").set_index("method")
     means = means[means["configurations"] == means["configurations"].max()]
-    if not (ranking := rank(view, selection, list(means.index))):
+    if len(means) < 2 or not (ranking := rank(view, selection, list(means.index))):
         return [], []
     best, ties = means.loc[ranking.best], ranking.ties
     words = f", {with_error(best['value'], best['mcse']).text}"
     words += f", where it does not fail ({best['failed']:,.0f} times)" * bool(best["failed"])
-    lowest = "the lowest" if len(means) > 1 else "the"
-    opening = f"For {view.labels.subject(estimand)}, {lowest} mean MSE is that of "
+    opening = f"For {view.labels.subject(estimand)}, the lowest mean MSE is that of "
     more = f" and {len(ties) - MOST_TIES} more" * (len(ties) > MOST_TIES)
     claims = [Claim(opening, [ranking.best], words + "." * (not ties))]
     claims += [Claim(" (tied with ", ties[:MOST_TIES], f"{more}).")] * bool(ties)

@@ -141,7 +141,7 @@ def _first_screen(view: View, sections: _Sections) -> dict[str, Any]:
         own = [sections.get((estimand, level), _Section()) for level in (view.main_level, None)]
         if lead := next((section for section in own if section.sentences), None):
             mine = next((section.own for section in own if section.own), [])
-            answers.append(_Section(lead.sentences[:1], mine[:1], lead.cautions))
+            answers.append(_Section(lead.sentences[:1], mine[:1], [] if answers else lead.cautions))
             figures += lead.figures[:1]
     first = {"estimand": next(iter(main), None), "figure": next(iter(figures), None)}
     return first | {"answers": answers}

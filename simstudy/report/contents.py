@@ -56,14 +56,14 @@ def _distinct(selection: Selection) -> list[str]:
 
 
 def methods_for(view: View, measure: str, estimand: str) -> list[str]:
-    """Those worth a row. A test that only mirrors an interval is left to the interval."""
+    """Those worth a row. Tests that mirror intervals are shown only beside one that does not."""
     measures = view.measures[estimand]
     if measure not in measures:
         return []
     selection = view.select(measure, estimand)
     if measure == "rejection" and "width" in measures and not view.design.is_one_sided(estimand):
         intervals = view.select("width", estimand).methods
-        return [name for name in selection.methods if name not in intervals]
+        return selection.methods * any(name not in intervals for name in selection.methods)
     return selection.methods if selection.level is not None else _distinct(selection)
 
 

@@ -52,9 +52,8 @@ def further_work(view: View, replicates: dict[str, float]) -> str:
     each = view.stored.manifest.get("seconds_per_replicate", {})
     if not replicates.keys() <= each.keys():
         return words
-    return (
-        f"{words} ({duration(sum(n * each[name] for name, n in replicates.items()))} on one core)"
-    )
+    seconds = sum(n * each[name] for name, n in replicates.items())
+    return f"{words} ({duration(seconds) if seconds >= 1 else 'under 1 s'} on one core)"
 
 
 def why_open(view: View, method: str, row: pd.Series) -> str:
