@@ -136,7 +136,8 @@ def _sections(view: View, files: _Files) -> _Sections:
 
 def _first_screen(view: View, sections: _Sections) -> dict[str, Any]:
     """A sentence for each main estimand, and the first one's figure."""
-    answers, figures = [], []
+    answers: list[_Section] = []
+    figures = []
     for estimand in (main := answer.main_estimands(view)):
         own = [sections.get((estimand, level), _Section()) for level in (view.main_level, None)]
         if lead := next((section for section in own if section.sentences), None):

@@ -13,7 +13,7 @@ import pandas as pd
 from simstudy.core.errors import InputError, listing, suggest
 from simstudy.core.limits import checked_levels
 from simstudy.io.messages import chosen_names
-from simstudy.performance.names import LEVEL_MEASURES
+from simstudy.performance.names import LEVEL_MEASURES, MEASURES
 from simstudy.report.cells import percent
 from simstudy.report.labels import Labels
 from simstudy.report.parameters import Parameters
@@ -79,7 +79,8 @@ class Selection:
         at = "" if self.level is None else f" at {percent(self.level)}"
         if self.level is not None and self.measure == "rejection":
             at = f" at significance {percent(1 - self.level)}"
-        return f"{self.words[0].upper()}{self.words[1:]} for {self.subject}{at}"
+        is_ours = self.measure in MEASURES or self.measure in _WORDS  # a user's name stays as it is
+        return f"{self.words[0].upper() if is_ours else self.words[0]}{self.words[1:]} for {self.subject}{at}"
 
 
 class View:
