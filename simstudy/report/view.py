@@ -80,7 +80,8 @@ class Selection:
         if self.level is not None and self.measure == "rejection":
             at = f" at significance {percent(1 - self.level)}"
         is_ours = self.measure in MEASURES or self.measure in _WORDS  # a user's name stays as it is
-        return f"{self.words[0].upper() if is_ours else self.words[0]}{self.words[1:]} for {self.subject}{at}"
+        words = self.words[0].upper() + self.words[1:] if is_ours else self.words
+        return f"{words} for {self.subject}{at}"
 
 
 class View:
