@@ -31,7 +31,7 @@ def run(
 ) -> None:
     """Compute what is missing of a study, and write its results."""
     paths = locate(study, workspace)
-    with launched_early():
+    with launched_early(cluster is None):
         from simstudy.cli.run_text import conclude
         from simstudy.runner.backends import opener
         from simstudy.runner.redo import Redo
@@ -69,7 +69,7 @@ def stress(
 ) -> None:
     """Search the ranges for where each method does worst, and print it as a scenario."""
     paths = locate(study, workspace)
-    with launched_early():
+    with launched_early(cluster is None):
         from simstudy.cli.stress_text import conclude
         from simstudy.runner.backends import opener
         from simstudy.runner.stress import Request, stress_study

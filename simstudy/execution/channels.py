@@ -68,9 +68,15 @@ def direct_channel(
 
     def serve(sandbox: Sandbox) -> None:
         hung: set[str] = set()
-        sandbox.wait_until_ready()  # meanwhile, those that are ready take the work
+        with suppress(Exception):  # the first request will tell
+            sandbox.wait_until_ready()  # meanwhile, those that are ready take the work
         while (request := requests.get()) and not closing.is_set():
-            replies.put((request[0], sandbox.relay(request[1], hung)))
+            try:
+                reply = sandbox.relay(request[1], hung)
+            except Exception as error:  # without a reply, the run would wait for ever
+                sandbox.stop()
+                reply = Crash(None, f"could not be served ({error!r:.300})", False)
+            replies.put((request[0], reply))
 
     sandboxes = [Sandbox(shipment, time_limit) for _ in range(workers)]
     threads = [threading.Thread(target=serve, args=[one], daemon=True) for one in sandboxes]

@@ -47,9 +47,10 @@ def end(process: subprocess.Popen[bytes]) -> int:
 
 
 @contextmanager
-def launched_early() -> Iterator[None]:
+def launched_early(wanted: bool) -> Iterator[None]:
     """Start the next sandbox's process now, so that its imports run beside the caller's."""
-    _spares.append((_inheritance(), launch()))
+    if wanted:
+        _spares.append((_inheritance(), launch()))
     try:
         yield
     finally:

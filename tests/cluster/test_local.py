@@ -1,6 +1,7 @@
 """Workers on this machine, which are the coordinator's own children."""
 
 import psutil
+import pytest
 from commands import assert_identical, command, performance, study
 
 import simstudy
@@ -12,6 +13,15 @@ def test_they_give_the_results_of_dask_and_end_with_the_run(client, tmp_path):
     direct = simstudy.run(file, tmp_path / "a", workers=2)
     assert set(psutil.Process().children()) <= before
     assert_identical(direct.performance, simstudy.run(file, tmp_path, client=client).performance)
+
+
+def test_a_worker_that_cannot_be_served_ends_the_run_with_the_reason(tmp_path, monkeypatch):
+    def relay(*_):
+        raise MemoryError("no room for the reply")
+
+    monkeypatch.setattr("simstudy.execution.sandbox.Sandbox.relay", relay)
+    with pytest.raises(simstudy.IncompleteError, match="no room for the reply"):
+        simstudy.run(study(tmp_path), tmp_path, workers=1)
 
 
 def test_many_workers_go_through_dask(monkeypatch):
