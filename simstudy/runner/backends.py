@@ -15,6 +15,7 @@ from simstudy.cluster.profile import Profile, find_profile, read_profile
 from simstudy.cluster.queues import QUEUES
 from simstudy.core.errors import InputError, about
 from simstudy.core.limits import MAX_WORKERS, checked_count
+from simstudy.io.messages import argument
 from simstudy.io.resources import allow_open_files, available_cores
 from simstudy.io.workspace import StudyPaths
 from simstudy.runner.run import Opener
@@ -57,7 +58,9 @@ def sized_profile(path: Path, workers: int | None) -> Profile:
     if workers is None:
         return profile
     if profile.kind == "existing":
-        raise InputError(f"{path}: an existing scheduler has its own workers. Leave out --workers.")
+        raise InputError(
+            f"{path}: an existing scheduler has its own workers. Leave out {argument('workers')}."
+        )
     return profile.for_workers(checked_count("workers", workers, 1, 10 * MAX_WORKERS))
 
 

@@ -8,6 +8,7 @@ from commands import invoke
 from support import FIXTURES
 
 import simstudy
+from simstudy.core.version import RESULTS_FORMAT, STORE_FORMAT
 from simstudy.performance import sums
 from simstudy.store.parts import Store
 
@@ -17,6 +18,10 @@ VERSIONS = sorted(int(path.name[7:]) for path in FIXTURES.glob("format-?"))
 @pytest.fixture(params=VERSIONS)
 def workspace(request, tmp_path):
     return shutil.copytree(FIXTURES / f"format-{request.param}", tmp_path / "old")
+
+
+def test_every_version_has_a_fixture():
+    assert list(range(1, max(STORE_FORMAT, RESULTS_FORMAT) + 1)) == VERSIONS
 
 
 def test_old_results_open_whole(workspace):
@@ -34,7 +39,7 @@ def test_an_old_store_opens_whole_and_its_sums_mean_what_they_did(workspace):
     store = Store(workspace / "jobs/kept")
     index = store.index()
     assert not store.problems()
-    records = store.records(index, np.arange(len(index.block)))
+    records = store.records(index, np.flatnonzero(index.block < 2))
     own = [np.frombuffer(record.sums) for record in records if record.name == "dl+kh"]
     covered, n = (sum(one[slot] for one in own) for slot in (sums.POINT + sums.COVER, sums.N))
     table = simstudy.load(workspace / "results/kept").table("coverage", methods="dl+kh")
@@ -46,3 +51,14 @@ def test_a_run_in_an_old_workspace_keeps_its_work_and_its_numbers(workspace, cli
     after = simstudy.run("kept.toml", workspace, client=client)
     assert parts <= set(workspace.rglob("part-*"))
     np.testing.assert_allclose(after.performance["value"], before.performance["value"], rtol=1e-9)
+
+
+def test_version_2_keeps_what_was_settled_and_what_stress_found(tmp_path, client):
+    workspace = shutil.copytree(FIXTURES / "format-2", tmp_path / "old")
+    before, parts = simstudy.load(workspace / "results/kept"), set(workspace.rglob("part-*"))
+    verdicts, stress = before.verdicts, before.stress
+    assert list(stress["value"]) == [0.906]
+    assert (before.table("mse", "beta0", versus="dl+kh")["mcse"] >= 0).all()
+    after = simstudy.run("kept.toml", workspace, client=client, settle=True)
+    assert parts == set(workspace.rglob("part-*"))
+    assert after.verdicts.equals(verdicts) and after.stress.equals(stress)
