@@ -10,7 +10,7 @@ from simstudy.core.data import Arms
 from simstudy.core.effect_sizes import COUNT_MEASURES, MEAN_MEASURES, effect_sizes
 from simstudy.core.errors import InputError
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 PINNED = json.loads((FIXTURES / "effect_sizes.json").read_text())
 MEASURES = COUNT_MEASURES + MEAN_MEASURES

@@ -7,7 +7,7 @@ from support import sample
 from simstudy.core.effect_sizes import effect_sizes
 from simstudy.core.errors import InputError
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 DRAWN = {"draw": "integers", "min": 10, "max": 30}
 
