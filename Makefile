@@ -27,8 +27,9 @@ lint: .venv/.installed-lint
 bench: .venv/.installed-bench  ## Name some with ARGS="kernels thesis"
 	$(BIN)/python -m benchmarks $(ARGS)
 
-docs: install  ## Rewrite the catalogue of methods from their docstrings
-	$(BIN)/python docs/make_catalogue.py > docs/methods.md
+docs: .venv/.installed-docs  ## The pages made from the source, then the site, site/index.html
+	$(BIN)/python docs/make
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning --conf-dir docs/make . site
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "simstudy needs Python 3.11 or later. Name one: make PYTHON=python3.12")'

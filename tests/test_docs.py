@@ -7,13 +7,18 @@ import pytest
 from commands import invoke
 from support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+import simstudy
+
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-def test_the_catalogue_is_what_make_docs_writes_and_lists_every_method():
+def test_the_pages_made_from_the_source_are_up_to_date():
+    made = subprocess.run([sys.executable, ROOT / "docs/make", "--check"], stderr=subprocess.PIPE)
+    assert made.returncode == 0, made.stderr.decode()
+
+
+def test_the_catalogue_lists_every_method():
     page = (ROOT / "docs/methods.md").read_text("utf-8")
-    command = [sys.executable, "-X", "utf8", ROOT / "docs/make_catalogue.py"]
-    assert subprocess.check_output(command, encoding="utf-8") == page, "run `make docs`"
     listed = json.loads(invoke("list", "methods", "--json").stdout)
     names = {entry["name"] for entry in listed if entry["kind"] != "composition"}
     assert set(re.findall(r"^### `(.+)`$", page, re.M)) == names
@@ -29,3 +34,7 @@ def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
         target = page.parent / file if file else page
         assert target.exists() and (not anchor or anchor in anchors(target)), (file, anchor)
+
+
+def test_the_citation_file_names_this_version():
+    assert f"\nversion: {simstudy.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")

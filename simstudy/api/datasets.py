@@ -72,6 +72,14 @@ def fit(
         method, estimand, level, value, se, lower, upper and p_value. With a table also `term`,
         the name of a coefficient's column. Ratios are on the log scale, correlations are Fisher's z
         and proportions log odds. A method that fails has no rows, and gives a warning.
+
+    Examples:
+        >>> y, v = [0.1, 0.5, 0.9, -0.2], [0.04, 0.09, 0.05, 0.1]
+        >>> found = simstudy.fit(y, v, methods=["reml+wald", "reml+kh"])
+        >>> found[["method", "estimand", "value", "lower", "upper"]].round(3)
+              method estimand  value  lower  upper
+        0  reml+wald    beta0  0.342 -0.128  0.811
+        1    reml+kh    beta0  0.342 -0.418  1.101
     """
     _check_keywords(fit, columns)
     if not isinstance(y, pd.DataFrame | str | os.PathLike) or v is not None:
@@ -120,6 +128,14 @@ def calibrate(
         The intervals of `fit`, with worst_coverage, worst_mcse, worst_tau2, mean_width,
         width_mcse, verdict, narrowest, closest (where none holds), the bounds worst_lower and
         worst_upper, and worst_scenario. `attrs` has the "study" file and the "assumptions".
+
+    Examples:
+        >>> import pandas as pd
+        >>> trials = pd.DataFrame({"yi": [0.1, 0.5, 0.9, -0.2], "vi": [0.04, 0.09, 0.05, 0.1]})
+        >>> found = simstudy.calibrate(trials, methods="reml+wald", workers=1, quiet=True)
+        >>> found[["method", "worst_coverage", "verdict"]]
+              method  worst_coverage      verdict
+        0  reml+wald           0.852  falls short
     """
     from simstudy.datasets import calibration  # brings the runner with it
 

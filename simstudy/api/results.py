@@ -23,7 +23,15 @@ if TYPE_CHECKING:
 
 
 class Results:
-    """A results folder, as it was when it was opened. `run` and `load` return one."""
+    """A results folder, as it was when it was opened. `run` and `load` return one.
+
+    Examples:
+        >>> results = simstudy.run("quickstart", workers=1, quiet=True)
+        >>> results.verdicts[["method", "estimand", "verdict"]].head(2)
+            method estimand      verdict
+        0  dl+wald    beta0  falls short
+        1    dl+kh    beta0  falls short
+    """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self._stored = StoredResults(Path(folder).expanduser())
@@ -122,6 +130,13 @@ class Results:
         Returns:
             Without `rows`, a row for each method and group, with value, mcse, configurations, n and
             failed. A range has min, min_mcse, max and max_mcse in place of the first two.
+
+        Examples:
+            >>> results = simstudy.run("quickstart", workers=1, quiet=True)
+            >>> results.table("mse", "tau2", versus="reml")[["method", "value", "mcse"]].round(4)
+              method   value   mcse
+            0     dl -0.0002  0.001
+            1   reml  0.0000  0.000
         """
         table = make_table(
             self._view,
@@ -149,6 +164,10 @@ class Results:
                 "nested-loop", "zip", "design" or "published".
             options: Most kinds take `measure`, `estimand`, `level`, `methods` and `by`, as `table`
                 does. "scatter" also takes `x`, "zip" `estimates`, and "design" `scenario`.
+
+        Examples:
+            >>> results = simstudy.run("quickstart", workers=1, quiet=True)
+            >>> results.plot("box", measure="coverage", estimand="beta0").savefig("coverage.pdf")
         """
         from simstudy.report.figures import draw, fonts  # matplotlib is slow to import
 
@@ -165,7 +184,13 @@ class Results:
 
 
 def load(folder: str | os.PathLike[str]) -> Results:
-    """Open a results folder, such as "results/example". Warns if it is unfinished or outdated."""
+    """Open a results folder, such as "results/example". Warns if it is unfinished or outdated.
+
+    Examples:
+        >>> results = simstudy.run("quickstart", workers=1, quiet=True)
+        >>> simstudy.load("results/quickstart").manifest["study"]["replicates"]
+        1000
+    """
     results = Results(folder)
     for caveat in caveats(results._stored):
         warnings.warn(caveat, stacklevel=2)

@@ -53,6 +53,17 @@ def run(
     Raises:
         InputError: For bad input.
         IncompleteError: If some work could not be done. The rest is stored.
+
+    Examples:
+        >>> scenario = {"model": "canonical", "k": 5, "tau2": {"grid": [0, 0.5]}, "delta": 0.1}
+        >>> study = {"name": "small", "methods": ["dl+wald", "dl+kh"], "scenario": [scenario]}
+        >>> results = simstudy.run(study, workers=1, quiet=True)
+        >>> results.table("coverage", by="tau2")[["method", "tau2", "value"]]
+            method  tau2  value
+        0  dl+wald   0.0  0.963
+        1  dl+wald   0.5  0.867
+        2    dl+kh   0.0  0.953
+        3    dl+kh   0.5  0.946
     """
     paths = locate(study, workspace)
     summary = run_study(
@@ -99,6 +110,15 @@ def stress(
         budget: The replicates of one search. By default 6 million, or 300,000 where the method
             takes `draws`, or where it or the model is not batched.
         plugins: By default, the last run's files.
+
+    Examples:
+        >>> results = simstudy.stress(
+        ...     "quickstart", methods="dl+wald", budget=20_000, workers=1, quiet=True
+        ... )
+        >>> results.stress[["k", "method", "value", "mcse"]].round(2)
+            k   method  value  mcse
+        0   5  dl+wald   0.81  0.01
+        1  15  dl+wald   0.90  0.01
     """
     from simstudy.runner.stress import Request, stress_study
 
@@ -124,7 +144,15 @@ def estimates(
 ) -> pd.DataFrame:
     """One configuration's estimates: a row for each replicate, method, estimand and level. Those
     of slow methods were kept, and the others are computed again.
-    Plugin files and replicates are the last run's, unless they are given."""
+    Plugin files and replicates are the last run's, unless they are given.
+
+    Examples:
+        >>> rows = simstudy.estimates("quickstart", config=0, methods="dl")
+        >>> rows.query("estimand == 'tau2'")[["replicate", "truth", "value"]].head(2).round(3)
+           replicate  truth  value
+        0          0  0.056  0.000
+        2          1  0.056  0.018
+    """
     plan = last_run_plan(locate(study, workspace), _as_plugins(plugins), replicates)
     return regenerated(plan, plan.study.configuration(scenario, config), as_list(methods))
 

@@ -21,7 +21,13 @@ _SAVED = "seconds saved"
 
 @dataclass(frozen=True, kw_only=True)
 class Arms:
-    """The treated (`_t`) and control (`_c`) arm of each trial: counts, or means with SDs."""
+    """The treated (`_t`) and control (`_c`) arm of each trial: counts, or means with SDs.
+
+    Examples:
+        >>> arms = simstudy.Arms(events_t=[4, 6], size_t=[20, 30], events_c=[8, 6], size_c=[20, 30])
+        >>> simstudy.Data(arms=arms, measure="rr").y.round(4)
+        array([-0.6931,  0.    ])
+    """
 
     size_t: Array
     size_c: Array
@@ -50,6 +56,11 @@ class Data:
         measure: What `y` measures ("rr", "or", "rd", "md", "smd", "rom", ...), if known.
         intercept: False if `x` holds the moderators alone. Only a method that says
             `needs="intercept-optional"` ever sees that.
+
+    Examples:
+        >>> data = simstudy.Data(y=[0.0, 1.0, 2.0], v=[0.5, 0.5, 0.5])
+        >>> data.k, data.p, data.coefficient_names
+        (3, 1, ('beta0',))
     """
 
     # These three are always set by the time a method sees them.
@@ -165,6 +176,16 @@ def seeds(data: Data, purpose: str) -> Array:
     """Two 64-bit words for each replicate, (2,) or (n, 2), from which to seed a generator.
 
     They are the same however a batch is cut up, and for all methods that name the same purpose.
+
+    Examples:
+        >>> @simstudy.method("random-trial", batched=True)
+        ... def random_trial(data):
+        ...     generators = map(np.random.default_rng, simstudy.seeds(data, "choice"))
+        ...     chosen = [generator.choice(y) for generator, y in zip(generators, data.y)]
+        ...     return {"beta0": simstudy.Estimate(value=np.array(chosen))}
+        >>> data = simstudy.Data(y=[0.0, 1.0, 2.0], v=[0.5, 0.5, 0.5])
+        >>> simstudy.apply("random-trial", data)["beta0"].value in data.y
+        True
     """
     if data._keys is None:
         raise InputError("only the data that simstudy gives to a method have seeds")
@@ -176,6 +197,13 @@ def shared(data: Data, key: Hashable, compute: Callable[[], T]) -> T:
 
     The key must hold whatever the result depends on beside the data. Methods share a result only
     if they give the same key and the same function, so unrelated ones cannot meet by accident.
+
+    Examples:
+        >>> def sorted_effects(data):
+        ...     return simstudy.shared(data, "sorted", lambda: np.sort(data.y))
+        >>> data = simstudy.Data(y=[0.0, 1.0, 2.0], v=[0.5, 0.5, 0.5])
+        >>> sorted_effects(data) is sorted_effects(data)
+        True
     """
     key = getattr(compute, "__code__", compute), key
     if key in data._memo:

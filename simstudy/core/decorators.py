@@ -48,6 +48,14 @@ def heterogeneity(
         version: Change it to have the stored work computed again.
         depends_on: Files or globs beside the plugin that another process reads for it. They count
             for its identity and travel with it, as do the files that it opens itself.
+
+    Examples:
+        >>> @simstudy.heterogeneity("excess")
+        ... def excess(data):
+        ...     return max(0.0, data.y.var(ddof=1) - data.v.mean())
+        >>> data = simstudy.Data(y=[0.0, 1.0, 2.0], v=[0.5, 0.5, 0.5])
+        >>> print(simstudy.apply("excess", data)["tau2"].value)
+        0.5
     """
     return _decorator("heterogeneity", name, batched, needs, version, depends_on)
 
@@ -67,6 +75,14 @@ def interval(
     `tau2`, `levels`, `rng` and `draws`. It returns a dict from estimands to `Estimate`s.
     A rule that resamples may also name `estimate_tau2`: the estimator that it follows, as a
     function from a batch of data to an array, with NaN where it fails.
+
+    Examples:
+        >>> @simstudy.interval("doubled", needs="intercept-only")
+        ... def doubled(data, fit, levels):
+        ...     return {"beta0": simstudy.Estimate.symmetric(fit.beta[0], 2 * fit.se[0], levels)}
+        >>> data = simstudy.Data(y=[0.0, 1.0, 2.0], v=[0.5, 0.5, 0.5])
+        >>> print(simstudy.apply("dl+doubled", data)["beta0"].se.round(4))
+        1.1547
     """
     bare = name.removeprefix("+") if isinstance(name, str) else name
     return _decorator(
@@ -92,6 +108,14 @@ def method(
         null: For each test of a hypothesis of your own, a formula of the parameters that says
             where it is true, as in {"mild-heterogeneity": "tau2 <= 0.1"}. There the test is judged
             on its size, and elsewhere on its power.
+
+    Examples:
+        >>> @simstudy.method("median", needs="intercept-only")
+        ... def median(data):
+        ...     return {"beta0": simstudy.Estimate(value=np.median(data.y))}
+        >>> data = simstudy.Data(y=[0.0, 1.0, 2.0], v=[0.5, 0.5, 0.5])
+        >>> print(simstudy.apply("median", data)["beta0"].value)
+        1.0
     """
     return _decorator("method", name, batched, needs, version, depends_on, null=_checked_null(null))
 
@@ -115,6 +139,12 @@ def model(
         batched: Whether it simulates many replicates at once. Numeric parameters and `x` then
             have a leading replicate axis.
         parameters: Descriptions of the parameters that are not plain numbers of any size.
+
+    Examples:
+        >>> @simstudy.model("equal-trials")
+        ... def equal_trials(rng, k, x, beta, tau2, variance=0.1):
+        ...     y = rng.normal(x @ beta, np.sqrt(tau2 + variance))
+        ...     return simstudy.Data(y, np.full(k, variance))
     """
     return _decorator("model", name, batched, (), version, depends_on, parameters)
 
@@ -131,6 +161,11 @@ def measure(
     Args:
         name: The measure's name in study files and results.
         per_level: Whether it measures intervals or tests, and so is called for each level.
+
+    Examples:
+        >>> @simstudy.measure("abs_error")
+        ... def abs_error(estimates):
+        ...     return (estimates.value - estimates.truth).abs()
     """
     return _decorator("measure", name, False, (), version, depends_on, per_level=per_level)
 

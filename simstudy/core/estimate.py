@@ -51,7 +51,13 @@ class Estimate:
         *,
         df: ArrayLike = np.inf,
     ) -> Estimate:
-        """The estimate with the interval value ± t × se: normal unless `df` is given."""
+        """The estimate with the interval value ± t × se: normal unless `df` is given.
+
+        Examples:
+            >>> estimate = simstudy.Estimate.symmetric(0.0, 1.0, [0.9, 0.95], df=4)
+            >>> estimate.upper.round(3)
+            array([2.132, 2.776])
+        """
         value, se = np.asarray(value), np.asarray(se)
         if isinstance(df, int | float):
             critical = _critical_values(df, tuple(levels))

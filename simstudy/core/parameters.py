@@ -20,6 +20,12 @@ class Parameter:
         integer: Whether values are whole numbers.
         at_least: The least value allowed; likewise `above`, `at_most` and `below`.
         choices: The words allowed, for a parameter that is text.
+
+    Examples:
+        >>> nu = simstudy.Parameter("the degrees of freedom", above=2)
+        >>> @simstudy.model("t-errors", parameters={"nu": nu})
+        ... def t_errors(rng, k, x, beta, nu=5):
+        ...     return simstudy.Data(x @ beta + rng.standard_t(nu, k), np.full(k, nu / (nu - 2)))
     """
 
     meaning: str = ""

@@ -16,7 +16,14 @@ from simstudy.kernels.profile import invert_q
 
 
 def weighted_fit(data: Data, tau2: ArrayLike = 0.0) -> Fit:
-    """Weighted least squares with weights 1 / (v + tau2), for one replicate or a batch."""
+    """Weighted least squares with weights 1 / (v + tau2), for one replicate or a batch.
+
+    Examples:
+        >>> data = simstudy.Data(y=[0.0, 1.0, 2.0], v=[0.5, 0.5, 0.5])
+        >>> fit = simstudy.weighted_fit(data, tau2=0.5)
+        >>> print(fit.beta.round(4), fit.se.round(4), fit.q.round(4))
+        [1.] [0.5774] 2.0
+    """
     data = completed(data)
     tau2 = np.broadcast_to(np.asarray(tau2, dtype=float), data.y.shape[:-1])
     return fit_with_weights(data, 1 / (data.v + tau2[..., None]), tau2)

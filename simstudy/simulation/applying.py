@@ -45,6 +45,12 @@ def apply(
         levels: The confidence levels.
         draws: For a method that simulates.
         options: The method's options, as in a variant.
+
+    Examples:
+        >>> data = simstudy.Data(y=[0.0, 1.0, 2.0], v=[0.5, 0.5, 0.5])
+        >>> mean = simstudy.apply("reml+kh", data)["beta0"]
+        >>> print(mean.value.round(3), mean.lower.round(3), mean.upper.round(3))
+        1.0 [-1.484] [3.484]
     """
     data = completed(data)
     try:

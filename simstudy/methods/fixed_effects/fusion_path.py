@@ -69,6 +69,13 @@ def fused_path(y: ArrayLike, v: ArrayLike, penalty: str = "vw") -> FusedPath:
 
     Raises:
         InputError: If the data or the penalty are not valid.
+
+    Examples:
+        >>> path = simstudy.fused_path([0.0, 1.0, 5.0], 1.0, penalty="chain")
+        >>> path.knots  # of lambda; `path.estimates` has the estimates at each
+        array([0., 1., 3.])
+        >>> path.at(2.0), path.clusters(2.0)
+        (array([1.5, 1.5, 3. ]), 2)
     """
     name = str(penalty).removeprefix("fused-")
     if name not in PENALTIES:

@@ -1,4 +1,4 @@
-"""Prints methods.md from the methods' own docstrings. `make docs` runs it."""
+"""The catalogue of methods, from their docstrings, and the bibliography."""
 
 import inspect
 import re
@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from simstudy.api import listings
 from simstudy.core.catalogue import Part
 from simstudy.plugins.loading import load_catalogue
+from simstudy.report.bibliography import Reference, bibliography, cited_in, origins
 
 FAMILIES = {
     "Estimators of tau2": ["tau2.classical", "tau2.moments"],
@@ -37,11 +38,10 @@ FAMILIES = {
 OPENING = """\
 # Methods
 
-<!-- Written by `make docs` from the docstrings. Edit those. -->
-
 `simstudy list methods` shows the same names. An estimator of `tau2` also gives each coefficient by
 weighted least squares, and any rule may follow it: `reml+kh`. [Needs](plugins.md#needs) say where a
-method applies, and a [variant](study-files.md#variants) sets its options.
+method applies, and a [variant](study-files.md#variants) sets its options. An entry's text says
+whose formulas it follows. Its references add the works that proposed it or studied it early.
 
 There are k trials with estimates y and variances v, and p coefficients. q is the residual sum of
 squares under the weights w = 1 / (v + tau2), and q(0) is Cochran's Q. Methods called exact are so
@@ -70,8 +70,27 @@ def entries() -> Iterator[str]:
             for key in ("needs", "options")
             if (items := listed[part.label][key])
         ]
+        if works := [*origins(part.label), *cited_in(text)]:
+            details.append(f"References: {', '.join(dict.fromkeys(map(link, works)))}.")
         yield from [" ".join(details) + "\n"] * bool(details)
 
 
-if __name__ == "__main__":
-    print("\n".join([OPENING, *entries()]), end="")
+def link(work: Reference) -> str:
+    anchor = re.sub(r"[^\w -]", "", work.label.lower()).replace(" ", "-")
+    return f"[{work.label}](reference/bibliography.md#{anchor})"
+
+
+def methods_page() -> str:
+    return "\n".join([OPENING, *entries()])
+
+
+def bibliography_page() -> str:
+    lines = [
+        "# Bibliography\n",
+        "These are the works that the [catalogue](../methods.md), the manual and the reports "
+        "cite. A report\n[writes those that its study used](../citing.md) as BibTeX.\n",
+    ]
+    for work in bibliography().values():
+        doi = f" [doi:{work.doi}](<https://doi.org/{work.doi}>)" * bool(work.doi)
+        lines.append(f"## {work.label}\n\n{work.in_full}{doi}\n")
+    return "\n".join(lines)

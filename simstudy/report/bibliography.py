@@ -1,0 +1,95 @@
+"""The works that simstudy cites, and which of them a text or a method refers to."""
+
+from __future__ import annotations
+
+import functools
+import re
+import tomllib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Reference:
+    """An entry of bibliography.toml."""
+
+    key: str
+    author: Sequence[str]
+    title: str
+    journal: str = ""
+    booktitle: str = ""
+    editor: Sequence[str] = ()
+    edition: str = ""
+    volume: str = ""
+    number: str = ""
+    pages: str = ""
+    type: str = ""
+    school: str = ""
+    publisher: str = ""
+    address: str = ""
+    note: str = ""
+    doi: str = ""
+    origin_of: Sequence[str] = ()
+
+    @property
+    def year(self) -> str:
+        """With its letter, as in "2005a"."""
+        return re.sub(r"^\D+", "", self.key)
+
+    @property
+    def _surnames(self) -> list[str]:
+        return [name.partition(",")[0] for name in self.author]
+
+    @property
+    def names(self) -> str:
+        """As a citation gives them: "Knapp and Hartung", "Egger et al."."""
+        surnames = self._surnames
+        return joined(surnames) if len(surnames) < 3 else f"{surnames[0]} et al."
+
+    @property
+    def label(self) -> str:
+        return f"{self.names} {self.year}"
+
+    @property
+    def citation(self) -> re.Pattern[str]:
+        """Matches "Knapp 2008", "Knapp (2008" and "Knapp's (2008", with all names or "et al."."""
+        names = "|".join(map(re.escape, {self.names, joined(self._surnames)}))
+        return re.compile(rf"\b(?:{names})(?:'s)? \(?{self.year}\b")
+
+    @property
+    def in_full(self) -> str:
+        issue = self.volume + f"({self.number})" * bool(self.number)
+        place = [
+            self.journal,
+            f"In {joined(self.editor)} (eds.), {self.booktitle}" * bool(self.booktitle),
+            f"{self.edition} edition" * bool(self.edition),
+            issue,
+            self.pages.replace("-", "\u2013"),
+            *(self.type, self.school, self.publisher, self.address, self.note),
+        ]
+        return (
+            f"{joined(self.author)} ({self.year}). {self.title}. {', '.join(filter(None, place))}."
+        )
+
+
+def joined(words: Sequence[str], last: str = "and") -> str:
+    """As in "a, b and c"."""
+    return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+@functools.cache
+def bibliography() -> dict[str, Reference]:
+    """By key, in the order of a list of references."""
+    entries = tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))
+    return {key: Reference(key, **fields) for key, fields in entries.items()}
+
+
+def cited_in(text: str) -> list[Reference]:
+    text = " ".join(text.split())
+    return [work for work in bibliography().values() if work.citation.search(text)]
+
+
+def origins(name: str) -> list[Reference]:
+    """The works that proposed or first studied a built-in, such as "dl" or "+kh"."""
+    return [work for work in bibliography().values() if name in work.origin_of]
