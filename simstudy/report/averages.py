@@ -33,21 +33,27 @@ def averaged(view: View, selection: Selection, by: Iterable[str] = ()) -> pd.Dat
     """Each configuration with a figure counts once. Their errors are independent, but for those
     that share a job, which are equal."""
     rows, names = grouped(view, selection, by)
-    keys, used = ["method", *names], rows["value"].notna()
-    rows = rows.assign(
-        configurations=used, mcse=rows["mcse"].where(used, 0.0), unknown=used & rows["mcse"].isna()
+    keys, used = ["method", *names], rows["value"].notna().to_numpy()
+    value, mcse, job = (rows[name].to_numpy() for name in ("value", "mcse", "job"))
+    group = rows.groupby(keys, observed=True, dropna=False).ngroup().to_numpy()
+    first = np.unique(group, return_index=True)[1]
+    jobs = job.max(initial=0) + 1
+    by_job = pd.DataFrame({"value": value, "mcse": np.where(used, mcse, 0.0)})
+    by_job = by_job.groupby(group * jobs + job).sum()
+    by_job["mcse"] **= 2
+    sums, variances = by_job.groupby(by_job.index // jobs).sum().to_numpy().T
+    count, n, failed, infinite, unknown = (
+        np.bincount(group, x).astype(np.int64)
+        for x in (used, rows["n"], rows["failed"], np.isinf(value), used & np.isnan(mcse))
     )
-    summed = [*FIGURES, "unknown"]
-    jobs = rows.groupby([*keys, "job"], observed=True, dropna=False)[summed].sum().reset_index()
-    jobs["mcse"] **= 2
-    total = jobs.groupby(keys, observed=True, dropna=False)[summed].sum().reset_index()
-    count = total["configurations"].where(total["configurations"] > 0)
-    infinite = rows.assign(value=np.isinf(rows["value"]))
-    infinite = infinite.groupby(keys, observed=True, dropna=False)["value"].any().to_numpy()
-    total["value"] = (total["value"] / count).mask(infinite, np.inf)
-    total["mcse"] = (np.sqrt(total["mcse"]) / count).mask(total["unknown"] > 0)
-    plain = {name: np.asarray(total[name]) for name in keys}
-    return total.assign(**plain)[[*keys, *FIGURES]]
+    divisor = np.where(count > 0, count, np.nan)
+    figures = (
+        np.where(infinite, np.inf, sums / divisor),
+        np.where(unknown, np.nan, np.sqrt(variances) / divisor),
+        *(count, n, failed),
+    )
+    labels = {name: np.asarray(rows[name].array.take(first)) for name in keys}
+    return pd.DataFrame(labels | dict(zip(FIGURES, figures, strict=True)))
 
 
 def ranked(view: View, selection: Selection, by: Iterable[str], statistic: str) -> pd.DataFrame:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from simstudy.performance.names import SHARES
 from simstudy.results.stored import StoredResults
@@ -20,7 +21,7 @@ def comparison(stored: StoredResults) -> pd.DataFrame:
     """
     published = stored.read("published")
     wanted = [(key, "in", list(set(published[key]))) for key in ("method", "measure")]
-    ours = stored.read("performance", filters=wanted if len(published) else [("n", "<", 0)])
+    ours = stored.read("performance", filters=wanted if len(published) else pc.scalar(False))
     both = published.merge(ours, on=_KEYS, how="left")
     n, theirs = both["n"], both["replicates"]
     pooled = (n * both["value"] + theirs * both["published"]) / (n + theirs)

@@ -47,7 +47,8 @@ class Drawing(ExitStack):
         self._keys = [_key(view, picture) for picture in pictures]
         self._found = {at: found for at, key in enumerate(self._keys) if (found := self._kept(key))}
         self._new = [at for at in range(len(pictures)) if at not in self._found]
-        self._waiting = deque(self._new)
+        # Others take from the left. The answers are left to this process, which has the verdicts.
+        self._waiting = deque(sorted(self._new, key=lambda at: pictures[at].kind == "answer"))
         others = min(available_cores(), MOST_PROCESSES, len(self._new) // FEWEST_EACH) - 1
         self._pool = self.enter_context(ThreadPoolExecutor(max(1, others)))
         self.callback(self._waiting.clear)

@@ -39,6 +39,9 @@ def rendered(figure: Figure, pdf: bool = True) -> Rendered:
     with matplotlib.rc_context(SETTINGS), warnings.catch_warnings():
         lacking = cover(figure)
         warnings.filterwarnings("ignore", "Glyph .* missing")  # `lacking` says it once
+        for axis in (own for ax in figure.axes for own in (ax.xaxis, ax.yaxis)):
+            if not axis.get_label_text():  # or every pass would measure the ticks to place it
+                axis.set_label_coords(0.5, 0.5)
         figure.set_dpi(DPI)
         canvas = FigureCanvasAgg(figure)
         canvas.draw()

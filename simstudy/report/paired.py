@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from simstudy.core.data import Array
@@ -16,6 +17,8 @@ from simstudy.core.errors import InputError, suggest
 from simstudy.performance import batches
 from simstudy.report.averages import FIGURES, grouped
 from simstudy.report.view import SHORTFALL, Selection, View
+from simstudy.results.design import Design
+from simstudy.results.stored import StoredResults
 
 FEWEST_DF = 10
 
@@ -77,10 +80,13 @@ def _variances(
     """For each group, the variance of the sum of its differences, and its degrees of freedom."""
     if pairs.empty:
         return np.full(groups, np.nan), np.zeros(groups)
-    cells = _Cells(view, selection, [*selection.methods, reference])
-    (ours, n, cut), (theirs, _, their_cut) = (
-        cells.of(pairs, names) for names in (list(pairs["method"]), [reference] * len(pairs))
-    )
+    if (key := (selection.estimand, selection.measure)) not in view.batches:
+        view.batches = {key: _Cells(view.stored, view.design, *key)}
+    cells = view.batches[key]
+    ours, n, cut = cells.of(pairs)
+    place = pairs.groupby(["row", "level"], dropna=False).ngroup().to_numpy()
+    once = pairs.iloc[np.unique(place, return_index=True)[1]].assign(method=reference)
+    theirs, _, their_cut = (found[place] for found in cells.of(once))
     parts = ours - pairs["slope"].to_numpy()[:, None] * theirs
     starts, coarse = batches.block_starts(view.study["replicates"])[:-1], ~(cut & their_cut)
     for values in (parts, n):
@@ -98,23 +104,23 @@ def _variances(
 
 
 class _Cells:
-    """The batches of some methods, for one measure of one estimand."""
+    """The batches for one measure of one estimand."""
 
-    def __init__(self, view: View, selection: Selection, methods: list[str]) -> None:
-        self._view, self._measure = view, selection.measure
-        self._only = [("estimand", "==", selection.estimand), ("method", "in", methods)]
+    def __init__(self, stored: StoredResults, design: Design, estimand: str, measure: str) -> None:
+        self._stored, self._design, self._measure = stored, design, measure
+        self._only = [("estimand", "==", estimand)]
         keys = self._table(["scenario", "config", "method", "cut"]).to_pandas()
-        self._index = pd.MultiIndex.from_arrays([view.design.rows_of(keys), keys["method"]])
+        self._index = pd.MultiIndex.from_arrays([design.rows_of(keys), keys["method"]])
         self._cut = keys["cut"].to_numpy()
         self._columns: dict[str, tuple[Array, Array]] = {}
 
     def _table(self, columns: list[str]) -> pa.Table:
-        return self._view.stored.arrow("batches", columns=columns, filters=self._only)
+        return self._stored.arrow("batches", columns=columns, filters=self._only)
 
-    def of(self, pairs: pd.DataFrame, methods: list[str]) -> tuple[Array, Array, Array]:
+    def of(self, pairs: pd.DataFrame) -> tuple[Array, Array, Array]:
         """For each pair, its batches' contributions and sizes, and whether its blocks are cut."""
-        cell = self._index.get_indexer(pd.MultiIndex.from_arrays([pairs["row"], methods]))
-        study = self._view.study
+        cell = self._index.get_indexer(pd.MultiIndex.from_frame(pairs[["row", "method"]]))
+        study = self._stored.manifest["study"]
         size = int(batches.block_starts(study["replicates"])[-1])
         level = np.searchsorted(study["levels"], pairs["level"].fillna(0))
 
@@ -125,20 +131,20 @@ class _Cells:
                 self._columns[name] = np.append(0, ends), pc.list_flatten(lists).to_numpy()
             offsets, values = self._columns[name]
             first = offsets[cell] + (0 if name == "n" else level * size)
-            return np.asarray(values[first[:, None] + np.arange(size)], dtype=float)
+            return np.asarray(sliding_window_view(values, size)[first], dtype=float)
 
-        if self._measure in self._view.added:
-            return self._of_added(pairs, methods).reshape(-1, size), read("n"), self._cut[cell]
+        if self._measure in study.get("measures", {}):
+            return self._of_added(pairs).reshape(-1, size), read("n"), self._cut[cell]
         if self._measure == SHORTFALL:
             return -batches.contributions("coverage", read), read("n"), self._cut[cell]
         return batches.contributions(self._measure, read), read("n"), self._cut[cell]
 
-    def _of_added(self, pairs: pd.DataFrame, methods: list[str]) -> Array:
+    def _of_added(self, pairs: pd.DataFrame) -> Array:
         """An added measure is no function of sums, so its contributions are stored as they are."""
         only = [*self._only, ("measure", "==", self._measure)]
-        table = self._view.stored.arrow("measure-batches", filters=only)
+        table = self._stored.arrow("measure-batches", filters=only)
         keys = table.drop_columns("contributions").to_pandas()
-        known = [self._view.design.rows_of(keys), keys["method"], keys["level"].fillna(0)]
-        wanted = [pairs["row"], methods, pairs["level"].fillna(0)]
+        known = [self._design.rows_of(keys), keys["method"], keys["level"].fillna(0)]
+        wanted = [pairs["row"], pairs["method"].astype(str), pairs["level"].fillna(0)]
         rows = pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(wanted))
         return np.array(pc.list_flatten(table["contributions"].take(rows)))

@@ -63,10 +63,9 @@ class Selection:
     def only(self, methods: Iterable[str]) -> Selection:
         """With the rows of those methods, which are names and never globs."""
         names = [name for name in dict.fromkeys(methods) if name in self.methods]
-        rows = self.rows[self.rows["method"].isin(names)].reset_index(drop=True)
-        return replace(self, rows=rows.assign(method=rows["method"].cat.set_categories(names)))
+        return replace(self, rows=_of_methods(self.rows, names))
 
-    @property
+    @functools.cached_property
     def methods(self) -> list[str]:
         return list(self.rows["method"].cat.categories)
 
@@ -96,7 +95,8 @@ class View:
         self.own = {method["name"] for method in self.study["methods"] if method["own"]}
         self.added: dict[str, Any] = self.study.get("measures", {})  # meaning and per_level
         self.judged: dict[tuple[Any, ...], Any] = {}  # what `judge` has worked out
-        self._read: dict[str, pd.DataFrame] = {}
+        self.batches: dict[tuple[str, str], Any] = {}  # the last that `paired` has read
+        self._read: dict[str, dict[str, pd.DataFrame]] = {}
 
     @functools.cached_property
     def measures(self) -> dict[str, list[str]]:
@@ -124,14 +124,16 @@ class View:
     def main_level(self) -> float:
         return float(min(self.study["levels"], key=lambda level: abs(level - 0.95)))
 
-    def _measure(self, measure: str) -> pd.DataFrame:
+    def _rows(self, measure: str, estimand: str) -> pd.DataFrame:
         if measure not in self._read:
             only = [("measure", "==", measure)]
             table = self.stored.read("performance", filters=only, read_dictionary=_TEXT)
             row = self.design.rows_of(table)
+            estimands = table.pop("estimand")
             table = table.drop(columns=["scenario", "config", "measure"])
-            self._read[measure] = table.assign(row=row, job=self.design.jobs[row])
-        return self._read[measure]
+            table = table.assign(row=row, job=self.design.jobs[row])
+            self._read[measure] = dict(iter(table.groupby(estimands, observed=True)))
+        return self._read[measure][estimand]
 
     def select(
         self,
@@ -144,8 +146,7 @@ class View:
     ) -> Selection:
         estimand = self._checked_estimand(measure, estimand)
         level = self.checked_level(level) if level is not None or not all_levels else None
-        rows = self._measure("coverage" if measure == SHORTFALL else measure)
-        rows = rows[rows["estimand"] == estimand].drop(columns="estimand")
+        rows = self._rows("coverage" if measure == SHORTFALL else measure, estimand)
         per_level = [name for name, added in self.added.items() if added["per_level"]]
         if measure not in (*LEVEL_MEASURES, SHORTFALL, *per_level):
             level = None
@@ -155,8 +156,7 @@ class View:
             rows = rows.assign(value=rows["level"] - rows["value"])
         present = set(rows["method"].unique())
         names = chosen_names([m for m in self.methods if m in present], methods, "has this measure")
-        rows = rows[rows["method"].isin(names)].reset_index(drop=True)
-        rows["method"] = rows["method"].cat.set_categories(names)
+        rows = _of_methods(rows, names)
         return Selection(measure, estimand, level, rows, self.labels.subject(estimand))
 
     def _checked_estimand(self, measure: str, estimand: str | None) -> str:
@@ -192,6 +192,13 @@ class View:
             if abs(known - wanted) < 1e-12:
                 return float(known)
         raise InputError(f"no level {level}. There are: {listing(levels)}.")
+
+
+def _of_methods(rows: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """A copy of their rows, with the names as the categories."""
+    rows = rows[rows["method"].isin(names)].reset_index(drop=True)
+    rows["method"] = rows["method"].array.set_categories(names)
+    return rows
 
 
 def _precedence(estimand: str) -> tuple[int, int, str]:

@@ -49,7 +49,8 @@ class StoredResults:
     def arrow(self, name: str, **options: Any) -> pa.Table:
         """One table, with any options of `pyarrow.parquet.read_table`."""
         with _reading(self.folder / f"{name}.parquet"):
-            return pq.read_table(pa.BufferReader(self._bytes[name]), **options)
+            # At these sizes, threads double the processor time and save little waiting.
+            return pq.read_table(pa.BufferReader(self._bytes[name]), use_threads=False, **options)
 
     def read(self, name: str, **options: Any) -> pd.DataFrame:
         return self.arrow(name, **options).to_pandas()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,9 @@ FAILURES, NO_FIGURE = "fails too often", "no figure in some configuration"
 COLUMNS = [*CLAIM, "verdict", "worst", "scenario", "config", "worst_lower", "worst_upper"]
 COLUMNS += ["measure", "limit", "configurations", "reason", "more_replicates"]
 
+# The rows of `bounded` for one claim. As NumPy's records they are many times quicker to work on.
+Cells: TypeAlias = pd.DataFrame | np.ndarray
+
 
 def rule_of(study: dict[str, Any]) -> Rule:
     """From a manifest. One of format 1 has the default tolerance."""
@@ -36,8 +39,12 @@ def bounded(counts: pd.DataFrame, design: Design, rule: Rule) -> pd.DataFrame:
     table["claim"] = table.groupby(CLAIM, sort=False).ngroup()
     hits, n, failed, look, claim = (table[c].to_numpy() for c in (*COUNTS, "look", "claim"))
     jobs, all_hits, all_n = (np.bincount(claim, (look == 0) * x) for x in (1, hits, n))
-    table["lower"] = lower_bound(hits, n + failed, rule.lower_tail(look))
-    table["upper"] = upper_bound(hits, n, rule.upper_tail(look, jobs[claim]))
+    # The bounds are slow, and most configurations have the same counts as some other.
+    alike = table.assign(jobs=jobs[claim]).groupby([*COUNTS, "look", "jobs"]).ngroup().to_numpy()
+    one = np.unique(alike, return_index=True)[1]
+    hits, n, failed, look = hits[one], n[one], failed[one], look[one]
+    table["lower"] = lower_bound(hits, n + failed, rule.lower_tail(look))[alike]
+    table["upper"] = upper_bound(hits, n, rule.upper_tail(look, jobs[claim[one]]))[alike]
     # The lowest coverage is at most their mean, whose tails are lighter than a binomial's
     # (Hoeffding 1956).
     table["pooled_upper"] = upper_bound(all_hits, all_n, POOLED_TAIL)[claim]
@@ -50,38 +57,44 @@ def bounded(counts: pd.DataFrame, design: Design, rule: Rule) -> pd.DataFrame:
     return table
 
 
-def worst_bounds(cells: pd.DataFrame) -> tuple[float, float]:
-    """For the rows of one claim."""
-    upper = min(cells["upper"].min(), cells["pooled_upper"].iloc[0])
-    return float(cells["lower"].min()), float(np.fmax(upper, cells["share"].min()))
+def _lowest(cells: Cells, column: str) -> float:
+    return float(np.fmin.reduce(np.asarray(cells[column])))
 
 
-def verdict_on(cells: pd.DataFrame) -> str:
-    (lower, upper), floor = worst_bounds(cells), cells["floor"].iloc[0]
+def worst_bounds(cells: Cells) -> tuple[float, float]:
+    upper = min(_lowest(cells, "upper"), _lowest(cells, "pooled_upper"))
+    return _lowest(cells, "lower"), float(np.fmax(upper, _lowest(cells, "share")))
+
+
+def verdict_on(cells: Cells) -> str:
+    (lower, upper), floor = worst_bounds(cells), _lowest(cells, "floor")
     return HOLDS if lower >= floor else FALLS_SHORT if upper < floor else UNDECIDED
 
 
-def fails_too_often(cells: pd.DataFrame, rule: Rule) -> bool:
+def fails_too_often(cells: Cells, rule: Rule) -> bool:
     """Whether some configuration is below the floor beyond doubt, once failures count as misses."""
     own = cells[cells["failed"] > 0]
-    tail = rule.upper_tail(own["look"].to_numpy(), len(cells))
+    tail = rule.upper_tail(np.asarray(own["look"]), len(cells))
     return bool((upper_bound(own["hits"], own["n"] + own["failed"], tail) < own["floor"]).any())
 
 
 def verdict_table(counts: pd.DataFrame, design: Design, rule: Rule) -> pd.DataFrame:
     """`COLUMNS` and the `row` of the worst configuration. For a test, the figures are sizes."""
-    claims = bounded(counts, design, rule).groupby("claim") if len(counts) else ()
-    table = pd.DataFrame([_row(cells, rule) for _, cells in claims], columns=[*COLUMNS, "row"])
+    claims = []
+    if len(counts):
+        records = np.asarray(bounded(counts, design, rule).to_records(index=False))
+        claims = np.split(records, np.flatnonzero(np.diff(records["claim"])) + 1)
+    table = pd.DataFrame([_row(cells, rule) for cells in claims], columns=[*COLUMNS, "row"])
     places = design.table[["scenario", "config"]].reindex(table["row"]).set_axis(table.index)
     table["scenario"], table["config"] = places["scenario"], places["config"].astype("Int64")
     return table
 
 
-def _row(cells: pd.DataFrame, rule: Rule) -> dict[str, Any]:
-    first, verdict = cells.iloc[0], verdict_on(cells)
+def _row(cells: np.ndarray, rule: Rule) -> dict[str, Any]:
+    first, verdict = cells[0], verdict_on(cells)
     row = {name: first[name] for name in (*CLAIM, "measure")}
-    worst, (lower, upper), limit = cells["share"].min(), worst_bounds(cells), first["floor"]
-    row["row"] = -1 if np.isnan(worst) else cells.at[cells["share"].idxmin(), "row"]
+    worst, (lower, upper), limit = _lowest(cells, "share"), worst_bounds(cells), first["floor"]
+    row["row"] = -1 if np.isnan(worst) else cells["row"][np.nanargmin(cells["share"])]
     if first["measure"] != "coverage":
         worst, lower, upper, limit = 1 - worst, 1 - upper, 1 - lower, round(1 - limit, 12)
     reason, more = _what_would_settle(cells, rule) if verdict == UNDECIDED else ("", 0.0)
@@ -94,14 +107,14 @@ def _row(cells: pd.DataFrame, rule: Rule) -> dict[str, Any]:
     }
 
 
-def _what_would_settle(cells: pd.DataFrame, rule: Rule) -> tuple[str, float]:
+def _what_would_settle(cells: np.ndarray, rule: Rule) -> tuple[str, float]:
     """Why a verdict is open, and a guess at the further replicates, in all, that would close it."""
     if (cells["n"] + cells["failed"] == 0).any():
         return NO_FIGURE, np.nan
     if (cells["n"] == 0).any() or fails_too_often(cells, rule):
         return FAILURES, np.nan
-    floor, tried = cells["floor"].iloc[0], (cells["n"] + cells["failed"]).to_numpy()
-    share = _shrunk(cells["hits"].to_numpy(), tried)
+    floor, tried = cells["floor"][0], cells["n"] + cells["failed"]
+    share = _shrunk(cells["hits"], tried)
     later = np.array(1)
     # Enough that the bound closes about four times in five.
     spread = share * (1 - share) / np.maximum((share - floor) ** 2, 1e-12)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.lines import Line2D
+from matplotlib.transforms import ScaledTranslation
 
 from simstudy.core.errors import InputError
 from simstudy.io.messages import chosen_names
@@ -98,8 +99,8 @@ def _merits(standings: Standings, names: list[str]) -> pd.DataFrame | None:
 
 
 def _beside(ax: Any, row: int, text: str, **style: Any) -> None:
-    where = {"xycoords": ax.get_yaxis_transform(), "xytext": (4, 0), "textcoords": "offset points"}
-    ax.annotate(text, (1, row), va="center", fontsize=7, **where, **style)
+    where = ax.get_yaxis_transform() + ScaledTranslation(4 / 72, 0, ax.figure.dpi_scale_trans)
+    ax.text(1, row, text, transform=where, va="center", fontsize=7, **style)
 
 
 def _coverages(ax: Any, standings: Standings, table: pd.DataFrame, colours: list[str]) -> None:

@@ -77,7 +77,9 @@ def _by_method(
             continue
         label_rows(ax, shown, labelled=at % columns == 0)
         p.draw_reference(ax, references[at], "x")
-        groups = {names.index(n): g for n, g in found[at].rows.groupby("method", observed=True)}
+        figures = found[at].rows[["value", "mcse"]].to_numpy()
+        places = found[at].rows.groupby("method", observed=True).indices
+        groups = {row: figures[places[name]] for row, name in enumerate(names) if name in places}
         origin = references[at] or p.Reference(scale.low if scale.log else 0.0)
         marks(ax, groups, shown, origin.line)
         p.apply_scale(ax, "x", scale, ticks=max(3, 8 // columns))
@@ -92,15 +94,8 @@ def label_rows(ax: Any, shown: Sequence[Look], labelled: bool = True) -> None:
     ax.set_yticks(range(len(shown) * labelled), [look.label for look in shown] * labelled)
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
-    ax.hlines(
-        range(len(shown)),
-        0,
-        1,
-        "#ededed",
-        linewidth=0.5,
-        transform=ax.get_yaxis_transform(),
-        zorder=0.2,
-    )
+    guides = [[(0, row), (1, row)] for row in range(len(shown))]
+    _strokes(ax, guides, "#ededed", linewidths=0.5, transform=ax.get_yaxis_transform(), zorder=0.2)
     for row, look in enumerate(shown):
         if look.own:
             ax.axhspan(row - 0.5, row + 0.5, color=HIGHLIGHT, linewidth=0, zorder=0.3)
@@ -108,12 +103,18 @@ def label_rows(ax: Any, shown: Sequence[Look], labelled: bool = True) -> None:
                 ax.get_yticklabels()[row].set_fontweight("bold")
 
 
+def _strokes(ax: Any, lines: list[Any], colour: str, **style: Any) -> None:
+    """As one path with gaps, which a PDF takes many times faster than a path for each."""
+    path = np.reshape([[*line, (np.nan, np.nan)] for line in lines], (-1, 2))
+    ax.add_collection(LineCollection([path], colors=colour, **style), autolim=False)
+
+
 def _boxes(ax: Any, groups: dict[int, Any], shown: list[Look], _: float) -> None:
     # Three collections, for `Axes.bxp` makes seven artists a box and is many times slower.
     boxes, colours, points = [], [], []
     lines: list[Any] = []
     for row, group in groups.items():
-        values = group["value"].to_numpy()
+        values = group[:, 0]
         inside = np.zeros(len(values), dtype=bool)
         if len(values) >= FEWEST_FOR_BOX:
             first, median, third = np.quantile(values, [0.25, 0.5, 0.75])
@@ -131,7 +132,7 @@ def _boxes(ax: Any, groups: dict[int, Any], shown: list[Look], _: float) -> None
     ax.add_collection(
         PolyCollection(boxes, facecolors=colours, edgecolors=INK, linewidths=0.4, zorder=3)
     )
-    ax.add_collection(LineCollection(lines, colors=INK, linewidths=0.7, zorder=4))
+    _strokes(ax, lines, INK, linewidths=0.7, zorder=4)
     if points:
         ax.scatter(
             *zip(*points, strict=True), linewidths=0, zorder=4, rasterized=len(points) > 2000
@@ -140,7 +141,7 @@ def _boxes(ax: Any, groups: dict[int, Any], shown: list[Look], _: float) -> None
 
 def _lollipops(ax: Any, groups: dict[int, Any], shown: list[Look], origin: float) -> None:
     rows, colours = list(groups), [shown[row].colour for row in groups]
-    value, mcse = np.array([group[["value", "mcse"]].iloc[0] for group in groups.values()]).T
+    value, mcse = np.array([group[0] for group in groups.values()]).T
     ax.hlines(rows, origin, value, colours, linewidth=1.2, zorder=3)
     ax.scatter(value, rows, 20, colours, edgecolors=INK, linewidths=0.4, zorder=4)
     ends = np.concatenate([value - 1.96 * mcse, value + 1.96 * mcse])

@@ -60,7 +60,9 @@ def kernel_density(values: Array, least: float, bounds: tuple[float, float]) -> 
     low, high = max(bounds[0], values.min() - 3 * width), min(bounds[1], values.max() + 3 * width)
     grid = np.linspace(low, high, 200)
     points = np.concatenate([values, *(2 * b - values for b in bounds if math.isfinite(b))])
-    heights = np.array([np.exp(-(((at - points) / width) ** 2) / 2).sum() for at in grid])
+    heights = np.zeros(len(grid))
+    for part in np.array_split(points, -(-len(points) // 500)):  # to bound the memory
+        heights += np.exp(-np.minimum(((grid[:, None] - part) / width) ** 2 / 2, 700)).sum(axis=1)
     return grid, heights / (len(values) * width * math.sqrt(2 * math.pi))
 
 

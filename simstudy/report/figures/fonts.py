@@ -6,6 +6,7 @@ import functools
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 from matplotlib import font_manager, rcParams
 from matplotlib.figure import Figure
@@ -14,6 +15,8 @@ from matplotlib.ft2font import FT2Font
 from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
 from rich.cells import cell_len
+
+_GLYPH_ORDERS: dict[tuple[str, int], list[str]] = {}  # by a font's file and its place there
 
 
 def cover(figure: Figure) -> str:
@@ -29,17 +32,29 @@ def cover(figure: Figure) -> str:
 
 @contextmanager
 def quick_embedding() -> Iterator[None]:
-    """A PDF places each glyph itself, and has no use for a font's tables of layout. Cutting those
-    down to the glyphs in use would take a third of the time of a figure."""
-    from fontTools.subset import Options
+    """For each PDF, matplotlib decodes a font's tables of layout and its thousands of glyph names,
+    a quarter of the time of a figure. A PDF places each glyph itself, and needs neither."""
+    from fontTools import subset
 
-    dropped = getattr(Options, "_drop_tables_default", [])
-    before = list(dropped)
-    dropped += ["GSUB", "GPOS", "GDEF", "MATH", "kern"]
+    load = subset.load_font
+
+    def load_less(path: str, options: Any) -> Any:
+        with load(path, options) as whole:  # which decodes a table only when it is asked for
+            has_names = "post" in whole
+            if (key := (path, options.font_number)) not in _GLYPH_ORDERS:
+                _GLYPH_ORDERS[key] = whole.getGlyphOrder()
+        font = load(path, options, dontLoadGlyphNames=has_names)
+        font.setGlyphOrder(list(_GLYPH_ORDERS[key]))
+        for table in ("GSUB", "GPOS", "GDEF", "MATH", "kern"):
+            if table in font:
+                del font[table]
+        return font
+
+    subset.load_font = load_less
     try:
         yield
     finally:
-        dropped[:] = before
+        subset.load_font = load
 
 
 def lacking_note(characters: str) -> str:

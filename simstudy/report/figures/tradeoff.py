@@ -109,19 +109,23 @@ def _points(
 def label_centres(points: Array, widths: Array, size: Array, lines: Array) -> Array:
     """For each point in turn, the most crowded first, the nearest free place, off the level
     lines if it can be. All in inches."""
-    grid = np.stack(np.meshgrid(*(np.arange(0, side, 0.035) for side in size)), -1).reshape(-1, 2)
+    x, y = (np.arange(0, side, 0.035) for side in size)
     gaps = np.linalg.norm(points[:, None] - points, axis=-1)
-    taken = [(point, np.full(2, 0.035)) for point in points]
+    taken, reach = points, np.full(points.shape, 0.035)  # the centres and half sides of boxes
     centres = np.empty_like(points)
     for at in np.argsort(-np.exp(-gaps / 0.2).sum(axis=1), kind="stable"):
         half = np.array([widths[at] / 2 + 0.02, LINE / 2])
-        away = np.maximum(np.abs(grid - points[at]) - half, 0)
-        cost = np.hypot(*away.T) + 0.25 * np.abs(grid[:, 1] - points[at, 1])
-        cost += 100 * ((grid < half) | (grid > size - half)).any(axis=1)
-        cost += 0.4 * (np.abs(grid[:, 1:] - lines) < 0.8 * half[1]).any(axis=1)
-        for centre, reach in taken:
-            near = np.abs(grid[:, 1] - centre[1]) < half[1] + reach[1]
-            cost[near] += 10 * (np.abs(grid[near, 0] - centre[0]) < half[0] + reach[0])
-        centres[at] = grid[cost.argmin()]
-        taken.append((centres[at], half))
+        dx, dy = np.abs(x - points[at, 0]), np.abs(y - points[at, 1])[:, None]
+        cost = np.hypot(np.maximum(dx - half[0], 0), np.maximum(dy - half[1], 0)) + 0.25 * dy
+        cost[:, (x < half[0]) | (x > size[0] - half[0])] += 100
+        cost[(y < half[1]) | (y > size[1] - half[1])] += 100
+        cost[(np.abs(y[:, None] - lines) < 0.8 * half[1]).any(axis=1)] += 0.4
+        across, up = (
+            np.abs(grid - taken[:, [axis]]) < half[axis] + reach[:, [axis]]
+            for axis, grid in enumerate((x, y))
+        )
+        cost += 10.0 * up.T @ across  # for each box that the label would overlap
+        row, column = np.unravel_index(cost.argmin(), cost.shape)
+        centres[at] = x[column], y[row]
+        taken, reach = np.vstack([taken, centres[at]]), np.vstack([reach, half])
     return centres
