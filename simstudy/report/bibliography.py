@@ -68,9 +68,8 @@ class Reference:
             self.pages.replace("-", "\u2013"),
             *(self.type, self.school, self.publisher, self.address, self.note),
         ]
-        return (
-            f"{joined(self.author)} ({self.year}). {self.title}. {', '.join(filter(None, place))}."
-        )
+        title = self.title + "." * (not self.title.endswith("?"))
+        return f"{joined(self.author)} ({self.year}). {title} {', '.join(filter(None, place))}."
 
 
 def joined(words: Sequence[str], last: str = "and") -> str:

@@ -1,4 +1,4 @@
-"""Writes a study's report: report.html, figures/ and tables/."""
+"""Writes a study's report: report.html, figures/, tables/ and text/."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from simstudy.report.drawing import Drawing
 from simstudy.report.figures.fonts import lacking_note
 from simstudy.report.formats import as_csv, as_latex
 from simstudy.report.layout import lay_out
+from simstudy.report.methods_text import MethodsText
 from simstudy.report.page import page
 from simstudy.report.standings import Standings
 from simstudy.report.verdict_tables import further_tables, verdicts_table
@@ -60,7 +61,7 @@ def write_report(stored: StoredResults) -> Path:
     pictures = list(contents.pictures(view))
     with Drawing(view, pictures) as drawing:  # other processes draw while the words are written
         sections = _sections(view, files)
-        compared = comparison(stored)
+        compared, methods_text = comparison(stored), MethodsText(view)
         drawn = drawing.finish()
     lacking = ""
     for picture, found in zip(pictures, drawn, strict=True):
@@ -80,6 +81,8 @@ def write_report(stored: StoredResults) -> Path:
         files.add("tables", "published", csv=as_csv(compared).encode())
     if len(view.hit_counts):
         files.add("tables", "verdicts", csv=as_csv(view.verdicts.drop(columns="row")).encode())
+    files.add("text", "methods", tex=methods_text.latex.encode())
+    files.add("text", "references", bib=methods_text.bibtex.encode())
     files[REPORT] = page(
         "study.html",
         manifest=stored.manifest,
@@ -100,6 +103,7 @@ def write_report(stored: StoredResults) -> Path:
         published=description.published(view, compared),
         failures=description.failures(view),
         command=description.command(view),
+        methods_text=methods_text,
     )
     _write(stored, files)
     return stored.folder / REPORT

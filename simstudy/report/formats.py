@@ -71,7 +71,7 @@ def as_markdown(layout: Layout) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in lines) + f"\n{caption}\n"
 
 
-def _latex(text: str) -> str:
+def latex_text(text: str) -> str:
     def spelt(mark: str) -> str:
         name = re.fullmatch(r"GREEK SMALL LETTER (\w+)", unicodedata.name(mark, ""))
         if name and name[1] != "OMICRON":  # pdfLaTeX has Greek in formulas only
@@ -87,8 +87,8 @@ def _latex(text: str) -> str:
 
 def _latex_cell(cell: Cell) -> str:
     if cell.number is None:
-        return _latex(cell.text)
-    return re.sub(r"(?<!\S)-(?=\d)", "$-$", _latex(cell.text)).replace("inf", r"$\infty$")
+        return latex_text(cell.text)
+    return re.sub(r"(?<!\S)-(?=\d)", "$-$", latex_text(cell.text)).replace("inf", r"$\infty$")
 
 
 def _latex_groups(lines: list[list[str]]) -> Iterator[str]:
@@ -98,7 +98,7 @@ def _latex_groups(lines: list[list[str]]) -> Iterator[str]:
         for (*_, text), run in itertools.groupby(zip(*lines[:depth], strict=True)):
             span = len(list(run))
             if text:
-                cells.append(rf"\multicolumn{{{span}}}{{c}}{{{_latex(text)}}}")
+                cells.append(rf"\multicolumn{{{span}}}{{c}}{{{latex_text(text)}}}")
                 rules.append(rf"\cmidrule(lr){{{start}-{start + span - 1}}}")
             else:
                 cells += [""] * span
@@ -110,10 +110,10 @@ def _latex_groups(lines: list[list[str]]) -> Iterator[str]:
 def as_latex(layout: Layout) -> str:
     """A `tabular` for `\\input`, with its caption in a comment."""
     *groups, last = heading_lines(layout)
-    head, body = [list(map(_latex, last))], [list(map(_latex_cell, row)) for row in layout.rows]
+    head, body = [list(map(latex_text, last))], [list(map(_latex_cell, row)) for row in layout.rows]
     lines = [" & ".join(line) + r" \\" for line in aligned(head + body, layout.text_columns)]
     columns = "l" * layout.text_columns + "r" * (len(layout.headings) - layout.text_columns)
-    caption = _latex(" ".join(" ".join([f"{layout.title}.", *layout.notes]).split()))
+    caption = latex_text(" ".join(" ".join([f"{layout.title}.", *layout.notes]).split()))
     return "\n".join(
         [
             f"% {caption}",
