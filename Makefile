@@ -1,8 +1,9 @@
 # Each target sets up what it needs in .venv. Only Python 3.11+ and make are required.
 PYTHON ?= python3
 BIN := .venv/bin
+PARALLEL := $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal -q
 
-.PHONY: run install test test-slurm test-sge test-slow lint bench docs
+.PHONY: run install test test-long test-slurm test-sge test-slow lint bench docs
 
 run: install  ## The study of Möbius (2014), and its report
 	@$(BIN)/simstudy run moebius-2014 --report
@@ -10,7 +11,10 @@ run: install  ## The study of Möbius (2014), and its report
 install: .venv/.installed  ## Only the command, .venv/bin/simstudy
 
 test: .venv/.installed-test  ## Tests that need R or Chromium are skipped where those are missing
-	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal -q $(ARGS)
+	$(PARALLEL) -m "not long" $(ARGS)
+
+test-long: .venv/.installed-test  ## Whole programs, installations and published tables
+	$(PARALLEL) -m long $(ARGS)
 
 test-slurm test-sge: test-%: .venv/.installed-test  ## The live tests, on a throwaway queue; as root
 	.ci/with-$* $(BIN)/pytest -n 4 --dist worksteal -q -m live tests/cluster $(ARGS)

@@ -2,10 +2,12 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
 from commands import command, performance
 from support import ROOT
 
 
+@pytest.mark.long
 def test_a_wheel_works_in_an_empty_folder_with_no_cache_and_no_home(tmp_path):
     build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
     subprocess.run(build, cwd=ROOT, check=True, capture_output=True)

@@ -12,7 +12,7 @@ from support import BCG, ROOT, write
 
 import simstudy
 
-pytestmark = needs_packages("metafor", "numDeriv")
+pytestmark = [needs_packages("metafor", "numDeriv"), pytest.mark.long]
 EXAMPLES = ROOT / "examples"
 DL = """
 simstudy_heterogeneity("metafor-dl", function(data) {

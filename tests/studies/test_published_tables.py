@@ -34,6 +34,7 @@ def disagreements(published):
 
 
 @pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.long
 def test_a_bundled_study_reproduces_its_table(name, tmp_path, client):
     replicates, figures = STUDIES[name]
     results = simstudy.run(name, tmp_path, client=client, replicates=replicates, quiet=True)

@@ -14,7 +14,7 @@ from simstudy.runner.plan import make_plan
 from simstudy.runner.stored_work import StoredWork
 from simstudy.store.parts import Store
 
-pytestmark = needs_r
+pytestmark = [needs_r, pytest.mark.long]
 
 FILES = {
     "sourced.R": """
