@@ -7,7 +7,8 @@ import hashlib
 import json
 import os
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -102,6 +103,12 @@ def write_atomically(path: Path, content: bytes, mode: int = 0o666) -> None:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_each(files: Mapping[Path, bytes]) -> None:
+    """Each file atomically, and several at a time, so that they wait for the disk together."""
+    with ThreadPoolExecutor(16) as pool:
+        list(pool.map(write_atomically, files, files.values()))
 
 
 def write_json(path: Path, value: object) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.core.errors import IncompleteError
-from simstudy.io.files import write_atomically, write_json, writing
+from simstudy.io.files import write_atomically, write_each, write_json, writing
 from simstudy.io.messages import say
 from simstudy.report import answer, contents, description
 from simstudy.report.cells import Layout, percent
@@ -159,6 +159,8 @@ def _write(stored: StoredResults, files: _Files) -> None:
     with writing(folder):
         remove_report(folder)
         write_json(folder / REPORT_FILES, {"files": list(files)})
-        for name, content in files.items():
-            (folder / name).parent.mkdir(exist_ok=True)
-            write_atomically(folder / name, content)
+        parts = {folder / name: content for name, content in files.items() if name != REPORT}
+        for parent in {path.parent for path in parts}:
+            parent.mkdir(exist_ok=True)
+        write_each(parts)
+        write_atomically(folder / REPORT, files[REPORT])  # last, for it links to the others

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import matplotlib
 
 from simstudy.core.errors import InputError
-from simstudy.io.files import read_json, write_atomically
+from simstudy.io.files import read_json, write_each
 from simstudy.io.processes import python_command, single_threaded_environment
 from simstudy.io.resources import available_cores
 from simstudy.report.contents import Picture
@@ -107,6 +107,7 @@ class Drawing(ExitStack):
             for path in self._cache.iterdir():
                 if path.stem not in self._keys:
                     path.unlink()
+            files = {}
             for at in self._new:
                 if (found := self._found.get(at)) and not found.image.lacking:
                     image = found.image
@@ -114,7 +115,8 @@ class Drawing(ExitStack):
                         {"figure": [found.title, image.width, image.height]}
                     ).encode()
                     for kind, content in (("png", image.png), ("pdf", image.pdf), ("json", about)):
-                        write_atomically(self._cache / f"{self._keys[at]}.{kind}", content)
+                        files[self._cache / f"{self._keys[at]}.{kind}"] = content
+            write_each(files)
 
 
 @functools.cache
