@@ -25,7 +25,7 @@ def text_of(results):
 def test_the_paragraph_gives_the_design_the_precision_and_the_failures(results):
     plain = text_of(results).plain
     assert "300 meta-analyses in each of 12 configurations" in plain
-    assert "the number of trials k, 4 or 6" in plain and "τ², from 0 to 1" in plain
+    assert "number of trials k, 4 or 6" in plain and "τ², from 0 to 1" in plain
     assert "is 1.3 percentage points" in plain  # the root of 95 * 5 / 300
     rows = results.performance.query("method == '=1-1' and measure == 'bias'")
     assert f"=1-1 failed on {rows['failed'].sum()} replicates" in plain
