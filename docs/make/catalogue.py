@@ -39,9 +39,10 @@ OPENING = """\
 # Methods
 
 `simstudy list methods` shows the same names. An estimator of `tau2` also gives each coefficient by
-weighted least squares, and any rule may follow it: `reml+kh`. [Needs](plugins.md#needs) say where a
-method applies, and a [variant](study-files.md#variants) sets its options. An entry's text says
-whose formulas it follows. Its references add the works that proposed it or studied it early.
+weighted least squares, and any rule may follow it: `reml+kh`.
+[Needs](reference/plugin-rules.md#needs) say where a method applies, and a
+[variant](study-files.md#variants) sets its options. An entry's text says whose formulas it follows.
+Its references add the works that proposed it or studied it early.
 
 There are k trials with estimates y and variances v, and p coefficients. q is the residual sum of
 squares under the weights w = 1 / (v + tau2), and q(0) is Cochran's Q. Methods called exact are so
