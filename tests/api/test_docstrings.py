@@ -8,6 +8,12 @@ import pytest
 import simstudy
 
 SHOWN_BY_OTHERS = {"Fit", "SimstudyError", "InputError", "IncompleteError", "__version__"}
+RUN_A_STUDY = {"run", "stress", "load", "Results", "calibrate"}
+NAMES = [
+    pytest.param(name, marks=[pytest.mark.long] * (name in RUN_A_STUDY))
+    for name in simstudy.__all__
+    if name not in SHOWN_BY_OTHERS
+]
 
 
 @pytest.fixture(scope="module")
@@ -16,7 +22,7 @@ def workspace(tmp_path_factory):
     return tmp_path_factory.mktemp("docstrings")
 
 
-@pytest.mark.parametrize("name", sorted(set(simstudy.__all__) - SHOWN_BY_OTHERS))
+@pytest.mark.parametrize("name", NAMES)
 def test_the_examples_of_a_public_name(name, workspace, monkeypatch):
     monkeypatch.chdir(workspace)
     runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.NORMALIZE_WHITESPACE)
