@@ -145,7 +145,7 @@ def calibrate(
     dataset = _dataset(data, moderators, size, columns)
     found = calibration.calibrate(
         dataset,
-        chosen_methods(dataset, as_list(methods), calibration.USUAL_METHODS, ()),
+        chosen_methods(dataset, as_list(methods), calibration.usual_methods(dataset), ()),
         levels=_levels(levels),
         draws=draws,
         seed=seed,

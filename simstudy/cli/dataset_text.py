@@ -60,7 +60,9 @@ def show_calibration(given: dict[str, Any], **options: Any) -> None:
     dataset, levels = _read(given)
     plugins = given["plugin"] or ()
     with redirect_stdout(sys.stderr):
-        methods = chosen_methods(dataset, given["method"], calibration.USUAL_METHODS, plugins)
+        methods = chosen_methods(
+            dataset, given["method"], calibration.usual_methods(dataset), plugins
+        )
         found = calibration.calibrate(
             dataset, methods, levels=levels, seed=given["seed"], plugins=plugins, **options
         )

@@ -37,7 +37,7 @@ from simstudy.results.stored import StoredResults
 from simstudy.runner.backends import opener
 from simstudy.runner.run import run_study
 
-USUAL_METHODS = [
+_USUAL_METHODS = [
     "fe+wald",
     *(
         f"{name}+{rule}"
@@ -60,6 +60,11 @@ class Calibration:
     verdicts: list[Verdicts]
     assumptions: str
     file: Path
+
+
+def usual_methods(dataset: DataSet) -> list[str]:
+    """But for odds ratios, `glmm` is biased, and takes ten times as long as all the others."""
+    return [name for name in _USUAL_METHODS if name != "glmm" or dataset.data.measure == "or"]
 
 
 def calibrate(

@@ -56,8 +56,13 @@ class Standings:
         if holding := [name for name in order if name in self.candidates]:
             return holding[0]
         table = self.verdicts.table.loc[order]
-        surest = table["worst_upper"] if self.verdicts.is_test else -table["worst_lower"]
-        keys = zip(map(self.is_refuted, order), ~table["everywhere"], surest, order, strict=True)
+        found = self.stressed["value"].reindex(order).astype(float)
+        if self.verdicts.is_test:
+            surest = np.fmax(table["worst_upper"], found)
+        else:
+            surest = -np.fmin(table["worst_lower"], found)
+        is_out = (table["verdict"] == FALLS_SHORT) | np.array([*map(self.is_refuted, order)], bool)
+        keys = zip(~table["everywhere"], is_out, surest, order, strict=True)
         return min(keys)[-1] if order else None
 
     @property

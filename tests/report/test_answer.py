@@ -83,6 +83,15 @@ def test_what_stress_refutes_is_not_recommended_and_only_true_ties_are_ties(runs
     assert sorted(crosses.get_offsets()[:, 0].compressed()) == sorted(stressed)
 
 
+def test_where_none_holds_a_refuted_method_may_still_be_the_closest(runs):
+    after = standings(runs[1])
+    assert after.best_of(["cornered", "fe+wald"]) == "fe+wald"  # which may yet hold
+    after.verdicts.table.loc["fe+wald", ["verdict", "worst_lower"]] = "falls short", 0.5
+    assert after.best_of(["cornered", "fe+wald"]) == "cornered"
+    after.verdicts.table.loc["fe+wald", "worst_lower"] = 0.9
+    assert after.best_of(["cornered", "fe+wald"]) == "fe+wald"
+
+
 def test_the_users_method_is_compared_by_the_paired_difference(runs):
     (gap,) = runs[1].table("width", methods="safe", versus="fe+wald")["value"]
     words = text(answer.own_claims(standings(runs[1])))

@@ -30,6 +30,7 @@ def test_each_kind_of_figure_draws_awkward_names_as_they_are(results, kind):
     assert all(name in shown for name in wanted)
 
 
+@pytest.mark.long
 @pytest.mark.browser
 @needs_tool("chromium")
 def test_the_page_works_offline_from_a_results_folder_alone(results, tmp_path):

@@ -23,6 +23,8 @@ import simstudy
 from simstudy.core.streams import BLOCK
 from simstudy.store.parts import Store
 
+pytestmark = pytest.mark.long
+
 KEYS = gated_keys(0.03)
 
 

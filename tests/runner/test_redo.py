@@ -9,6 +9,8 @@ from support import executable, write
 import simstudy
 from simstudy.runner import run
 
+pytestmark = pytest.mark.long
+
 # Another process stands for what no identity can see, such as a full disk.
 PLUGIN = """
 def is_full():
