@@ -21,6 +21,7 @@ import psutil
 from benchmarks.meters import ROOT, grid_study
 from simstudy.cluster.backend import Backend
 from simstudy.cluster.batch import OPEN_FILES
+from simstudy.io.processes import collect_garbage_seldom
 from simstudy.io.resources import allow_open_files
 from simstudy.io.workspace import locate
 from simstudy.runner.dispatch import Dispatcher
@@ -47,6 +48,7 @@ def host_workers(count):
     from simstudy.plugins.shipping import unpack
     from simstudy.simulation.evaluate import Monitor
 
+    collect_garbage_seldom()  # as a real worker does
     codes = {}
 
     def start(self):
@@ -97,6 +99,7 @@ def hosted(workers):
 
 
 def measure(folder, workers=500, jobs=3300, replicates=50):
+    collect_garbage_seldom()  # as the command does
     (folder / "sleeper.py").write_text(PLUGIN)
     keys = {"replicates": replicates, "methods": ["sleeper"], "plugins": ["sleeper.py"]}
     file, run, found = grid_study(folder, "many", jobs, **keys), Dispatcher.run, {}

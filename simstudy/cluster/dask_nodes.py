@@ -33,6 +33,8 @@ SETTINGS = {
     "distributed.scheduler.worker-saturation": 2.0,
     "distributed.comm.compression": False,
 }
+HEARTBEATS_PER_SECOND = 25  # of all workers together
+LONGEST_HEARTBEAT = 20.0  # seconds, and well below the silence after which a worker is given up
 
 
 class _WithoutHttp:
@@ -77,6 +79,14 @@ class ClosedScheduler(_WithoutHttp, Scheduler):
                 answers[address] = self._awaited[address][ticket] = asyncio.Future()
                 self.worker_send(address, {"op": "call", "ticket": ticket, "request": msg})
         return {address: a.result() for address, a in answers.items() if await a is not None}
+
+    def heartbeat_worker(self, **report: Any) -> dict[str, Any]:  # type: ignore[override]
+        """Dask would hear up to 200 heartbeats a second, which cost more than the tasks do."""
+        reply = super().heartbeat_worker(**report)
+        if "heartbeat-interval" in reply:
+            slower = min(len(self.workers) / HEARTBEATS_PER_SECOND, LONGEST_HEARTBEAT)
+            reply["heartbeat-interval"] = max(reply["heartbeat-interval"], slower)
+        return reply
 
     def _answered(self, worker: str, ticket: str, answer: Any) -> None:
         if awaited := self._awaited.get(worker, {}).pop(ticket, None):

@@ -8,6 +8,7 @@ import shutil
 import signal
 import struct
 import subprocess
+import time
 import weakref
 from contextlib import suppress
 from pathlib import Path
@@ -32,6 +33,7 @@ _START = (
     "serve(a[1],a[2])},new.env(parent=baseenv()))"
 )
 _SIZE = struct.Struct("=i")
+_POLL_SECONDS = 0.0005  # for a reply, before going to sleep
 _STACK_SECONDS = 2.0  # that an interrupted R has, to say where it was
 
 
@@ -47,6 +49,8 @@ class RProcess:
     def __init__(self) -> None:
         (theirs_in, requests), (replies, theirs_out) = os.pipe(), os.pipe()
         self._requests, self._replies = open(requests, "wb"), open(replies, "rb")  # noqa: SIM115
+        self._poll = select.poll()
+        self._poll.register(replies, select.POLLIN)
         channels = theirs_in, theirs_out
         try:
             # A profile could change the numbers unnoticed, and workers would not have it.
@@ -94,6 +98,10 @@ class RProcess:
 
     def _reply(self) -> Any:
         """Before it replies, R may tell of things that the plugin is about to use."""
+        # To wake an idle core of a virtual machine takes longer than a quick plugin does.
+        until = time.perf_counter() + _POLL_SECONDS
+        while not self._poll.poll(0) and time.perf_counter() < until:
+            os.sched_yield()
         while True:
             (size,) = _SIZE.unpack(self._read(_SIZE.size))
             if len(message := loads(self._read(size))) == 2:
