@@ -63,7 +63,7 @@ class Calibration:
 
 
 def usual_methods(dataset: DataSet) -> list[str]:
-    """But for odds ratios, `glmm` is biased, and takes ten times as long as all the others."""
+    """But for odds ratios, `glmm` is biased, and takes minutes where the others take seconds."""
     return [name for name in _USUAL_METHODS if name != "glmm" or dataset.data.measure == "or"]
 
 
