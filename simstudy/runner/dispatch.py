@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pickle
 import queue
+import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, suppress
 from typing import Any, TypeAlias
@@ -19,7 +20,8 @@ from simstudy.runner.work_queue import WorkQueue
 
 BUNDLE_SECONDS = 0.5
 BUNDLES_PER_SECOND = 50  # bundles grow longer with many workers, so that the coordinator keeps up
-MOST_BUNDLES_PER_SECOND = 125  # as they shrink at the end
+MOST_BUNDLES_PER_SECOND = 125  # at the start and the end, where they are short
+FIRST_BUNDLES = 32  # that go out at once
 ATTEMPTS = 5  # at a bundle whose process dies with no plugin to blame
 
 # Opens the workers, given the most that could be kept busy.
@@ -55,6 +57,7 @@ class Dispatcher(ExitStack):
         work.banned = self.culprits
         try:
             backend = self._backend = self._backend or self._start()
+            self._topped_up = time.monotonic()
             while self._fill(max(1, backend.threads())):
                 with suppress(queue.Empty):
                     self._receive(*self._replies.get(timeout=0.2))
@@ -79,10 +82,15 @@ class Dispatcher(ExitStack):
     def _fill(self, threads: int) -> bool:
         """Top up the bundles in flight. False when there is no more work."""
         seconds = max(BUNDLE_SECONDS, threads / BUNDLES_PER_SECOND)
+        wanted, now = 2 * threads, time.monotonic()
         if (left := self._work.seconds_left()) is not None:  # all should finish together
             shortest = max(seconds / 10, threads / MOST_BUNDLES_PER_SECOND)
             seconds = min(seconds, max(shortest, left / (4 * threads)))
-        while len(self._in_flight) < 2 * threads and (bundle := self._work.next_bundle(seconds)):
+        else:  # the first bundles are short, and a flood of them would hold up the long ones
+            more = min(now - self._topped_up, 1.0) * MOST_BUNDLES_PER_SECOND
+            wanted = min(wanted, max(FIRST_BUNDLES, len(self._in_flight) + int(more)))
+        self._topped_up = now
+        while len(self._in_flight) < wanted and (bundle := self._work.next_bundle(seconds)):
             self._submit(bundle, [], set(self.culprits))
         return bool(self._in_flight)
 

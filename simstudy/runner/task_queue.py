@@ -58,16 +58,17 @@ class TaskQueue(WorkQueue):
         while seconds > 0 and len(bundle) < MAX_BUNDLED_TASKS and (task := self._next_task()):
             rate = self._rates.get((task.configuration.model, task.methods))
             each = None if rate is None else rate * task.configuration.k
+            stop = task.stop
             if self._plan.code.methods[task.methods[0]].resumable:
-                # One long task and not several, for blocks in hand are lost to idle workers.
-                wanted = max(TASK_SECONDS, seconds)
-                count = FIRST_REPLICATES if each is None else math.ceil(wanted / each)
-                task = replace(task, stop=min(task.stop, task.start + count))
+                stop = task.start + _first_piece(task.stop - task.start, each, seconds)
+            # One long task and not several, for blocks in hand are lost to idle workers.
+            seconds = (
+                0 if each is None or stop < task.stop else seconds - each * (stop - task.start)
+            )
             if task.kept is None and not self._purpose:
                 keys = [self._plan.code.keys[method] for method in task.methods]
                 task = replace(task, kept=self._kept.of(task.key, keys, task.block))
-            bundle.append(task)
-            seconds -= seconds if each is None else each * (task.stop - task.start)
+            bundle.append(replace(task, stop=stop))
         return bundle
 
     def _next_task(self) -> Task | None:
@@ -77,11 +78,18 @@ class TaskQueue(WorkQueue):
         return None
 
     def _take(self) -> Task | None:
-        """Begun blocks go first. But the last fresh ones start early, or they would run alone."""
-        self._ahead.extend(islice(self._fresh, max(0, len(self._begun) + 1 - len(self._ahead))))
-        if self._ahead and (not self._waiting or len(self._ahead) <= len(self._begun)):
+        """Begun blocks go first, the least advanced before the others, so that all end together.
+        The last fresh ones start early, or they would run alone."""
+        last = 2 * len(self._begun)  # a task waits for its turn about as long as it runs
+        self._ahead.extend(islice(self._fresh, max(0, last + 1 - len(self._ahead))))
+        if self._ahead and (not self._waiting or len(self._ahead) <= last):
             return self._ahead.popleft()
-        return self._waiting.popleft() if self._waiting else None
+        if not self._waiting:
+            return None
+        left = [task.stop - task.start for task in self._waiting]
+        task: Task = self._waiting[at := left.index(max(left))]
+        del self._waiting[at]
+        return task
 
     def _without_banned(self, task: Task) -> Task:
         code = self._plan.code
@@ -126,3 +134,11 @@ class TaskQueue(WorkQueue):
         if self._purpose:
             return self._purpose, {}
         return f"{self.jobs_done:,} of {len(self._plan.job_of):,} jobs", {"done": self.jobs_done}
+
+
+def _first_piece(replicates: int, each: float | None, seconds: float) -> int:
+    """The pieces are even, since a small rest would cost the coordinator as much as a long one."""
+    if each is None:
+        return min(replicates, FIRST_REPLICATES)
+    pieces = math.ceil(replicates / math.ceil(max(TASK_SECONDS, seconds) / each))
+    return math.ceil(replicates / pieces)
