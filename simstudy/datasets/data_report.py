@@ -17,7 +17,8 @@ from simstudy.io.messages import say
 from simstudy.report.cells import Cell, Layout, number, percent
 from simstudy.report.figures.fonts import lacking_note
 from simstudy.report.figures.style import SETTINGS, Figure
-from simstudy.report.page import page, rendered
+from simstudy.report.images import rendered
+from simstudy.report.page import page
 
 
 def _figures(fitted: Fitted) -> Iterator[tuple[str, Figure, str]]:
@@ -69,7 +70,7 @@ def write_data_report(
     with matplotlib.rc_context(SETTINGS):
         for section, figure, caption in _figures(fitted):
             shown = {"title": figure.get_suptitle(), "caption": caption, "file": None}
-            figures.setdefault(section, []).append(shown | {"image": rendered(figure, pdf=False)})
+            figures.setdefault(section, []).append(shown | {"image": rendered(figure)})
     images: list[Any] = [shown["image"] for own in figures.values() for shown in own]
     if lacking := {character for image in images for character in image.lacking}:
         fitted.notes.append(lacking_note("".join(sorted(lacking))))

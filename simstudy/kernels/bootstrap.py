@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,46 +21,53 @@ from simstudy.kernels.variates import fill_chisquare, fill_normal, new_state, se
 
 
 @helper
-def _resample_trial(
-    state: Array, y: float, v: Array, df: Array, ys: Array, ws: Array, shares: Array
-) -> None:
-    """Fill whole vectors with one trial's estimates, its precisions, and the first part's shares
-    of its variance. A variance in one piece is kept if its df is infinite."""
-    fill_normal(state, ys)
-    sd = math.sqrt(v[0] + v[1])
-    for at in range(0, len(ys), WIDTH):
-        store(ys, at, load(ys, at) * sd + y)
-        store(shares, at, spread(1.0))
-    if df[0] == math.inf:
-        for at in range(0, len(ws), WIDTH):
-            store(ws, at, spread(1 / v[0]))
-        return
-    fill_chisquare(state, df[0], ws)
-    if v[1] == 0:
-        scale = df[0] / v[0]
-        for at in range(0, len(ws), WIDTH):
-            store(ws, at, scale / load(ws, at))
-        return
-    fill_chisquare(state, df[1], shares)
-    first_scale, second_scale = v[0] / df[0], v[1] / df[1]
-    for at in range(0, len(ws), WIDTH):
-        first = load(ws, at) * first_scale
-        precision = 1.0 / (first + load(shares, at) * second_scale)
-        store(ws, at, precision)
-        store(shares, at, first * precision)
+def _fill_trial(state: Array, v: Array, df: Array, variates: Array, count: int) -> None:
+    """One trial's normal variates, and the chi-squared ones of each part that is estimated."""
+    fill_normal(state, variates[0][:count])
+    if df[0] != math.inf:
+        fill_chisquare(state, df[0], variates[1][:count])
+        if v[1] != 0:
+            fill_chisquare(state, df[1], variates[2][:count])
+
+
+@helper
+def _trial(y: float, v: Array, df: Array) -> Any:
+    """What `_sample` needs of a trial, as single numbers that can stay in registers."""
+    parts = 0 if df[0] == math.inf else 1 if v[1] == 0 else 2
+    first = 1 / v[0] if parts == 0 else df[0] / v[0] if parts == 1 else v[0] / df[0]
+    return y, math.sqrt(v[0] + v[1]), parts, first, v[1] / df[1]
+
+
+@helper
+def _sample(trial: Any, variates: Array, at: int) -> Any:
+    """A vector of a trial's estimates, its precisions, and the first part's shares of its
+    variance. A variance in one piece is kept if its df is infinite."""
+    y, sd, parts, first_scale, second_scale = trial
+    estimate = load(variates, (0, at)) * sd + y
+    if parts == 0:
+        return estimate, spread(first_scale), spread(1.0)
+    if parts == 1:
+        return estimate, first_scale / load(variates, (1, at)), spread(1.0)
+    first = load(variates, (1, at)) * first_scale
+    precision = 1.0 / (first + load(variates, (2, at)) * second_scale)
+    return estimate, precision, first * precision
 
 
 @kernel
 def _resample(
-    y: Array, v: Array, df: Array, key: Array, fresh: bool, state: Array, out: Array
+    y: Array, v: Array, df: Array, key: Array, fresh: bool, state: Array, variates: Array, out: Array
 ) -> None:
     if fresh:
         seed(state, key)
-    ys, ws, shares = out[0], out[1], out[2]
-    for first in range(0, ys.shape[1], RUN):
-        run = slice(first, first + RUN)
+    for first in range(0, out.shape[2], RUN):
+        count = min(RUN, out.shape[2] - first)
         for i in range(len(y)):
-            _resample_trial(state, y[i], v[i], df[i], ys[i][run], ws[i][run], shares[0][run])
+            _fill_trial(state, v[i], df[i], variates, count)
+            trial = _trial(y[i], v[i], df[i])
+            for at in range(0, count, WIDTH):
+                estimate, precision, _ = _sample(trial, variates, at)
+                store(out, (0, i, first + at), estimate)
+                store(out, (1, i, first + at), precision)
 
 
 def resamples(
@@ -72,8 +79,8 @@ def resamples(
     step = RUN * max(1, CHUNK_NUMBERS // (RUN * k))
     for first in range(0, draws, step):
         count = min(step, draws - first)
-        out = aligned(3, k, padded(count))
-        _resample(*given, first == 0, state, out)
+        out = aligned(2, k, padded(count))
+        _resample(*given, first == 0, state, aligned(3, RUN), out)
         yield out[0, :, :count].T, out[1, :, :count].T
 
 
@@ -111,7 +118,7 @@ def _statistics(
     quantiles: Array,
 ) -> None:
     k = v.shape[1]
-    sums, ys, ws, shares = scratch[:6], scratch[6], scratch[7], scratch[8]
+    sums, variates = scratch[:6], scratch[6:]
     for r in range(len(v)):
         seed(state, seeds[r])
         for first in range(0, drawn.shape[1], RUN):
@@ -121,18 +128,11 @@ def _statistics(
                     store(sums, (row, at), spread(0.0))
             # One pass is accurate, for the residuals are centred where the samples are.
             for i in range(k):
-                _resample_trial(
-                    state,
-                    residuals[r, i],
-                    v[r, i],
-                    df[r, i],
-                    ys[:count],
-                    ws[:count],
-                    shares[:count],
-                )
+                _fill_trial(state, v[r, i], df[r, i], variates, count)
+                trial = _trial(residuals[r, i], v[r, i], df[r, i])
                 noise_0, noise_1 = noise[r, i, 0], noise[r, i, 1]
                 for at in range(0, count, WIDTH):
-                    y, term, share = load(ys, at), load(ws, at), load(shares, at)
+                    y, term, share = _sample(trial, variates, at)
                     rest = 1.0 - share
                     square = term * term * (share * share * noise_0 + rest * rest * noise_1)
                     for power in range(3):
@@ -152,7 +152,7 @@ def _statistics(
                 store(drawn, (3, first + at), (q - (k - 1.0)) * variance)
         select(drawn, wanted, quantiles[r])
         for row in range(len(drawn)):
-            sd[r, row] = _standard_deviation(drawn[row], wanted.length, ys)
+            sd[r, row] = _standard_deviation(drawn[row], wanted.length, variates[0])
 
 
 class Statistic(NamedTuple):

@@ -95,9 +95,15 @@ def _set_weights(work: Workspace, tau2: Any) -> None:
 @helper
 def evaluate(work: Workspace, tau2: Any) -> Any:
     """Fit at each lane's tau2, and return q and minus its derivative."""
-    z, w, factor, gamma, row = work.z, work.w, work.factor, work.gamma, work.spare
-    k, p = len(w), len(gamma)
     _set_weights(work, tau2)
+    p = len(work.gamma)  # as a constant, it lets the compiler unroll the loops over it
+    return _fit(work, 1) if p == 1 else _fit(work, 2) if p == 2 else _fit(work, p)
+
+
+@helper
+def _fit(work: Workspace, p: int) -> Any:
+    z, w, factor, gamma, row = work.z, work.w, work.factor, work.gamma, work.spare
+    k = len(w)
     for a in range(p + 1):  # row p is the right-hand side
         for b in range(min(a + 1, p)):
             total = 0.0

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from simstudy.core.data import Array
 from simstudy.report.view import Selection, View
 
 STATISTICS = ("mean", "median", "min", "max", "range")
@@ -17,7 +18,7 @@ ENDS = ["min", "min_mcse", "max", "max_mcse"]  # in place of value and mcse, for
 
 def grouped(view: View, selection: Selection, by: Iterable[str]) -> tuple[pd.DataFrame, list[str]]:
     """The selected rows with a categorical column for each of `by`, and those columns' names."""
-    rows, names = selection.rows.copy(), []
+    rows, names = selection.rows.copy(deep=False), []
     for spec in by:
         if spec == "level":
             rows["level"] = pd.Categorical(rows["level"])
@@ -29,19 +30,32 @@ def grouped(view: View, selection: Selection, by: Iterable[str]) -> tuple[pd.Dat
     return rows, list(dict.fromkeys(names))
 
 
+def numbered(*codes: Array) -> tuple[Array, Array]:
+    """The number of each row's combination of codes, in their order, and each one's first row."""
+    number, first = np.zeros(len(codes[0]), dtype=np.int64), np.empty(0, dtype=np.int64)
+    for code in codes:
+        combined = number * (int(code.max(initial=0)) + 1) + code
+        _, first, number = np.unique(combined, return_index=True, return_inverse=True)
+    return number, first
+
+
+def groups_of(rows: pd.DataFrame, keys: list[str]) -> tuple[Array, dict[str, Array]]:
+    """Each row's group by some categorical columns, and the groups' labels. Missing comes last."""
+    columns = {key: rows[key].array for key in keys}
+    codes = (c.codes.astype(np.int64) % (len(c.categories) + 1) for c in columns.values())
+    group, first = numbered(*codes)
+    return group, {key: np.asarray(column.take(first)) for key, column in columns.items()}
+
+
 def averaged(view: View, selection: Selection, by: Iterable[str] = ()) -> pd.DataFrame:
     """Each configuration with a figure counts once. Their errors are independent, but for those
     that share a job, which are equal."""
     rows, names = grouped(view, selection, by)
-    keys, used = ["method", *names], rows["value"].notna().to_numpy()
     value, mcse, job = (rows[name].to_numpy() for name in ("value", "mcse", "job"))
-    group = rows.groupby(keys, observed=True, dropna=False).ngroup().to_numpy()
-    first = np.unique(group, return_index=True)[1]
-    jobs = job.max(initial=0) + 1
-    by_job = pd.DataFrame({"value": value, "mcse": np.where(used, mcse, 0.0)})
-    by_job = by_job.groupby(group * jobs + job).sum()
-    by_job["mcse"] **= 2
-    sums, variances = by_job.groupby(by_job.index // jobs).sum().to_numpy().T
+    (group, labels), used = groups_of(rows, ["method", *names]), ~np.isnan(value)
+    unit, first = numbered(group, job)
+    sums = pd.Series(value).groupby(group).sum().to_numpy()  # compensated, unlike NumPy's
+    variances = np.bincount(group[first], np.bincount(unit, np.where(used, mcse, 0.0)) ** 2)
     count, n, failed, infinite, unknown = (
         np.bincount(group, x).astype(np.int64)
         for x in (used, rows["n"], rows["failed"], np.isinf(value), used & np.isnan(mcse))
@@ -52,7 +66,6 @@ def averaged(view: View, selection: Selection, by: Iterable[str] = ()) -> pd.Dat
         np.where(unknown, np.nan, np.sqrt(variances) / divisor),
         *(count, n, failed),
     )
-    labels = {name: np.asarray(rows[name].array.take(first)) for name in keys}
     return pd.DataFrame(labels | dict(zip(FIGURES, figures, strict=True)))
 
 

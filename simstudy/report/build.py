@@ -58,6 +58,7 @@ _Sections = dict[tuple[str, float | None], _Section]
 
 def write_report(stored: StoredResults) -> Path:
     view, files = View(stored, typeset=True), _Files()
+    view.read(contents.MEASURES)
     pictures = list(contents.pictures(view))
     with Drawing(view, pictures) as drawing:  # other processes draw while the words are written
         sections = _sections(view, files)

@@ -21,7 +21,7 @@ MOST_LINES = 32  # methods in one figure of lines
 MOST_CELLS = 240  # configurations of a grid that are shown one by one
 FEWEST_FOR_DENSITY = 20  # configurations in a panel
 
-_TABLED = ("coverage", "width", "empty", "rejection", "mse", "bias", "emp_se", "mean")
+MEASURES = ("coverage", "width", "empty", "rejection", "mse", "bias", "emp_se", "mean")
 _AT_EACH_LEVEL = ("coverage", "width", "rejection")
 _BAND = " The grey band holds 95% of what Monte Carlo error alone would give an exact method."
 _CAPTIONS = {
@@ -50,8 +50,9 @@ class Picture:
 def _distinct(selection: Selection) -> list[str]:
     """Interval rules leave the point estimate as it is, so that `dl` stands for `dl+kh` too."""
     found: dict[tuple[str, bytes], str] = {}
-    for name, rows in selection.rows.groupby("method", observed=True):
-        found.setdefault((name.partition("+")[0], rows["value"].to_numpy().tobytes()), name)
+    codes, values = selection.rows["method"].array.codes, selection.rows["value"].to_numpy()
+    for code, name in enumerate(selection.methods):
+        found.setdefault((name.partition("+")[0], values[codes == code].tobytes()), name)
     return list(found.values())
 
 
@@ -109,8 +110,8 @@ def at_level(view: View, name: str, level: float) -> str:
 
 
 def _answers(view: View, estimand: str) -> Iterator[Picture]:
-    counts = view.hit_counts[view.hit_counts["estimand"] == estimand]
-    for at, (measure, own) in enumerate(counts.groupby("measure")):
+    claims = {key[2]: own for key, own in view.claims.items() if key[0] == estimand}
+    for at, (measure, own) in enumerate(sorted(claims.items())):
         caption = (
             "A method holds if the whole coloured bar is on the good side of the dashed limit."
         )
@@ -182,7 +183,7 @@ def tables(view: View) -> Iterator[tuple[str, float | None, str, Table]]:
     """Each table with its estimand, its level and its name."""
     facets = view.parameters.facets()
     for estimand in list(view.measures)[:MOST_TABLED_ESTIMANDS]:
-        for measure in (*_TABLED, *view.added):
+        for measure in (*MEASURES, *view.added):
             if not (names := methods_for(view, measure, estimand)):
                 continue
             name, main = f"{estimand}-{measure}", view.select(measure, estimand).level

@@ -24,7 +24,7 @@ from simstudy.io.resources import available_cores
 from simstudy.report.contents import Picture
 from simstudy.report.figures import draw
 from simstudy.report.figures.panels import method_looks
-from simstudy.report.page import Rendered, rendered
+from simstudy.report.images import Rendered, rendered
 from simstudy.report.view import View
 from simstudy.results.stored import StoredResults
 
@@ -141,7 +141,7 @@ def _key(view: View, picture: Picture) -> str:
         _code_hash() + repr([picture, study]).encode() + stored.digest("configurations")
     )
     if picture.kind in ("answer", "published"):
-        key.update(repr(stored.manifest.get("content")).encode())
+        key.update(repr([stored.manifest.get(name) for name in ("content", "files")]).encode())
         key.update(
             b"".join(stored.digest(name) for name in ("settle", "stress") if stored.has(name))
         )

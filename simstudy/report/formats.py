@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import re
 import unicodedata
@@ -71,6 +72,7 @@ def as_markdown(layout: Layout) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in lines) + f"\n{caption}\n"
 
 
+@functools.lru_cache(maxsize=4096)
 def latex_text(text: str) -> str:
     def spelt(mark: str) -> str:
         name = re.fullmatch(r"GREEK SMALL LETTER (\w+)", unicodedata.name(mark, ""))

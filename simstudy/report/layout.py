@@ -174,7 +174,7 @@ def _add_counts(layout: Layout, frame: pd.DataFrame, lines: list[list[int]], une
 
 
 def _keys(frame: pd.DataFrame, names: list[str]) -> list[tuple[str, ...]]:
-    return list(frame[names].itertuples(index=False, name=None)) if names else [()] * len(frame)
+    return list(zip(*(frame[n].tolist() for n in names), strict=True)) or [()] * len(frame)
 
 
 def heading(labels: dict[str, str], names: Sequence[str], values: Sequence[Any]) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
@@ -15,10 +16,8 @@ from scipy import sparse
 from simstudy.core.data import Array
 from simstudy.core.errors import InputError, suggest
 from simstudy.performance import batches
-from simstudy.report.averages import FIGURES, grouped
+from simstudy.report.averages import FIGURES, grouped, groups_of, numbered
 from simstudy.report.view import SHORTFALL, Selection, View
-from simstudy.results.design import Design
-from simstudy.results.stored import StoredResults
 
 FEWEST_DF = 10
 
@@ -28,25 +27,20 @@ def paired(
 ) -> pd.DataFrame:
     """As `averaged`, for the difference from the reference or the ratio to it, with the degrees of
     freedom `df` of each error. Both means are over the configurations that have both figures."""
-    theirs = _reference_rows(view, selection, reference)
-    pairs = selection.rows.merge(theirs, on=["row", "level"], suffixes=("", "_reference"))
-    both = pairs["value"].notna() & pairs["value_reference"].notna()
-    rows, names = grouped(view, replace(selection, rows=pairs.assign(configurations=both)), by)
-    values = ["value", "value_reference"]
-    rows.loc[~both, values] = 0.0
-    groups = rows.groupby(["method", *names], observed=True, dropna=False)
-    total = groups[["configurations", "n", "failed"]].sum().reset_index()
-    group, count = groups.ngroup().to_numpy(), total["configurations"].to_numpy()
+    pairs = _with_reference(view, selection, reference)
+    rows, names = grouped(view, replace(selection, rows=pairs), by)
+    group, labels = groups_of(rows, ["method", *names])
+    values = rows["value"].to_numpy(), rows["value_reference"].to_numpy()
+    both = ~np.isnan(values).any(axis=0)
+    counts = [np.bincount(group, x).astype(np.int64) for x in (both, rows["n"], rows["failed"])]
     with np.errstate(all="ignore"):
-        ours, base = (np.bincount(group, rows[name], len(total)) / count for name in values)
-        total["value"] = ours / base if ratio else ours - base
-        slope = total["value"].to_numpy() if ratio else np.ones(len(total))
-        used = rows.assign(group=group, slope=slope[group])[both]
-        variance, total["df"] = _variances(view, selection, used, reference, len(total))
-        total["mcse"] = np.sqrt(variance) / count / (np.abs(base) if ratio else 1)
-    total["mcse"] = total["mcse"].where(np.isfinite(total["value"]))
-    plain = {name: np.asarray(total[name]) for name in ("method", *names)}
-    return total.assign(**plain)[["method", *names, *FIGURES, "df"]]
+        ours, base = (np.bincount(group, np.where(both, x, 0.0)) / counts[0] for x in values)
+        value = ours / base if ratio else ours - base
+        slope = value if ratio else np.ones(len(value))
+        variance, df = _variances(view, selection, pairs[both], reference, group[both], slope)
+        mcse = np.sqrt(variance) / counts[0] / (np.abs(base) if ratio else 1)
+    figures = value, np.where(np.isfinite(value), mcse, np.nan), *counts
+    return pd.DataFrame(labels | dict(zip(FIGURES, figures, strict=True)) | {"df": df})
 
 
 def pairing_notes(df: pd.Series, reference: str) -> Iterator[str]:
@@ -60,7 +54,8 @@ def pairing_notes(df: pd.Series, reference: str) -> Iterator[str]:
         )
 
 
-def _reference_rows(view: View, selection: Selection, reference: str) -> pd.DataFrame:
+def _with_reference(view: View, selection: Selection, reference: str) -> pd.DataFrame:
+    """The rows for which the reference has one too, with its figure as `value_reference`."""
     if not view.stored.has("batches"):
         raise InputError(
             f"{view.stored.folder} is in format 1, which has no batches for paired errors. "
@@ -71,59 +66,82 @@ def _reference_rows(view: View, selection: Selection, reference: str) -> pd.Data
     if reference not in everything.methods:
         hint = suggest(reference, everything.methods, list_all=True)
         raise InputError(f'no method "{reference}" has this measure, to compare with. {hint}')
-    return everything.rows.loc[everything.rows["method"] == reference, ["row", "level", "value"]]
+    theirs = everything.only([reference]).rows
+    at = pd.Index(_places(view, theirs)).get_indexer(_places(view, selection.rows))
+    return selection.rows.assign(value_reference=theirs["value"].to_numpy()[at])[at >= 0]
+
+
+def _level_places(view: View, rows: pd.DataFrame) -> Array:
+    return np.searchsorted(view.study["levels"], np.nan_to_num(rows["level"].to_numpy()))
+
+
+def _places(view: View, rows: pd.DataFrame) -> Array:
+    """A number for each configuration and level."""
+    return np.asarray(
+        rows["row"].to_numpy() * len(view.study["levels"]) + _level_places(view, rows)
+    )
 
 
 def _variances(
-    view: View, selection: Selection, pairs: pd.DataFrame, reference: str, groups: int
+    view: View,
+    selection: Selection,
+    pairs: pd.DataFrame,
+    reference: str,
+    group: Array,
+    slope: Array,
 ) -> tuple[Array, Array]:
-    """For each group, the variance of the sum of its differences, and its degrees of freedom."""
+    """For each group, the variance of the sum of its differences from `slope` times the
+    reference, and its degrees of freedom."""
     if pairs.empty:
-        return np.full(groups, np.nan), np.zeros(groups)
-    if (key := (selection.estimand, selection.measure)) not in view.batches:
-        view.batches = {key: _Cells(view.stored, view.design, *key)}
-    cells = view.batches[key]
-    ours, n, cut = cells.of(pairs)
-    place = pairs.groupby(["row", "level"], dropna=False).ngroup().to_numpy()
-    once = pairs.iloc[np.unique(place, return_index=True)[1]].assign(method=reference)
-    theirs, _, their_cut = (found[place] for found in cells.of(once))
-    parts = ours - pairs["slope"].to_numpy()[:, None] * theirs
-    starts, coarse = batches.block_starts(view.study["replicates"])[:-1], ~(cut & their_cut)
+        return np.full(len(slope), np.nan), np.zeros(len(slope))
+    if selection.estimand not in view.batches:
+        view.batches = {selection.estimand: _Cells(view, selection.estimand)}
+    cells = view.batches[selection.estimand]
+    ours, n, cut = cells.of(pairs, selection.measure)
+    place, first = numbered(_places(view, pairs))
+    once = pairs.iloc[first].assign(method=reference)
+    theirs, _, their_cut = cells.of(once, selection.measure)
+    parts, cut = ours - slope[group, None] * theirs[place], cut & their_cut[place]
+    starts, coarse = batches.block_starts(view.study["replicates"])[:-1], ~cut
     for values in (parts, n):
         by_block = np.add.reduceat(values[coarse], starts, axis=1)
         values[coarse] = 0
         values[np.ix_(coarse, starts)] = by_block
     # Configurations that share a job have the same error, not independent ones.
-    units = pairs.groupby(["group", "job"]).ngroup().to_numpy()
+    units, first = numbered(group, pairs["job"].to_numpy())
     adder = sparse.csr_array((np.ones(len(units)), (units, np.arange(len(units)))))
-    parts, n = adder @ parts, adder @ n
-    group = pairs["group"].to_numpy()[np.unique(units, return_index=True)[1]]
+    parts, n, group, groups = adder @ parts, adder @ n, group[first], len(slope)
     concentration = ((n / n.sum(axis=1, keepdims=True)) ** 2).sum(axis=1)
     variance = np.where(concentration < 1, (parts**2).sum(axis=1) / (1 - concentration), np.nan)
     return np.bincount(group, variance, groups), np.bincount(group, 1 / concentration - 1, groups)
 
 
 class _Cells:
-    """The batches for one measure of one estimand."""
+    """The batches of one estimand."""
 
-    def __init__(self, stored: StoredResults, design: Design, estimand: str, measure: str) -> None:
-        self._stored, self._design, self._measure = stored, design, measure
-        self._only = [("estimand", "==", estimand)]
+    def __init__(self, view: View, estimand: str) -> None:
+        self._view, self._only = view, [("estimand", "==", estimand)]
         keys = self._table(["scenario", "config", "method", "cut"]).to_pandas()
-        self._index = pd.MultiIndex.from_arrays([design.rows_of(keys), keys["method"]])
+        self._methods = keys["method"].array.categories
+        self._cell = np.full((len(view.design.table), len(self._methods)), -1, dtype=np.int32)
+        self._cell[view.design.rows_of(keys), keys["method"].array.codes] = np.arange(len(keys))
         self._cut = keys["cut"].to_numpy()
         self._columns: dict[str, tuple[Array, Array]] = {}
 
     def _table(self, columns: list[str]) -> pa.Table:
-        return self._stored.arrow("batches", columns=columns, filters=self._only)
+        text = ["scenario", "method"]
+        return self._view.stored.arrow(
+            "batches", columns=columns, filters=self._only, read_dictionary=text
+        )
 
-    def of(self, pairs: pd.DataFrame) -> tuple[Array, Array, Array]:
+    def of(self, pairs: pd.DataFrame, measure: str) -> tuple[Array, Array, Array]:
         """For each pair, its batches' contributions and sizes, and whether its blocks are cut."""
-        cell = self._index.get_indexer(pd.MultiIndex.from_frame(pairs[["row", "method"]]))
-        study = self._stored.manifest["study"]
+        method, study = pairs["method"].astype("category").array, self._view.study
+        cell = self._cell[pairs["row"], self._methods.get_indexer(method.categories)[method.codes]]
         size = int(batches.block_starts(study["replicates"])[-1])
-        level = np.searchsorted(study["levels"], pairs["level"].fillna(0))
+        level = _level_places(self._view, pairs)
 
+        @functools.cache
         def read(name: str) -> Array:
             if name not in self._columns:
                 lists = self._table([name])[name]
@@ -133,18 +151,20 @@ class _Cells:
             first = offsets[cell] + (0 if name == "n" else level * size)
             return np.asarray(sliding_window_view(values, size)[first], dtype=float)
 
-        if self._measure in study.get("measures", {}):
-            return self._of_added(pairs).reshape(-1, size), read("n"), self._cut[cell]
-        if self._measure == SHORTFALL:
-            return -batches.contributions("coverage", read), read("n"), self._cut[cell]
-        return batches.contributions(self._measure, read), read("n"), self._cut[cell]
+        if measure in study.get("measures", {}):
+            parts = self._of_added(pairs, measure).reshape(-1, size)
+        elif measure == SHORTFALL:
+            parts = -batches.contributions("coverage", read)
+        else:
+            parts = batches.contributions(measure, read)
+        return parts, read("n"), self._cut[cell]
 
-    def _of_added(self, pairs: pd.DataFrame) -> Array:
+    def _of_added(self, pairs: pd.DataFrame, measure: str) -> Array:
         """An added measure is no function of sums, so its contributions are stored as they are."""
-        only = [*self._only, ("measure", "==", self._measure)]
-        table = self._stored.arrow("measure-batches", filters=only)
+        only = [*self._only, ("measure", "==", measure)]
+        table = self._view.stored.arrow("measure-batches", filters=only)
         keys = table.drop_columns("contributions").to_pandas()
-        known = [self._design.rows_of(keys), keys["method"], keys["level"].fillna(0)]
+        known = [self._view.design.rows_of(keys), keys["method"], keys["level"].fillna(0)]
         wanted = [pairs["row"], pairs["method"].astype(str), pairs["level"].fillna(0)]
         rows = pd.MultiIndex.from_arrays(known).get_indexer(pd.MultiIndex.from_arrays(wanted))
         return np.array(pc.list_flatten(table["contributions"].take(rows)))

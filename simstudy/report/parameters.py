@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from typing import Any
 
@@ -50,6 +51,8 @@ class Parameters:
                     self.ranges.setdefault(name, []).append(form)
         self._averaged: set[str] = set()
         self._varied: dict[str, list[str]] = {}
+        for asked_often in ("name", "facets", "groups"):
+            setattr(self, asked_often, functools.cache(getattr(self, asked_often)))
         columns: dict[str, pd.Series] = {}
         for name, column in configurations.items():
             if name.endswith("_draw") and name.removesuffix("_draw") in configurations:

@@ -29,7 +29,7 @@ class Standings:
     def is_refuted(self, method: str) -> bool:
         return method in self.stressed.index and bool(self.stressed.at[method, "refuted"])
 
-    @property
+    @functools.cached_property
     def candidates(self) -> list[str]:
         return [name for name in self.verdicts.holding if not self.is_refuted(name)]
 
@@ -65,14 +65,14 @@ class Standings:
         keys = zip(~table["everywhere"], is_out, surest, order, strict=True)
         return min(keys)[-1] if order else None
 
-    @property
+    @functools.cached_property
     def best(self) -> str:
         return self.best_of(self.order) or ""
 
     def compared(self, methods: list[str], reference: str, *, ratio: bool) -> pd.DataFrame:
         """Width or power against the reference's, by method. In format 1, without errors."""
         view, merits = self.verdicts.view, self.verdicts.merits.only([*methods, reference])
-        if reference not in set(merits.rows["method"]):
+        if not (merits.rows["method"] == reference).any():
             return pd.DataFrame(np.nan, methods, ["value", "mcse", "df"])
         if view.stored.has("batches"):
             return paired(view, merits, reference, ratio=ratio).set_index("method").reindex(methods)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import functools
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,7 @@ class Verdicts:
     def having(self, verdict: str) -> list[str]:
         return list(self.table.index[self.table["verdict"] == verdict])
 
-    @property
+    @functools.cached_property
     def holding(self) -> list[str]:
         """Those that hold, and apply everywhere."""
         return [name for name in self.having(HOLDS) if self.table.at[name, "everywhere"]]
@@ -112,19 +113,16 @@ def _judged(
 ) -> Verdicts | None:
     measure, scenarios = "rejection" if is_test else "coverage", view.design.table["scenario"]
     places = np.flatnonzero(scenarios == scenario) if scenario else np.arange(len(scenarios))
-    counts = view.hit_counts
-    counts = counts[(counts["estimand"] == estimand) & (counts["level"] == level)]
-    counts = counts[(counts["measure"] == measure) & counts["row"].isin(places)]
-    if counts.empty:
+    counts = view.claims.get((estimand, level, measure))
+    if counts is None or (counts := counts[counts["row"].isin(places)]).empty:
         return None
     table = verdict_table(counts, view.design, view.rule).set_index("method")
     table = table.reindex([name for name in view.methods if name in table.index])
     everything = _within(view.select(measure, estimand, level), places)
-    own = pd.MultiIndex.from_frame(everything.rows[["method", "row"]].astype({"method": str}))
-    is_judged = own.isin(pd.MultiIndex.from_frame(counts[["method", "row"]]))
-    judged = replace(everything, rows=everything.rows[is_judged])
+    is_judged = np.isin(_cells(view, everything.rows), _cells(view, counts))
+    judged = everything.where(is_judged)
     if is_test:
-        merits = replace(everything, rows=everything.rows[~is_judged])
+        merits = everything.where(~is_judged)
     else:
         merits = _within(view.select("width", estimand, level), places)
     for name, selection in (("mean", judged), ("merit", merits)):
@@ -140,4 +138,11 @@ def _judged(
 
 
 def _within(selection: Selection, places: Array) -> Selection:
-    return replace(selection, rows=selection.rows[selection.rows["row"].isin(places)])
+    return selection.where(np.isin(selection.rows["row"], places))
+
+
+def _cells(view: View, rows: pd.DataFrame) -> Array:
+    """A number for each method and configuration."""
+    codes, names = rows["method"].factorize()
+    places = np.array([view.methods.index(name) for name in names], dtype=np.int64)
+    return np.asarray(rows["row"].to_numpy() * len(view.methods) + places[codes])

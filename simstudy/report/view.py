@@ -8,8 +8,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from simstudy.core.data import Array
 from simstudy.core.errors import InputError, listing, suggest
 from simstudy.core.limits import checked_levels
 from simstudy.io.messages import chosen_names
@@ -65,9 +67,13 @@ class Selection:
         names = [name for name in dict.fromkeys(methods) if name in self.methods]
         return replace(self, rows=_of_methods(self.rows, names))
 
+    def where(self, kept: Array) -> Selection:
+        """With the rows that a mask keeps."""
+        return self if kept.all() else replace(self, rows=self.rows[kept])
+
     @functools.cached_property
     def methods(self) -> list[str]:
-        return list(self.rows["method"].cat.categories)
+        return list(self.rows["method"].array.categories.tolist())
 
     @property
     def words(self) -> str:
@@ -95,7 +101,7 @@ class View:
         self.own = {method["name"] for method in self.study["methods"] if method["own"]}
         self.added: dict[str, Any] = self.study.get("measures", {})  # meaning and per_level
         self.judged: dict[tuple[Any, ...], Any] = {}  # what `judge` has worked out
-        self.batches: dict[tuple[str, str], Any] = {}  # the last that `paired` has read
+        self.batches: dict[str, Any] = {}  # of the last estimand that `paired` has read
         self._read: dict[str, dict[str, pd.DataFrame]] = {}
 
     @functools.cached_property
@@ -124,16 +130,22 @@ class View:
     def main_level(self) -> float:
         return float(min(self.study["levels"], key=lambda level: abs(level - 0.95)))
 
-    def _rows(self, measure: str, estimand: str) -> pd.DataFrame:
-        if measure not in self._read:
-            only = [("measure", "==", measure)]
+    @functools.cached_property
+    def claims(self) -> dict[tuple[str, float, str], pd.DataFrame]:
+        """The hit counts of each estimand, level and measure."""
+        return dict(iter(self.hit_counts.groupby(["estimand", "level", "measure"])))
+
+    def read(self, measures: Iterable[str]) -> None:
+        """Each reading goes through the whole table, so it pays to name many measures at once."""
+        if wanted := list(set(measures) - self._read.keys()):
+            only = [("measure", "in", wanted)]
             table = self.stored.read("performance", filters=only, read_dictionary=_TEXT)
-            row = self.design.rows_of(table)
-            estimands = table.pop("estimand")
-            table = table.drop(columns=["scenario", "config", "measure"])
+            row, keys = self.design.rows_of(table), [table["measure"], table["estimand"]]
+            table = table.drop(columns=["scenario", "config", "measure", "estimand"])
             table = table.assign(row=row, job=self.design.jobs[row])
-            self._read[measure] = dict(iter(table.groupby(estimands, observed=True)))
-        return self._read[measure][estimand]
+            self._read |= {measure: {} for measure in wanted}
+            for (measure, estimand), rows in table.groupby(keys, observed=True):
+                self._read[measure][estimand] = rows
 
     def select(
         self,
@@ -146,17 +158,18 @@ class View:
     ) -> Selection:
         estimand = self._checked_estimand(measure, estimand)
         level = self.checked_level(level) if level is not None or not all_levels else None
-        rows = self._rows("coverage" if measure == SHORTFALL else measure, estimand)
+        self.read([stored := "coverage" if measure == SHORTFALL else measure])
+        rows = self._read[stored][estimand]
         per_level = [name for name, added in self.added.items() if added["per_level"]]
         if measure not in (*LEVEL_MEASURES, SHORTFALL, *per_level):
             level = None
-        elif level is not None:
-            rows = rows[rows["level"] == level]
-        if measure == SHORTFALL:
-            rows = rows.assign(value=rows["level"] - rows["value"])
-        present = set(rows["method"].unique())
+        kept = np.ones(len(rows), bool) if level is None else rows["level"].to_numpy() == level
+        method = rows["method"].array
+        present = set(method.categories[np.flatnonzero(np.bincount(method.codes[kept]))].tolist())
         names = chosen_names([m for m in self.methods if m in present], methods, "has this measure")
-        rows = _of_methods(rows, names)
+        rows = _of_methods(rows, names, kept)
+        if measure == SHORTFALL:
+            rows["value"] = rows["level"] - rows["value"]
         return Selection(measure, estimand, level, rows, self.labels.subject(estimand))
 
     def _checked_estimand(self, measure: str, estimand: str | None) -> str:
@@ -194,10 +207,14 @@ class View:
         raise InputError(f"no level {level}. There are: {listing(levels)}.")
 
 
-def _of_methods(rows: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+def _of_methods(rows: pd.DataFrame, names: list[str], kept: Array | bool = True) -> pd.DataFrame:
     """A copy of their rows, with the names as the categories."""
-    rows = rows[rows["method"].isin(names)].reset_index(drop=True)
-    rows["method"] = rows["method"].array.set_categories(names)
+    method, places = rows["method"].array, {name: at for at, name in enumerate(names)}
+    codes = np.array([places.get(name, -1) for name in method.categories.tolist()], dtype=int)
+    codes = codes[method.codes]
+    rows = rows.take(at := np.flatnonzero((codes >= 0) & kept))
+    rows.index = pd.RangeIndex(len(at))
+    rows["method"] = pd.Categorical.from_codes(codes[at], names, validate=False)
     return rows
 
 

@@ -80,22 +80,27 @@ def fails_too_often(cells: Cells, rule: Rule) -> bool:
 
 def verdict_table(counts: pd.DataFrame, design: Design, rule: Rule) -> pd.DataFrame:
     """`COLUMNS` and the `row` of the worst configuration. For a test, the figures are sizes."""
-    claims = []
+    rows = []
     if len(counts):
-        records = np.asarray(bounded(counts, design, rule).to_records(index=False))
-        claims = np.split(records, np.flatnonzero(np.diff(records["claim"])) + 1)
-    table = pd.DataFrame([_row(cells, rule) for cells in claims], columns=[*COLUMNS, "row"])
+        cells, names = bounded(counts, design, rule), [*CLAIM, "measure"]
+        records = np.asarray(cells.select_dtypes("number").to_records(index=False))
+        firsts = np.flatnonzero(np.diff(records["claim"], prepend=-1))
+        claims = cells[names].iloc[firsts].to_dict("records")
+        for claim, own in zip(claims, np.split(records, firsts[1:]), strict=True):
+            rows.append(claim | _figures(own, rule, is_test=claim["measure"] != "coverage"))
+    table = pd.DataFrame(rows, columns=[*COLUMNS, "row"])
     places = design.table[["scenario", "config"]].reindex(table["row"]).set_axis(table.index)
     table["scenario"], table["config"] = places["scenario"], places["config"].astype("Int64")
     return table
 
 
-def _row(cells: np.ndarray, rule: Rule) -> dict[str, Any]:
-    first, verdict = cells[0], verdict_on(cells)
-    row = {name: first[name] for name in (*CLAIM, "measure")}
-    worst, (lower, upper), limit = _lowest(cells, "share"), worst_bounds(cells), first["floor"]
-    row["row"] = -1 if np.isnan(worst) else cells["row"][np.nanargmin(cells["share"])]
-    if first["measure"] != "coverage":
+def _figures(cells: np.ndarray, rule: Rule, *, is_test: bool) -> dict[str, Any]:
+    verdict, limit = verdict_on(cells), cells["floor"][0]
+    worst, (lower, upper) = _lowest(cells, "share"), worst_bounds(cells)
+    row: dict[str, Any] = {
+        "row": -1 if np.isnan(worst) else cells["row"][np.nanargmin(cells["share"])]
+    }
+    if is_test:
         worst, lower, upper, limit = 1 - worst, 1 - upper, 1 - lower, round(1 - limit, 12)
     reason, more = _what_would_settle(cells, rule) if verdict == UNDECIDED else ("", 0.0)
     row |= {"verdict": verdict, "worst": worst, "worst_lower": lower, "worst_upper": upper}

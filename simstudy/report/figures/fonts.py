@@ -1,14 +1,20 @@
-"""Finds fonts for the characters that matplotlib's own lacks, and measures text."""
+"""Chooses the fonts of figures, and measures text."""
 
 from __future__ import annotations
 
+import atexit
 import functools
+import os
+import shutil
+import string
+import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any
 
-from matplotlib import font_manager, rcParams
+from fontTools import subset
+from matplotlib import font_manager, get_data_path, rcParams
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.ft2font import FT2Font
@@ -16,7 +22,10 @@ from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
 from rich.cells import cell_len
 
-_GLYPH_ORDERS: dict[tuple[str, int], list[str]] = {}  # by a font's file and its place there
+QUICK_FAMILY = "Simstudy Sans"
+COMMON_CHARACTERS = string.printable + "βδζθστ²₀₁₂₃★†×•◂▸−∞…"
+_OWN_FONTS = os.path.realpath(f"{get_data_path()}/fonts/ttf")
+_FONT_NAMES = (1, 3, 4, 6)  # of a TrueType file: family, identifier, full and PostScript name
 
 
 def cover(figure: Figure) -> str:
@@ -30,31 +39,33 @@ def cover(figure: Figure) -> str:
     return "".join(sorted(lacking))
 
 
-@contextmanager
-def quick_embedding() -> Iterator[None]:
-    """For each PDF, matplotlib decodes a font's tables of layout and its thousands of glyph names,
-    a quarter of the time of a figure. A PDF places each glyph itself, and needs neither."""
-    from fontTools import subset
+def quick_font() -> dict[str, Any]:
+    """Settings that replace matplotlib's font by its common characters, unless the user has chosen
+    another. With the whole font, a quarter of a figure's time goes on embedding it."""
+    if font_manager.findfont(FontProperties()) != f"{_OWN_FONTS}/DejaVuSans.ttf":
+        return {}
+    _register_quick_font()
+    return {"font.sans-serif": [QUICK_FAMILY]}
 
-    load = subset.load_font
 
-    def load_less(path: str, options: Any) -> Any:
-        with load(path, options) as whole:  # which decodes a table only when it is asked for
-            has_names = "post" in whole
-            if (key := (path, options.font_number)) not in _GLYPH_ORDERS:
-                _GLYPH_ORDERS[key] = whole.getGlyphOrder()
-        font = load(path, options, dontLoadGlyphNames=has_names)
-        font.setGlyphOrder(list(_GLYPH_ORDERS[key]))
-        for table in ("GSUB", "GPOS", "GDEF", "MATH", "kern"):
-            if table in font:
-                del font[table]
-        return font
-
-    subset.load_font = load_less
-    try:
-        yield
-    finally:
-        subset.load_font = load
+@functools.cache
+def _register_quick_font() -> None:
+    folder = tempfile.mkdtemp(prefix="simstudy-font-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    for weight, suffix in ((400, ""), (700, "-Bold")):
+        options = subset.Options(hinting=False, legacy_kern=True, notdef_outline=True)
+        options.drop_tables += ["GSUB", "GPOS", "GDEF", "MATH", "FFTM"]
+        with subset.load_font(f"{_OWN_FONTS}/DejaVuSans{suffix}.ttf", options) as font:
+            subsetter = subset.Subsetter(options)
+            subsetter.populate(text=COMMON_CHARACTERS)
+            subsetter.subset(font)
+            # A PDF may hold the whole font too, and must be able to tell the two apart.
+            for record in font["name"].names:
+                if record.nameID in _FONT_NAMES:
+                    record.string = record.toUnicode().replace("DejaVu", "Simstudy")
+            font.save(path := f"{folder}/quick{suffix}.ttf")
+        entry = font_manager.FontEntry(path, name=QUICK_FAMILY, weight=weight, size="scalable")
+        font_manager.fontManager.ttflist.append(entry)
 
 
 def lacking_note(characters: str) -> str:
@@ -77,10 +88,7 @@ def _fallbacks(characters: frozenset[str]) -> tuple[list[str], frozenset[str]]:
     """The families that have the characters, and those that are left. matplotlib's list of fonts
     may be older than the font that the user has just installed, so the files are read."""
     families = []
-    paths = font_manager.findSystemFonts()
-    for path in sorted(
-        paths, key=lambda p: ("regular" not in p.lower(), "sans" not in p.lower(), p)
-    ):
+    for path in _font_files():
         with suppress(OSError, RuntimeError, NotImplementedError):
             font = FT2Font(path)
             found = {c for c in characters if font.get_char_index(ord(c))}
@@ -91,6 +99,12 @@ def _fallbacks(characters: frozenset[str]) -> tuple[list[str], frozenset[str]]:
         if not characters:
             break
     return families, characters
+
+
+def _font_files() -> Iterator[str]:
+    yield f"{_OWN_FONTS}/DejaVuSans.ttf"
+    paths = font_manager.findSystemFonts()
+    yield from sorted(paths, key=lambda p: ("regular" not in p.lower(), "sans" not in p.lower(), p))
 
 
 @functools.lru_cache(maxsize=4096)
