@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import atexit
 import gc
+import importlib
 import os
 import signal
 import sys
+from collections.abc import Callable
 
 from simstudy.core.errors import PACKAGE_DIR
 from simstudy.core.version import __version__
 
 MANY_MODULES = 50
+LARGE_FRAME = 2**16  # words
 ONE_THREAD = dict.fromkeys(
     (
         "OMP_NUM_THREADS",
@@ -30,7 +33,7 @@ def python_command(module: str, python: str | None = None) -> list[str]:
     """Run a module's `main` with this simstudy, and without the current folder on the path."""
     code = (
         f"import sys; sys.path.append({str(PACKAGE_DIR.parent)!r}); "
-        f"import {__name__} as p; p.collect_garbage_seldom(); import {module} as m; m.main()"
+        f"import {__name__} as p; p.run_tuned(p.main_of, {module!r})"
     )
     return [python or sys.executable, "-P", "-c", code]
 
@@ -39,8 +42,25 @@ def single_threaded_environment() -> dict[str, str]:
     return os.environ | ONE_THREAD
 
 
+def main_of(module: str) -> None:
+    importlib.import_module(module).main()
+
+
+def run_tuned(main: Callable[..., object], *arguments: object) -> None:
+    """Run the main function of one of our own processes, with the interpreter set up for speed."""
+
+    def call() -> None:
+        main(*arguments)
+
+    # CPython keeps its frames in chunks of 16 kB, and maps and unmaps one for every call that
+    # crosses an edge. A large frame gets a chunk of twice its size, whose rest serves all others.
+    call.__code__ = call.__code__.replace(co_stacksize=LARGE_FRAME)
+    collect_garbage_seldom()
+    call()
+
+
 def collect_garbage_seldom() -> None:
-    """For our own processes. At Python's default, a fifth of the time to import goes on it."""
+    """At Python's default, a fifth of the time to import goes on it."""
     modules = len(sys.modules)
 
     def spare_imports(phase: str, _: object) -> None:

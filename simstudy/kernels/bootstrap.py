@@ -55,7 +55,14 @@ def _sample(trial: Any, variates: Array, at: int) -> Any:
 
 @kernel
 def _resample(
-    y: Array, v: Array, df: Array, key: Array, fresh: bool, state: Array, variates: Array, out: Array
+    y: Array,
+    v: Array,
+    df: Array,
+    key: Array,
+    fresh: bool,
+    state: Array,
+    variates: Array,
+    out: Array,
 ) -> None:
     if fresh:
         seed(state, key)

@@ -160,6 +160,9 @@ class Assembly:
         elif not np.isnan(given).all():
             raise ContractError(f'the value of "{estimand}" changes shape between replicates')
 
+    def values(self, estimand: str) -> Array:
+        return self._arrays[estimand]["value"]
+
     def estimates(self) -> Estimates:
         return {
             estimand: Estimate(**arrays, contains=self._joined_regions(estimand))

@@ -215,15 +215,18 @@ class _Call:
         return self.result, (time.perf_counter() - began) / count
 
     def _invoke(self, rows: int | slice | None) -> Mapping[str, Estimate]:
+        return self._as_estimates(self._returned(rows), rows)
+
+    def _returned(self, rows: int | slice | None) -> Any:
         keywords, fit = self.keywords, self.fit
         if fit is not None:
             fit = fit if rows is None else take_fit(fit, rows)
             keywords.update({n: v for n, v in (("fit", fit), ("tau2", fit.tau2)) if n in keywords})
         if self.generator is not None:
             keywords["rng"] = self.generator(rows.start if isinstance(rows, slice) else rows or 0)
-        result = self.part.function(
-            self.data if rows is None else take(self.data, rows), **keywords
-        )
+        return self.part.function(self.data if rows is None else take(self.data, rows), **keywords)
+
+    def _as_estimates(self, result: Any, rows: int | slice | None) -> Mapping[str, Estimate]:
         estimates = as_estimates(result, self.part.kind == "heterogeneity")
         if not self.data.intercept and "beta0" in estimates:
             raise ContractError(
@@ -250,9 +253,16 @@ class _Call:
         return f"{warning.filename}:{warning.lineno}" if own else self.part.location
 
     def _one_by_one(self, rows: list[int], assembly: Assembly) -> None:
+        tau2 = None  # an estimator's column, once there is one: a plain number needs no check
         for row in rows:
             try:
-                assembly.put(row, self._invoke(row))
+                result = self._returned(row)
+                if tau2 is not None and isinstance(result, float):
+                    tau2[row] = result
+                else:
+                    assembly.put(row, self._as_estimates(result, row))
+                    if self.part.kind == "heterogeneity":
+                        tau2 = assembly.values("tau2")
             except (Exception, SystemExit) as error:
                 self.result.errors[row] = describe(error, self.part)
             if self.log:

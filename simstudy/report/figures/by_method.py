@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import to_rgb
 
 from simstudy.io.messages import as_list
 from simstudy.report.averages import averaged
@@ -96,11 +97,12 @@ def label_rows(ax: Any, shown: Sequence[Look], labelled: bool = True) -> None:
     ax.spines["left"].set_visible(False)
     guides = [[(0, row), (1, row)] for row in range(len(shown))]
     _strokes(ax, guides, "#ededed", linewidths=0.5, transform=ax.get_yaxis_transform(), zorder=0.2)
-    for row, look in enumerate(shown):
-        if look.own:
-            ax.axhspan(row - 0.5, row + 0.5, color=HIGHLIGHT, linewidth=0, zorder=0.3)
-            if labelled:
-                ax.get_yticklabels()[row].set_fontweight("bold")
+    if own := [row for row, look in enumerate(shown) if look.own]:
+        bands = [[(0, r - 0.5), (1, r - 0.5), (1, r + 0.5), (0, r + 0.5)] for r in own]
+        style = {"color": HIGHLIGHT, "linewidth": 0, "transform": ax.get_yaxis_transform()}
+        ax.add_collection(PolyCollection(bands, zorder=0.3, **style), autolim=False)
+        for tick, look in zip(ax.yaxis.get_major_ticks(), shown, strict=False):
+            tick.label1.set_fontweight("bold" if look.own else "normal")
 
 
 def _strokes(ax: Any, lines: list[Any], colour: str, **style: Any) -> None:
@@ -111,7 +113,8 @@ def _strokes(ax: Any, lines: list[Any], colour: str, **style: Any) -> None:
 
 def _boxes(ax: Any, groups: dict[int, Any], shown: list[Look], _: float) -> None:
     # Three collections, for `Axes.bxp` makes seven artists a box and is many times slower.
-    boxes, colours, points = [], [], []
+    boxes, colours = [], []
+    points: dict[int, list[Any]] = {}  # by size: a PDF draws a dot of one size many times faster
     lines: list[Any] = []
     for row, group in groups.items():
         values = group[:, 0]
@@ -127,16 +130,15 @@ def _boxes(ax: Any, groups: dict[int, Any], shown: list[Look], _: float) -> None
                 [(third, row), (max(third, values[inside].max()), row)],
                 [(median, top), (median, bottom)],
             ]
-        size = 3 if inside.any() else 12
-        points += [(value, row, size, shown[row].colour) for value in values[~inside]]
+        if dots := [(value, row, to_rgb(shown[row].colour)) for value in values[~inside]]:
+            points.setdefault(3 if inside.any() else 12, []).extend(dots)
     ax.add_collection(
         PolyCollection(boxes, facecolors=colours, edgecolors=INK, linewidths=0.4, zorder=3)
     )
     _strokes(ax, lines, INK, linewidths=0.7, zorder=4)
-    if points:
-        ax.scatter(
-            *zip(*points, strict=True), linewidths=0, zorder=4, rasterized=len(points) > 2000
-        )
+    for size, dots in points.items():
+        x, y, fills = map(np.array, zip(*dots, strict=True))
+        ax.scatter(x, y, size, fills, linewidths=0, zorder=4, rasterized=len(dots) > 2000)
 
 
 def _lollipops(ax: Any, groups: dict[int, Any], shown: list[Look], origin: float) -> None:
