@@ -31,6 +31,7 @@ from simstudy.io.workspace import locate
 from simstudy.report.answer import claims_on
 from simstudy.report.cells import Cell, Layout, percent
 from simstudy.report.layout import with_error
+from simstudy.report.standings import Standings
 from simstudy.report.verdicts import Verdicts, judge
 from simstudy.report.view import View
 from simstudy.results.stored import StoredResults
@@ -154,8 +155,8 @@ def _variants(methods: Sequence[Method], dataset: DataSet) -> dict[str, dict[str
 
 
 def _closest(verdicts: Verdicts) -> str | None:
-    """Where none holds, the one with the best lower bound, in which its failures count."""
-    return None if verdicts.holding else str(verdicts.table["worst_lower"].idxmax())
+    """Where none holds, the one that the report of the same study names."""
+    return None if verdicts.holding else Standings(verdicts).best
 
 
 def _figures(verdicts: Verdicts) -> pd.DataFrame:

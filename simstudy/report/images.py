@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
+import logging
 import threading
 import warnings
 from typing import NamedTuple
@@ -34,14 +35,16 @@ class Rendered(NamedTuple):
 
 
 def rendered(figure: Figure) -> Rendered:
+    logging.getLogger("fontTools").setLevel(logging.ERROR)
     with matplotlib.rc_context(SETTINGS | quick_font()), warnings.catch_warnings():
         lacking = cover(figure)
         warnings.filterwarnings("ignore", "Glyph .* missing")  # `lacking` says it once
         pdf = _as_pdf(figure)
-    # PDFium draws the page five times as fast as matplotlib would draw the figure again.
+    # PDFium draws the page several times as fast as matplotlib would draw the figure again.
     with _PDFIUM:
         document = pypdfium2.PdfDocument(pdf)
-        image = document[0].render(scale=DPI / 72, rev_byteorder=True).to_pil()
+        scale = DPI / 72 * (1 - 1e-6)  # for it rounds the size up
+        image = document[0].render(scale=scale, rev_byteorder=True).to_pil()
         small = _with_palette(image)
         document.close()
     small.save(png := io.BytesIO(), "PNG", dpi=(DPI, DPI))

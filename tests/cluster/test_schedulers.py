@@ -7,11 +7,12 @@ from contextlib import nullcontext
 
 import pytest
 from commands import assert_identical, performance, study
-from distributed import Client, Security
+from distributed import Client, Scheduler, Security
 from support import write
 
 import simstudy
 from simstudy.cluster.backend import Backend
+from simstudy.cluster.dask_nodes import ClosedScheduler
 from simstudy.cluster.local import local_dask
 from simstudy.cluster.scheduler import running_scheduler
 from simstudy.core.errors import IncompleteError
@@ -84,3 +85,11 @@ def test_a_worker_that_dies_is_not_waited_for():
     with local_dask(1) as backend:
         backend.client.wait_for_workers(1)
         assert backend.client.run(os._exit, 1) == {}
+
+
+@pytest.mark.parametrize(("workers", "seconds"), [(2, 0.5), (100, 4), (500, 20), (5000, 20)])
+def test_many_workers_are_told_to_send_fewer_heartbeats(workers, seconds, monkeypatch):
+    monkeypatch.setattr(Scheduler, "heartbeat_worker", lambda _: {"heartbeat-interval": 0.5})
+    scheduler = object.__new__(ClosedScheduler)
+    scheduler.workers = range(workers)
+    assert scheduler.heartbeat_worker()["heartbeat-interval"] == seconds

@@ -132,3 +132,12 @@ def test_format_1_says_what_to_run(tmp_path):
     folder = FIXTURES / "format-1/results/kept"
     flags = "--measure", "mse", "--estimand", "beta0", "--versus", "dl"
     assert "Run the study again" in invoke("table", folder, *flags, status=2).stderr
+
+
+@pytest.mark.parametrize("measure", ["mse", "width"])
+def test_the_largest_difference_is_that_of_its_configuration(run, measure):
+    asked = {"estimand": "beta0", "methods": "sj+wald", "versus": "dl+kh"}
+    each = run[0].table(measure, by="config", **asked)
+    largest = run[0].table(measure, statistic="max", **asked)
+    wanted = each.loc[each["value"].idxmax(), ["value", "mcse"]]
+    assert largest[["value", "mcse"]].iloc[0].tolist() == pytest.approx(list(wanted), abs=0)

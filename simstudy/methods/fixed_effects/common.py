@@ -42,12 +42,20 @@ def precision_noise(data: Data, kurtosis: float) -> Array:
 
     This is eq. A.18 where each arm has its own variance, and otherwise eq. A.12.
     """
-    shares = variance_parts(data).v / data.v[..., None]
-    return np.asarray((_part_noise(data, kurtosis) * shares**2).sum(axis=-1))
+    kurtosis = _checked_kurtosis(kurtosis)
+
+    def compute() -> Array:
+        parts = _part_noise(data, kurtosis) * (variance_parts(data).v / data.v[..., None]) ** 2
+        return np.asarray(parts[..., 0] + parts[..., 1])
+
+    return shared(data, ("precision noise", kurtosis), compute)
+
+
+def _checked_kurtosis(kurtosis: object) -> float:
+    return number_option("kurtosis", kurtosis, Parameter(at_least=1))
 
 
 def _part_noise(data: Data, kurtosis: float) -> Array:
-    kurtosis = number_option("kurtosis", kurtosis, Parameter(at_least=1))
     return (kurtosis - 1) / variance_parts(data).responses
 
 
@@ -55,9 +63,10 @@ def bootstrapped(
     data: Data, levels: Array, draws: int, kurtosis: float = NORMAL_KURTOSIS
 ) -> Bootstrap:
     """The one bootstrap behind all the `pwa-boot` and `zeta-boot` methods, with its `tails`."""
-    noise, parts = _part_noise(data, kurtosis), variance_parts(data)
+    kurtosis = _checked_kurtosis(kurtosis)
 
     def compute() -> Bootstrap:
+        noise, parts = _part_noise(data, kurtosis), variance_parts(data)
         residuals, keys = fixed_effect_fit(data).residuals, seeds(data, "bootstrap")
         return bootstrap(residuals, parts.v, parts.df, noise, keys, draws, tails(levels))
 

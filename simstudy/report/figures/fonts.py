@@ -42,10 +42,11 @@ def cover(figure: Figure) -> str:
 def quick_font() -> dict[str, Any]:
     """Settings that replace matplotlib's font by its common characters, unless the user has chosen
     another. With the whole font, a quarter of a figure's time goes on embedding it."""
-    if font_manager.findfont(FontProperties()) != f"{_OWN_FONTS}/DejaVuSans.ttf":
-        return {}
-    _register_quick_font()
-    return {"font.sans-serif": [QUICK_FAMILY]}
+    if font_manager.findfont(FontProperties()) == f"{_OWN_FONTS}/DejaVuSans.ttf":
+        with suppress(OSError):  # no room in the temporary folder
+            _register_quick_font()
+            return {"font.sans-serif": [QUICK_FAMILY]}
+    return {}
 
 
 @functools.cache
@@ -93,7 +94,8 @@ def _fallbacks(characters: frozenset[str]) -> tuple[list[str], frozenset[str]]:
             font = FT2Font(path)
             found = {c for c in characters if font.get_char_index(ord(c))}
             if found and font.scalable and "Last Resort" not in font.family_name:
-                font_manager.fontManager.addfont(path)
+                for file in filter(os.path.exists, {path, path.replace("Regular", "Bold")}):
+                    font_manager.fontManager.addfont(file)
                 families.append(font.family_name)
                 characters -= found
         if not characters:
