@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.collections import PathCollection, PolyCollection, QuadMesh
+from matplotlib.collections import PathCollection, QuadMesh
 from matplotlib.text import Text
 
 from simstudy.report.figures.tradeoff import LINE, label_centres
@@ -92,7 +92,8 @@ def test_boxes_lollipops_dots_and_tiles(results):
     options = {"measure": "coverage", "estimand": "beta0", "level": 0.9, "by": []}
     means = results.table("coverage", "beta0", 0.9).set_index("method")["value"]
     (ax,) = results.plot("box", **options).axes
-    boxes = [path.vertices[:2, 0] for path in ax.findobj(PolyCollection)[0].get_paths()]
+    (drawn,) = ax.findobj(lambda artist: artist.get_gid() == "boxes")
+    boxes = [path.vertices[:2, 0] for path in drawn.get_paths()]
     np.testing.assert_allclose(
         boxes, coverages(results).quantile([0.25, 0.75]).unstack().loc[rows_of(ax)]
     )
