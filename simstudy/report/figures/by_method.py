@@ -132,7 +132,7 @@ def _boxes(ax: Any, groups: dict[int, Any], shown: list[Look], _: float) -> None
             ]
         if dots := [(value, row, to_rgb(shown[row].colour)) for value in values[~inside]]:
             points.setdefault(3 if inside.any() else 12, []).extend(dots)
-    style = {"edgecolors": INK, "linewidths": 0.4, "zorder": 3, "gid": "boxes"}
+    style: dict[str, Any] = {"edgecolors": INK, "linewidths": 0.4, "zorder": 3, "gid": "boxes"}
     ax.add_collection(PolyCollection(boxes, facecolors=colours, **style))
     _strokes(ax, lines, INK, linewidths=0.7, zorder=4)
     for size, dots in points.items():
