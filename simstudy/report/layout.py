@@ -30,6 +30,11 @@ def _decimals(mcse: float) -> int:
     return -math.floor(math.log10(mcse / 2.95))
 
 
+def _rounded(value: float, decimals: int) -> float:
+    """A mean of shares often ends in a 5. The last bits of its sum must not decide which way."""
+    return round(round(float(value), decimals + 6), decimals) + 0.0
+
+
 def with_error(value: float, mcse: float) -> Cell:
     """ "0.951 (0.007)": the error has one digit, or two if it starts with 1 or 2."""
     if math.isnan(value):
@@ -39,7 +44,7 @@ def with_error(value: float, mcse: float) -> Cell:
     if not (0 < mcse < math.inf and math.isfinite(value)):
         return Cell(f"{value + 0.0:.4g} ({'0' if mcse == 0 else '-'})", value)
     decimals = _decimals(mcse)
-    shown, error = round(value, decimals) + 0.0, round(mcse, decimals)
+    shown, error = _rounded(value, decimals), round(mcse, decimals)
     largest = max(abs(shown), error)
     if 1e-6 <= largest < 1e7:
         return Cell(f"{shown:.{max(decimals, 0)}f} ({error:.{max(decimals, 0)}f})", value)
@@ -139,7 +144,7 @@ def _ranges(table: Table, frame: pd.DataFrame) -> tuple[list[Cell], list[str]]:
             return Cell("-", low)
         if 1e-7 < error < 1e6:
             places = _decimals(error)
-            ends = [f"{round(end, places) + 0.0:.{max(places, 0)}f}" for end in (low, high)]
+            ends = [f"{_rounded(end, places):.{max(places, 0)}f}" for end in (low, high)]
         else:
             ends = [f"{end + 0.0:.4g}" for end in (low, high)]
         return Cell(dash.join(ends), low)
