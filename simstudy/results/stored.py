@@ -50,7 +50,9 @@ class StoredResults:
         """One table, with any options of `pyarrow.parquet.read_table`."""
         with _reading(self.folder / f"{name}.parquet"):
             # At these sizes, threads double the processor time and save little waiting.
-            return pq.read_table(pa.BufferReader(self._bytes[name]), use_threads=False, **options)
+            table = pq.read_table(pa.BufferReader(self._bytes[name]), use_threads=False, **options)
+        pa.default_memory_pool().release_unused()  # Arrow would keep the room of what it left out
+        return table
 
     def read(self, name: str, **options: Any) -> pd.DataFrame:
         return self.arrow(name, **options).to_pandas()
