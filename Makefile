@@ -20,7 +20,7 @@ test-slurm test-sge: test-%: .venv/.installed-test  ## The live tests, on a thro
 	.ci/with-$* $(BIN)/pytest -n 4 --dist worksteal -q -m live tests/cluster $(ARGS)
 
 test-slow: .venv/.installed-test  ## The bundled studies at full size
-	$(BIN)/pytest -q --slow -m slow $(ARGS)
+	$(BIN)/pytest -q --slow -m slow -o faulthandler_timeout=0 $(ARGS)
 
 lint: .venv/.installed-lint
 	$(BIN)/ruff check .

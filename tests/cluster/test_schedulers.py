@@ -88,8 +88,14 @@ def test_a_worker_that_dies_is_not_waited_for():
 
 
 @pytest.mark.parametrize(("workers", "seconds"), [(2, 0.5), (100, 4), (500, 20), (5000, 20)])
-def test_many_workers_are_told_to_send_fewer_heartbeats(workers, seconds, monkeypatch):
-    monkeypatch.setattr(Scheduler, "heartbeat_worker", lambda _: {"heartbeat-interval": 0.5})
-    scheduler = object.__new__(ClosedScheduler)
+def test_many_workers_are_told_to_send_fewer_heartbeats(workers, seconds):
+    class Eager(Scheduler):  # a patch of Dask's own class would end the tests' shared worker
+        def heartbeat_worker(self):
+            return {"heartbeat-interval": 0.5}
+
+    class Ours(ClosedScheduler, Eager):
+        pass
+
+    scheduler = object.__new__(Ours)
     scheduler.workers = range(workers)
     assert scheduler.heartbeat_worker()["heartbeat-interval"] == seconds
