@@ -10,8 +10,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from simstudy.io.processes import ONE_THREAD
-from simstudy.io.resources import available_cores
+from simstudy.io.processes import ONE_THREAD, available_cores
 
 NAMES = [
     "generalised",

@@ -9,7 +9,7 @@ from scipy.spatial.distance import pdist
 
 from benchmarks.meters import method_runner, side_by_side, thesis_like
 from simstudy.design.hypercube import maximin_hypercube
-from simstudy.kernels import pivots
+from simstudy.kernels.pivots import regression
 
 METHODS = ["he+kh", "dl+kh", "sj+kh", "mp+kh", "ml+kh", "reml+kh", "q-profile", "gen", "gen-adj"]
 SIZES = {
@@ -23,8 +23,10 @@ SIZES = {
 
 def packed_share():
     """Of the pivot kernel's floating-point instructions. The rest run once for a replicate."""
-    fresh = numba.njit(pivots._draw.py_func, error_model="numpy")  # a cached one has no assembly
-    fresh.compile(pivots._draw.signatures[0])
+    fresh = numba.njit(
+        regression._draw.py_func, error_model="numpy"
+    )  # a cached one has no assembly
+    fresh.compile(regression._draw.signatures[0])
     (assembly,) = fresh.inspect_asm().values()
     kinds = re.findall(r"\bv?(?:add|sub|mul|div|sqrt|fn?m(?:add|sub)\d+)([ps])d\b", assembly)
     return f"{kinds.count('p'):,} packed, {kinds.count('s'):,} scalar" if kinds else "x86 only"

@@ -21,10 +21,9 @@ import psutil
 from benchmarks.meters import ROOT, grid_study
 from simstudy.cluster.backend import Backend
 from simstudy.cluster.batch import OPEN_FILES
-from simstudy.io.processes import collect_garbage_seldom
-from simstudy.io.resources import allow_open_files
+from simstudy.io.processes import allow_open_files, collect_garbage_seldom
 from simstudy.io.workspace import locate
-from simstudy.runner.dispatch import Dispatcher
+from simstudy.runner.dispatch.dispatcher import Dispatcher
 from simstudy.runner.run import run_study
 
 TO_A_PROCESS = 125
@@ -45,7 +44,7 @@ def host_workers(count):
 
     from simstudy.cluster.dask_nodes import SETTINGS, ClosedWorker, security_from
     from simstudy.execution import sandbox
-    from simstudy.plugins.shipping import unpack
+    from simstudy.plugins.shipping.shipment import unpack
     from simstudy.simulation.evaluate import Monitor
 
     collect_garbage_seldom()  # as a real worker does

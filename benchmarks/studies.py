@@ -2,7 +2,7 @@
 
 import simstudy
 from benchmarks.meters import ROOT, timed
-from simstudy.report.description import agreement
+from simstudy.report.page.description import agreement
 
 
 def measure(folder):

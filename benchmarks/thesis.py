@@ -10,8 +10,7 @@ import simstudy
 from benchmarks.meters import ESTIMATOR, run_time, timed
 from simstudy.core.streams import BLOCK
 from simstudy.design.study import load_study
-from simstudy.execution.execute import execute
-from simstudy.execution.tasks import Task
+from simstudy.execution.tasks import Task, execute
 from simstudy.io.workspace import locate
 from simstudy.runner.plan import make_plan
 from simstudy.simulation.evaluate import Monitor

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     )
     from simstudy.api.results import Results, load
     from simstudy.api.running import estimates, run, stress
-    from simstudy.methods.fixed_effects.fusion_path import fused_path
+    from simstudy.methods.fixed_effects.shrinkage import fused_path
 
 __all__ = [
     "Arms",

@@ -16,10 +16,9 @@ from support import FIXTURES, batch, sample
 
 from simstudy.core.catalogue import Method
 from simstudy.core.data import Arms, arrays_of
-from simstudy.core.estimate import p_values
 from simstudy.core.needs import unmet
-from simstudy.performance import optional_measures  # noqa: F401  # registers them
-from simstudy.performance.from_estimates import figure_of
+from simstudy.core.outcome import p_values
+from simstudy.performance.added import figure_of
 from simstudy.plugins.loading import load_catalogue
 from simstudy.simulation.evaluate import Evaluator
 

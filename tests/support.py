@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from simstudy.core import streams
-from simstudy.core.configuration import Configuration
 from simstudy.core.data import Data, with_keys
+from simstudy.core.parameters import Configuration
 from simstudy.design.forms import parse_value
 from simstudy.models.inputs import parameters_of
 from simstudy.plugins.loading import load_catalogue

@@ -7,33 +7,28 @@ from collections.abc import Iterator
 from simstudy.api import listings
 from simstudy.core.catalogue import Part
 from simstudy.plugins.loading import load_catalogue
-from simstudy.report.bibliography import Reference, bibliography, cited_in, origins
+from simstudy.report.text.bibliography import Reference, bibliography, cited_in, origins
 
+# The headings by module, in the page's order. Any other module follows under its name.
 FAMILIES = {
-    "Estimators of tau2": ["tau2.classical", "tau2.moments"],
-    "Interval rules": ["intervals.classical", "intervals.small_sample", "intervals.permutation"],
-    "Prediction": ["prediction"],
-    "Publication bias": ["small_study"],
-    "Intervals for tau2": ["tau2.q_profile", "tau2.intervals"],
-    "Generalised inference": ["generalised.pivots", "generalised.student", "generalised.exact"],
-    "Regions": ["intervals.regions"],
-    "A common mean": [
-        "common_mean.estimators",
-        "common_mean.exact",
-        "common_mean.p_values",
-        "common_mean.generalised",
-    ],
-    "Tests of homogeneity": ["homogeneity"],
-    "Fixed weights": ["fixed_weights", "given_weights"],
-    "Standardised differences": ["stabilised"],
-    "Counts": ["counts"],
-    "Fixed effects": [
-        "fixed_effects.weighted_average",
-        "fixed_effects.weighted_spread",
-        "fixed_effects.bayesian",
-        "fixed_effects.multivariate",
-    ],
-    "Shrinkage": ["fixed_effects.shrinkage"],
+    "tau2.estimators": "Estimators of tau2",
+    "rules.intervals": "Interval rules",
+    "rules.permutation": "Interval rules",
+    "prediction": "Prediction",
+    "publication_bias": "Publication bias",
+    "tau2.intervals": "Intervals for tau2",
+    "generalised": "Generalised inference",
+    "rules.regions": "Regions",
+    "common_mean.estimators": "A common mean",
+    "common_mean.intervals": "A common mean",
+    "common_mean.p_values": "A common mean",
+    "homogeneity": "Tests of homogeneity",
+    "weights": "Fixed weights",
+    "stabilised": "Standardised differences",
+    "counts": "Counts",
+    "fixed_effects.intervals": "Fixed effects",
+    "fixed_effects.bayesian": "Fixed effects",
+    "fixed_effects.shrinkage": "Shrinkage",
 }
 OPENING = """\
 # Methods
@@ -59,11 +54,13 @@ def module_of(part: Part) -> str:
 def entries() -> Iterator[str]:
     listed = {entry["name"]: entry for entry in listings.methods([])}
     parts = [part for part in load_catalogue()[0].parts if part.builtin and part.is_of_a_method]
-    modules = [module for family in FAMILIES.values() for module in family]
-    headings = {family[0]: heading for heading, family in FAMILIES.items()}
+    modules, last = list(dict.fromkeys([*FAMILIES, *map(module_of, parts)])), ""
     for part in sorted(parts, key=lambda part: modules.index(module_of(part))):
-        if heading := headings.pop(module_of(part), None):
+        module = module_of(part)
+        heading = FAMILIES.get(module, module.replace("_", " ").capitalize())
+        if heading != last:
             yield f"## {heading}\n"
+        last = heading
         text = re.sub(r"^(?=[+-] )", r"\\", inspect.getdoc(part.function) or "", flags=re.M)
         yield f"### `{part.label}`\n\n{text}\n"
         details = [

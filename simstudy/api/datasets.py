@@ -13,15 +13,14 @@ from typing import Any, TypeAlias
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from simstudy.core.alternatives import TWO_SIDED, checked_alternative
 from simstudy.core.errors import InputError, suggest
+from simstudy.core.estimands import TWO_SIDED, checked_alternative
 from simstudy.core.limits import checked_levels
-from simstudy.datasets.answers import answers, applicable
-from simstudy.datasets.arrays import data_from_arrays
-from simstudy.datasets.dataset import DataSet, read_dataset
-from simstudy.datasets.fitted import chosen_methods, fit_dataset
-from simstudy.datasets.options import with_options
-from simstudy.datasets.request import Request
+from simstudy.datasets.fit.answers import answers, applicable
+from simstudy.datasets.fit.fitted import chosen_methods, fit_dataset
+from simstudy.datasets.fit.options import with_options
+from simstudy.datasets.read.columns import Request
+from simstudy.datasets.read.dataset import DataSet, data_from_arrays, read_dataset
 from simstudy.io.messages import as_list
 from simstudy.performance.bounds import TOLERANCE
 from simstudy.plugins.loading import load_catalogue
@@ -95,7 +94,7 @@ def fit(
     chosen = chosen_methods(dataset, as_list(methods), ["*"], ())
     fitted = fit_dataset(dataset, chosen, _levels(levels), draws, seed, quiet)
     if report:
-        from simstudy.datasets.data_report import write_data_report
+        from simstudy.datasets.fit.page import write_data_report
 
         write_data_report(fitted, Path(report))
     return _with_warnings(fitted.table, fitted.notes)
@@ -137,7 +136,7 @@ def calibrate(
               method  worst_coverage      verdict
         0  reml+wald           0.852  falls short
     """
-    from simstudy.datasets import calibration  # brings the runner with it
+    from simstudy.datasets.calibrate import calibration
 
     _check_keywords(calibrate, columns)
     if not isinstance(data, pd.DataFrame | str | os.PathLike):
@@ -157,7 +156,7 @@ def calibrate(
         quiet=quiet,
     )
     if report:
-        from simstudy.datasets.data_report import write_data_report
+        from simstudy.datasets.fit.page import write_data_report
 
         tables = list(calibration.layouts(found))
         write_data_report(found.fitted, Path(report), tables, found.assumptions)

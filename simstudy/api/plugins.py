@@ -4,7 +4,7 @@ import simstudy.methods
 import simstudy.models  # noqa: F401
 from simstudy.core.data import Arms, Data, Fit, seeds, shared
 from simstudy.core.decorators import heterogeneity, interval, measure, method, model
-from simstudy.core.estimate import Estimate
+from simstudy.core.outcome import Estimate
 from simstudy.core.parameters import Parameter
 from simstudy.methods.fitting import weighted_fit
 from simstudy.simulation.applying import apply

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from simstudy.report.comparison import comparison
-from simstudy.report.formats import formatted
-from simstudy.report.tables import make_table
+from simstudy.report.published import comparison
+from simstudy.report.tables.formats import formatted
+from simstudy.report.tables.measures import make_table
 from simstudy.report.view import View
 from simstudy.results.stored import StoredResults, caveats
 from simstudy.results.tables import STRESS
@@ -169,16 +169,16 @@ class Results:
             >>> results = simstudy.run("quickstart", workers=1, quiet=True)
             >>> results.plot("box", measure="coverage", estimand="beta0").savefig("coverage.pdf")
         """
-        from simstudy.report.figures import draw, fonts  # matplotlib is slow to import
+        from simstudy.report.figures import draw, rendering
 
         figure = draw(self._typeset_view, kind, **options)
-        if lacking := fonts.cover(figure):
-            warnings.warn(fonts.lacking_note(lacking), stacklevel=2)
+        if lacking := rendering.cover(figure):
+            warnings.warn(rendering.lacking_note(lacking), stacklevel=2)
         return figure
 
     def report(self) -> Path:
         """Write report.html, figures/ and tables/ into the folder, and give the page's path."""
-        from simstudy.report.build import write_report
+        from simstudy.report.page.build import write_report
 
         return write_report(self._stored)
 

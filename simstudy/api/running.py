@@ -13,11 +13,11 @@ from simstudy.core.errors import IncompleteError
 from simstudy.design.study import Plugin
 from simstudy.io.messages import as_list, say
 from simstudy.io.workspace import GivenStudy, locate
-from simstudy.runner.backends import opener
-from simstudy.runner.last_run import last_run_plan
-from simstudy.runner.redo import Redo
+from simstudy.runner.dispatch.backends import opener
+from simstudy.runner.plan import last_run_plan
 from simstudy.runner.replicates import estimates as regenerated
 from simstudy.runner.run import run_study
+from simstudy.runner.stored.redo import Redo
 
 
 def run(
@@ -120,11 +120,11 @@ def stress(
         0   5  dl+wald   0.81  0.01
         1  15  dl+wald   0.90  0.01
     """
-    from simstudy.runner.stress import Request, stress_study
+    from simstudy.runner.stress import StressRequest, stress_study
 
     paths, request = (
         locate(study, workspace),
-        Request(as_list(methods), estimand, level, scenario, budget),
+        StressRequest(as_list(methods), estimand, level, scenario, budget),
     )
     open_backend = opener(paths, workers, cluster, client)
     if problems := stress_study(paths, open_backend, request, _as_plugins(plugins), quiet).problems:

@@ -62,7 +62,7 @@ def init(
     """Make a workspace with a study, a plugin, a data set and cluster profiles."""
     import shlex
 
-    from simstudy.runner.new_workspace import make_workspace
+    from simstudy.io.workspace import make_workspace
 
     for path, written in make_workspace(folder.expanduser()).items():
         print(f"{'wrote' if written else 'kept '} {path}")

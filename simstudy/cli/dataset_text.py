@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 from simstudy.core.errors import InputError
 from simstudy.core.limits import checked_levels
-from simstudy.datasets.dataset import DataSet, read_dataset
-from simstudy.datasets.fitted import (
+from simstudy.datasets.fit.answers import MANY_TRIALS
+from simstudy.datasets.fit.fitted import (
     SHORT_LIST,
     Fitted,
     chosen_methods,
@@ -22,16 +22,16 @@ from simstudy.datasets.fitted import (
     layouts,
     overview,
 )
-from simstudy.datasets.options import parsed_options
-from simstudy.datasets.progress import MANY_TRIALS
-from simstudy.datasets.request import Request
+from simstudy.datasets.fit.options import parsed_options
+from simstudy.datasets.read.columns import Request
+from simstudy.datasets.read.dataset import DataSet, read_dataset
 from simstudy.io.messages import say
-from simstudy.report.cells import Layout, as_plain
+from simstudy.report.tables.cells import Layout, as_plain
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from simstudy.datasets.calibration import Calibration
+    from simstudy.datasets.calibrate.calibration import Calibration
 
 
 def _read(given: dict[str, Any]) -> tuple[DataSet, tuple[float, ...]]:
@@ -55,7 +55,7 @@ def show_fit(given: dict[str, Any], draws: int) -> None:
 
 
 def show_calibration(given: dict[str, Any], **options: Any) -> None:
-    from simstudy.datasets import calibration
+    from simstudy.datasets.calibrate import calibration
 
     dataset, levels = _read(given)
     plugins = given["plugin"] or ()
@@ -88,7 +88,7 @@ def _print(
         for layout in tables:
             print("\n" + as_plain(replace(layout, notes=list(map(_filled, layout.notes)))), end="")
     else:
-        from simstudy.report.formats import as_csv  # brings pandas
+        from simstudy.report.tables.formats import as_csv  # brings pandas
 
         say("\n".join(overview(fitted.dataset)))
         print((as_csv if form == "csv" else _as_json)(found.table), end="")
@@ -111,7 +111,7 @@ def _as_json(table: pd.DataFrame) -> str:
 
 def _report(given: dict[str, Any], fitted: Fitted, *calibration: Any) -> None:
     if given["report"]:
-        from simstudy.datasets.data_report import write_data_report
+        from simstudy.datasets.fit.page import write_data_report
 
         if fitted.dataset.data.k >= MANY_TRIALS:
             say("Drawing the report")

@@ -8,9 +8,9 @@ import traceback
 
 import pandas as pd
 
-from simstudy.core.configuration import Configuration
 from simstudy.core.data import arrays_of, take
 from simstudy.core.errors import ForeignError, IncompleteError
+from simstudy.core.parameters import Configuration
 from simstudy.io.messages import say
 from simstudy.runner.plan import Plan
 from simstudy.runner.replicates import as_frame, one_fit

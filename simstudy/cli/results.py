@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 def _opened(study: str, workspace: Path) -> "StoredResults":
     from simstudy.results.stored import StoredResults, caveats
-    from simstudy.runner.partial_results import results_folder
+    from simstudy.runner.status import results_folder
 
     stored = StoredResults(results_folder(study, workspace.expanduser()))
     for caveat in caveats(stored):
@@ -67,8 +67,8 @@ def table(
     workspace: o.Workspace = o.HERE,
 ) -> None:
     """Print measures for each method, summarised over configurations."""
-    from simstudy.report.formats import formatted
-    from simstudy.report.tables import make_table
+    from simstudy.report.tables.formats import formatted
+    from simstudy.report.tables.measures import make_table
     from simstudy.report.view import View
 
     view = View(_opened(study, workspace))
@@ -93,7 +93,7 @@ def table(
 
 def report(study: o.Study, workspace: o.Workspace = o.HERE) -> None:
     """Write report.html, figures/ and tables/ beside the results."""
-    from simstudy.report.build import write_report
+    from simstudy.report.page.build import write_report
 
     print(write_report(_opened(study, workspace)))
 
@@ -113,12 +113,12 @@ def estimates(
     if kind not in (".parquet", ".csv") or out.is_dir():
         raise InputError(f"{out}: --out must name a file that ends in .parquet or .csv")
     from simstudy.io.files import write_atomically, writing
-    from simstudy.report.formats import as_csv
-    from simstudy.runner import last_run
+    from simstudy.report.tables.formats import as_csv
+    from simstudy.runner.plan import last_run_plan
     from simstudy.runner.replicates import estimates
 
     with redirect_stdout(sys.stderr):
-        plan = last_run.last_run_plan(paths, plugin or (), replicates)
+        plan = last_run_plan(paths, plugin or (), replicates)
         frame = estimates(plan, plan.study.configuration(scenario, config), method or ())
     with writing(out):
         out.parent.mkdir(parents=True, exist_ok=True)
@@ -139,7 +139,7 @@ def replay(
     """Run one fit in this process, with its data and a full traceback."""
     paths = locate(study, workspace)
     from simstudy.cli.replay_text import show_replay
-    from simstudy.runner.last_run import last_run_plan
+    from simstudy.runner.plan import last_run_plan
 
     plan = last_run_plan(paths, plugin or (), replicates)
     show_replay(plan, plan.study.configuration(scenario, config), replicate, method)

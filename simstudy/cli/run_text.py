@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
+import re
 import shlex
 import sys
 import textwrap
+from collections import Counter
 from pathlib import Path
+from typing import Any
 
-from simstudy.cli.failure_text import failure_lines
+import pyarrow.parquet as pq
+
 from simstudy.core.errors import IncompleteError, listing
 from simstudy.core.limits import MAX_WORKERS, checked_count
 from simstudy.io.messages import counted, duration, say
-from simstudy.io.resources import available_cores
+from simstudy.io.processes import available_cores
 from simstudy.io.workspace import StudyPaths, study_files
-from simstudy.runner.cost import seconds_of_work
-from simstudy.runner.measured_work import MeasuredWork
+from simstudy.runner.check import describe_problem, seconds_of_work, try_plugins
 from simstudy.runner.plan import Plan
-from simstudy.runner.reasons import why_computed_again
 from simstudy.runner.run import Summary
-from simstudy.runner.stored_work import StoredWork
-from simstudy.runner.try_plugins import describe_problem, try_plugins
+from simstudy.runner.stored.blocks import StoredWork
+from simstudy.runner.stored.changes import why_computed_again
+from simstudy.runner.stored.measures import MeasuredWork
 from simstudy.store.parts import Store
 
-MOST_FAILURES = 12  # lines
+MOST_OPEN_VERDICTS = 12
 
 
 def command_for(paths: StudyPaths, verb: str, *arguments: object) -> str:
@@ -52,7 +55,7 @@ def conclude(summary: Summary, report: bool) -> None:
         print(line)
     print(f"Results: {paths.results}", flush=True)
     if report:
-        from simstudy.report.build import write_report
+        from simstudy.report.page.build import write_report
         from simstudy.results.stored import StoredResults
 
         print(f"Report: {write_report(StoredResults(paths.results))}")
@@ -66,7 +69,7 @@ def conclude(summary: Summary, report: bool) -> None:
 
 
 def _show_settled(summary: Summary) -> None:
-    from simstudy.report.verdict_words import open_verdicts, tally
+    from simstudy.report.advice.wording import open_verdicts, tally
     from simstudy.report.view import View
     from simstudy.results.stored import StoredResults
 
@@ -74,8 +77,8 @@ def _show_settled(summary: Summary) -> None:
         print(f"Settling took {counted(summary.settled, 'further fit')}.")
     view = View(StoredResults(summary.plan.study.paths.results))
     lines = open_verdicts(view, view.verdicts)
-    print("\n  ".join([tally(view.verdicts), *lines[:MOST_FAILURES]]))
-    if lines[MOST_FAILURES:]:
+    print("\n  ".join([tally(view.verdicts), *lines[:MOST_OPEN_VERDICTS]]))
+    if lines[MOST_OPEN_VERDICTS:]:
         print("  The others are in the report, and in results.verdicts.")
 
 
@@ -136,3 +139,45 @@ def show_plan(plan: Plan, workers: int | None) -> None:
         f"Measured cost: about {duration(seconds)} on one core, or {duration(seconds / workers)} "
         f"with {counted(workers, 'worker')}, and a few seconds to start."
     )
+
+
+MOST_FAILURES = 8
+MOST_METHODS = 10
+_NUMBER = re.compile(r"(?<![\w.])[-+]?\d[\d.]*(e[-+]?\d+)?")
+
+
+def failure_lines(plan: Plan) -> tuple[list[str], dict[str, Any] | None]:
+    """The lines, the user's own methods first, and the row of the first failure that they show.
+    Messages that differ only in the numbers that they quote are one failure."""
+    table = pq.ParquetFile(plan.study.paths.results / "failures.parquet").read()
+    places = {method.name: place for place, method in enumerate(plan.code.methods)}
+    keys, firsts = ["kind", "location", "message", "method"], ["scenario", "config", "replicate"]
+    table = table.group_by(keys, use_threads=False).aggregate(
+        [("count", "sum"), *((name, "first") for name in firsts)]
+    )
+    rows = [{n.partition("_")[0]: value for n, value in row.items()} for row in table.to_pylist()]
+
+    def precedence(row: dict[str, Any]) -> tuple[Any, ...]:
+        method = plan.code.methods[places[row["method"]]]
+        return method.builtin, row["kind"], len(method.parts), -row["count"]
+
+    found: dict[tuple[str, ...], tuple[dict[str, Any], Counter[str]]] = {}
+    for row in sorted(rows, key=precedence):
+        key = row["kind"], row["location"], _NUMBER.sub("#", row["message"])
+        found.setdefault(key, (row, Counter()))[1][row["method"]] += row["count"]
+    lines = []
+    for row, counts in list(found.values())[:MOST_FAILURES]:
+        count = counts.pop(row["method"])
+        fits = int(plan.applies[plan.job_of, places[row["method"]]].sum()) * plan.study.replicates
+        what = f"failed on {count:,} of {fits:,} replicates"
+        what = what if row["kind"] == "error" else f"gave {counted(count, 'warning')}"
+        source = f" ({row['location']})" if row["location"] else ""
+        lines.append(f"{row['method']} {what}, such as: {row['message']}{source}")
+        if others := [name + f" ({own:,})" * (own != count) for name, own in counts.items()]:
+            lines.append(f"  So did {listing(others, most=MOST_METHODS)}.")
+    if rest := list(found.values())[MOST_FAILURES:]:
+        names = listing(
+            dict.fromkeys(name for _, counts in rest for name in counts), most=MOST_METHODS
+        )
+        lines.append(f"failures.parquet has {len(rest):,} more, of {names}.")
+    return lines, next((row for row, _ in found.values()), None)

@@ -6,12 +6,12 @@ from simstudy.core.errors import IncompleteError
 from simstudy.design.search_space import as_scenario
 from simstudy.io.messages import say
 from simstudy.io.toml_text import study_text
-from simstudy.report.layout import with_error
-from simstudy.report.stress import refutes
+from simstudy.report.advice.stress import refutes
+from simstudy.report.tables.layout import with_error
 from simstudy.report.view import percent
 from simstudy.results.stored import StoredResults
+from simstudy.runner.stored.worst_cases import figure_of
 from simstudy.runner.stress import Stressed
-from simstudy.runner.worst_cases import figure_of
 
 
 def conclude(stressed: Stressed, report: bool) -> None:
@@ -19,7 +19,7 @@ def conclude(stressed: Stressed, report: bool) -> None:
     print(_findings(stressed), end="", flush=True)
     say(f"Results: {folder}")
     if report:
-        from simstudy.report.build import write_report
+        from simstudy.report.page.build import write_report
 
         say(f"Report: {write_report(StoredResults(folder))}")
     if stressed.problems:

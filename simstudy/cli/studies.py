@@ -1,17 +1,20 @@
 """The commands that run a study and look after it."""
 
+from __future__ import annotations
+
 import json
 import os
 import sys
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option, confirm
 
 from simstudy.cli import options as o
 from simstudy.execution.launch import launched_early
-from simstudy.io.messages import counted, say
+from simstudy.io.messages import counted, duration, say
 from simstudy.io.workspace import locate
 
 _CLUSTER = Option(metavar="PROFILE", help="A cluster profile, or the name of one.")
@@ -33,9 +36,9 @@ def run(
     paths = locate(study, workspace)
     with launched_early(cluster is None):
         from simstudy.cli.run_text import conclude
-        from simstudy.runner.backends import opener
-        from simstudy.runner.redo import Redo
+        from simstudy.runner.dispatch.backends import opener
         from simstudy.runner.run import run_study
+        from simstudy.runner.stored.redo import Redo
 
         open_backend = opener(paths, workers, cluster)
         summary = run_study(
@@ -71,10 +74,10 @@ def stress(
     paths = locate(study, workspace)
     with launched_early(cluster is None):
         from simstudy.cli.stress_text import conclude
-        from simstudy.runner.backends import opener
-        from simstudy.runner.stress import Request, stress_study
+        from simstudy.runner.dispatch.backends import opener
+        from simstudy.runner.stress import StressRequest, stress_study
 
-        request = Request(method or (), estimand, level, scenario, budget)
+        request = StressRequest(method or (), estimand, level, scenario, budget)
         stressed = stress_study(paths, opener(paths, workers, cluster), request, plugin or ())
     conclude(stressed, report)
 
@@ -115,7 +118,7 @@ def submit(
     from simstudy.cli.run_text import command_for
     from simstudy.cluster.profile import find_profile
     from simstudy.runner import submission
-    from simstudy.runner.redo import Redo
+    from simstudy.runner.stored.redo import Redo
 
     files = (paths.file, paths.workspace, find_profile(cluster, paths.workspace), *(plugin or ()))
     file, folder, profile, *plugins = (os.path.abspath(path.expanduser()) for path in files)
@@ -133,7 +136,6 @@ def submit(
 
 def status(study: o.Study, as_json: o.Json = False, workspace: o.Workspace = o.HERE) -> None:
     """Show a study's state and progress."""
-    from simstudy.cli.status_text import describe_status
     from simstudy.runner.status import status
 
     found = status(locate(study, workspace))
@@ -191,3 +193,31 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "cancel": cancel,
     "clean": clean,
 }
+
+
+def describe_status(found: dict[str, Any]) -> str:
+    line = f"{found['study']}: {found['state']}"
+    if found["jobs"] is not None:
+        line += f", {found['done'] or 0:,} of {counted(found['jobs'], 'job')} done"
+    if found["state"] == "running":
+        line += f", {counted(found['workers'], 'worker')}"
+        if found["seconds_left"] is not None:
+            line += f", about {duration(found['seconds_left'])} left"
+    options = [f"--plugin {file}" for file in found["plugins"]]
+    options += [f"--replicates {found['replicates']}"] * (found["replicates"] is not None)
+    jobs = Counter(
+        (job["name"].split("-")[2], job["state"], "" if job["reason"] == "None" else job["reason"])
+        for job in found["queue"]
+    )
+    queue = [
+        f"{counted(count, f'{role} job')} {state}" + f" ({reason})" * bool(reason)
+        for (role, state, reason), count in sorted(jobs.items())
+    ]
+    details = {
+        "options": " ".join(options),
+        "queue": ", ".join(queue),
+        "logs": found["logs"],
+        "results": found["results"],
+        "error": found["error"],
+    }
+    return "\n".join([line, *(f"  {key}: {text}" for key, text in details.items() if text)])

@@ -10,15 +10,14 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from simstudy.cluster.allocation import WorkerStep, in_allocation
 from simstudy.cluster.backend import Backend
-from simstudy.cluster.batch_queue import BRIEF_OUTAGE_SECONDS, WORKER, BatchQueue
 from simstudy.cluster.profile import Profile
 from simstudy.cluster.queues.common import QueueError
-from simstudy.cluster.worker_jobs import WorkerJobs
+from simstudy.cluster.study_jobs import BRIEF_OUTAGE_SECONDS, WORKER, StudyJobs
+from simstudy.cluster.worker_jobs import WorkerJobs, WorkerStep, in_allocation
 from simstudy.io.files import write_atomically, writing
 from simstudy.io.messages import say
-from simstudy.io.resources import allow_open_files
+from simstudy.io.processes import allow_open_files
 
 if TYPE_CHECKING:
     from simstudy.cluster.scheduler import RunningScheduler
@@ -64,16 +63,16 @@ def batch_backend(
     from simstudy.cluster.scheduler import running_scheduler
 
     allow_open_files(profile.workers, OPEN_FILES)
-    batch_queue = BatchQueue.of(profile, folder)
+    study_jobs = StudyJobs.of(profile, folder)
     place = {"host": profile.host} if profile.host else {"interface": profile.interface}
     with ExitStack() as stack:
         workers: WorkerJobs | WorkerStep
         if in_allocation(profile):
-            workers = WorkerStep(batch_queue, profile)
+            workers = WorkerStep(study_jobs, profile)
         else:
-            batch_queue.require()
+            study_jobs.require()
             stack.enter_context(_leaving_no_jobs(profile, folder))
-            workers = WorkerJobs(batch_queue, profile, adopt)
+            workers = WorkerJobs(study_jobs, profile, adopt)
         stack.callback(workers.stop)
         scheduler = stack.enter_context(
             running_scheduler(profile.ports(), **place, worker_ttl="5 minutes")
@@ -82,14 +81,14 @@ def batch_backend(
         if profile.on_loopback and not profile.worker_interface:
             listening = {"host": profile.host}
         connection = scheduler.connection | listening | {"timeout": profile.connect_timeout}
-        stack.enter_context(_on_disk(connection, batch_queue.connection))
+        stack.enter_context(_on_disk(connection, study_jobs.connection))
         yield _Batch(scheduler, workers, deadline)
 
 
 def cancel_workers(profile: Profile, folder: Path) -> None:
-    batch_queue = BatchQueue.of(profile, folder, BRIEF_OUTAGE_SECONDS)
+    study_jobs = StudyJobs.of(profile, folder, BRIEF_OUTAGE_SECONDS)
     try:
-        batch_queue.cancel(batch_queue.jobs(WORKER))
+        study_jobs.cancel(study_jobs.jobs(WORKER))
     except QueueError as error:
         say(f"{error}\nBatch jobs may be left. Each will end as soon as it starts.")
 

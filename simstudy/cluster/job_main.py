@@ -9,8 +9,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from simstudy.cluster.worker import UNREACHABLE
-from simstudy.cluster.worker_pool import WorkerPool
+from simstudy.cluster.worker import UNREACHABLE, WorkerPool
 from simstudy.io.files import read_json
 from simstudy.io.messages import say
 from simstudy.io.processes import describe_exit

@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from typing import TYPE_CHECKING
 
 from simstudy.cluster.backend import Backend
-from simstudy.cluster.worker_pool import WorkerPool
+from simstudy.cluster.worker import WorkerPool
 from simstudy.core.errors import IncompleteError
 from simstudy.io.processes import describe_exit
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from simstudy.core.errors import ContractError, InputError, listing, suggest
+from simstudy.core.estimands import TWO_SIDED
 from simstudy.core.formula import Formula
 from simstudy.core.needs import INTERCEPT_OPTIONAL
 from simstudy.core.parameters import Parameter
@@ -139,6 +140,11 @@ class Catalogue:
             )
         self._parts[part.identifier] = part
 
+    def put_first(self, labels: Iterable[str]) -> None:
+        """Move the parts of methods that have these labels to the front, in this order."""
+        first = (f'method "{label}"' for label in labels)
+        self._parts = {identifier: self._parts[identifier] for identifier in first} | self._parts
+
     def _of_kind(self, kind: Kind) -> list[Part]:
         return [part for part in self._parts.values() if part.kind == kind]
 
@@ -237,3 +243,24 @@ def collecting() -> Iterator[list[Part]]:
         yield parts
     finally:
         _collector.reset(token)
+
+
+@dataclass(frozen=True)
+class StudyCode:
+    """All that a worker needs beside the tasks themselves."""
+
+    models: dict[str, Part]
+    methods: tuple[Method, ...]
+    keys: tuple[int, ...]
+    levels: tuple[float, ...]
+    draws: int
+    alternative: str = TWO_SIDED
+    measures: tuple[Part, ...] = field(default=(), kw_only=True)  # that the study adds
+    measure_keys: tuple[int, ...] = field(default=(), kw_only=True)
+
+    @property
+    def plugins(self) -> list[Part]:
+        """The parts that are the user's."""
+        parts = [*self.models.values(), *(p for method in self.methods for p in method.parts)]
+        parts += self.measures
+        return list({id(part): part for part in parts if not part.builtin}.values())

@@ -1,4 +1,4 @@
-"""Effect sizes and their variances from two-arm trials, simulated or real."""
+"""Effect sizes and their variances, from two arms or from one group, simulated or real."""
 
 from __future__ import annotations
 
@@ -22,6 +22,8 @@ BIAS_CORRECTIONS = ("exact", "approximate", "none")
 
 _COUNT_FIELDS = ("size_t", "size_c", "events_t", "events_c")
 _MEAN_FIELDS = ("size_t", "size_c", "mean_t", "mean_c", "sd_t", "sd_c")
+ONE_GROUP_MEASURES = ("zcor", "logit")
+PROPORTION_ZERO_RULES = ("add", "add-all", "one", "none")
 
 
 def effect_sizes(
@@ -168,3 +170,33 @@ def _hedges_factor(df: Array, bias_correction: str) -> Array | float:
     if bias_correction == "approximate":
         return np.where(df > 1, 1 - 3 / (4 * df - 1), np.nan)
     return np.where(df > 1, special.poch((df - 1) / 2, 0.5) / np.sqrt(df / 2), np.nan)
+
+
+def fisher_z(correlation: Array, size: Array) -> Data:
+    """Fisher's z of a sample correlation, with the variance 1 / (size - 3)."""
+    with np.errstate(all="ignore"):
+        return _where_finite(np.arctanh(correlation), 1 / (size - 3.0), size, "zcor")
+
+
+def log_odds(events: Array, size: Array, *, zero_cells: str = "add") -> Data:
+    """The log odds of a proportion. The rules for zero cells are those of `effect_sizes`."""
+    if zero_cells not in PROPORTION_ZERO_RULES:
+        raise InputError(
+            f'"zero_cells" cannot be "{zero_cells}" for the measure "logit". '
+            f"It can be: {listing(PROPORTION_ZERO_RULES)}."
+        )
+    a, b = 1.0 * events, 1.0 * (size - events)
+    if zero_cells == "one":
+        shift = 1.0 * (a == 0) - (b == 0)
+        a, b = a + shift, b - shift
+    elif zero_cells != "none":
+        added = 0.5 * ((a == 0) | (b == 0) | (zero_cells == "add-all"))
+        a, b = a + added, b + added
+    with np.errstate(all="ignore"):
+        return _where_finite(np.log(a / b), 1 / a + 1 / b, size, "logit")
+
+
+def _where_finite(y: Array, v: Array, size: Array, measure: str) -> Data:
+    exists = np.isfinite(y) & np.isfinite(v) & (v > 0)
+    y, v = np.where(exists, y, np.nan), np.where(exists, v, np.nan)
+    return Data(y, v, size=size, measure=measure)

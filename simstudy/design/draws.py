@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.core.draws import Choice, Draw, NumpyDraw, ScipyDraw
 from simstudy.core.errors import InputError, listing, suggest
 from simstudy.core.limits import MAX_P, checked_count
-from simstudy.core.parameters import Parameter, check_number
+from simstudy.core.parameters import Choice, Draw, NumpyDraw, Parameter, ScipyDraw, check_number
 
 _NUMPY = {"normal": ("mean", "sd"), "uniform": ("min", "max"), "integers": ("min", "max")}
 _NUMBER = Parameter()

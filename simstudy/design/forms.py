@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
+import difflib
+import keyword
+import re
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from simstudy.core.data import Array
-from simstudy.core.draws import Draw
 from simstudy.core.errors import InputError, about, listing, suggest
-from simstudy.core.formula import Formula, read_formula
-from simstudy.core.parameters import Parameter, check_number
+from simstudy.core.formula import FUNCTIONS, Formula, read_formula
+from simstudy.core.parameters import Draw, Parameter, check_number
 from simstudy.design.draws import check_keys, parse_draw
+from simstudy.io.sheet import Sheet, is_missing, is_number
 from simstudy.models.inputs import FACTOR, INTERCEPT
 from simstudy.models.selection import SELECTION
 
 _NUMBER = Parameter()
+_TAKEN = re.compile(
+    r"trial|x|beta\d*|moderators|scenario|config|model|grid|range|draw|formula|.*_draw|"
+    + "|".join((*FUNCTIONS, *SELECTION))
+)
 
 
 @dataclass(frozen=True)
@@ -142,3 +150,64 @@ def _moderators(given: Any) -> Any:
     if len({len(row) for row in rows}) > 1 or not rows[0]:
         raise InputError('the rows of "moderators" must all have the same length')
     return tuple(tuple(check_number("moderators", _NUMBER, x) for x in row) for row in rows)
+
+
+def parse_factors(given: Any, parameters: Collection[str]) -> dict[str, Any]:
+    if not isinstance(given, dict):
+        raise InputError('"factors" is a table, such as factors = { large = { grid = [1, 10] } }')
+    for name in given:
+        if not (name.isascii() and name.isidentifier()) or keyword.iskeyword(name):
+            raise InputError(
+                f"a formula could not name the factor {name!r}. Use letters, digits and _, and "
+                'no word of Python, such as "lambda".'
+            )
+        if name in parameters or _TAKEN.fullmatch(name):
+            raise InputError(f'the name of the factor "{name}" is taken. Choose another.')
+    return {name: parse_form(name, FACTOR, form) for name, form in given.items()}
+
+
+def check_words(forms: Mapping[str, Any]) -> None:
+    """A misspelt word in a comparison would be false everywhere, and pass unnoticed."""
+    values = [value for form in forms.values() for value in _alternatives(form)]
+    words = {value for value in values if isinstance(value, str)}
+    compared = {word for value in values if isinstance(value, Formula) for word in value.words}
+    for word in sorted(compared - words):
+        for close in difflib.get_close_matches(word, words - compared, n=1, cutoff=0.8):
+            raise InputError(f'a formula compares with "{word}". Did you mean "{close}"?')
+
+
+def _alternatives(form: Any) -> Iterable[Any]:
+    return form.values if isinstance(form, Grid) else [form]
+
+
+def cell_value(
+    sheet: Sheet, cell: Any, row: int, column: str, name: str, parameter: Parameter
+) -> Any:
+    """A cell as a parameter's value. Spaces separate the values of a list."""
+    given = cell
+    if isinstance(cell, str):
+        is_list = takes_list(name, parameter) or name == "moderators"
+        # Only a plain space separates: "100 200" is two sizes, and never one with a separator.
+        words = re.split(r"[,;]? +|;", cell.strip("[]() ")) if is_list else [cell]
+        if all(map(is_number, words)):
+            numbers = [sheet.number(word, row, column, parameter.integer) for word in words]
+            given = numbers if len(numbers) > 1 else numbers[0]
+    with about(sheet.where(row, column)):
+        return parse_value(name, parameter, given)
+
+
+def listed_rows(sheet: Sheet, parameters: Mapping[str, Parameter]) -> list[dict[str, Any]]:
+    """One dict of values for each row. An empty cell leaves its parameter out."""
+    names = {column: name for name in parameters if (column := sheet.find(name))}
+    for column in sheet.columns:
+        if column and column not in names:
+            raise InputError(
+                f'{sheet.source}: the column "{column}" is no parameter of the model. '
+                f"{suggest(column, parameters)}"
+            )
+    rows: list[dict[str, Any]] = [{} for _ in sheet.rows]
+    for column, name in names.items():
+        for row, cell in enumerate(sheet.cells(column)):
+            if cell == "none" or not is_missing(cell):
+                rows[row][name] = cell_value(sheet, cell, row, column, name, parameters[name])
+    return rows

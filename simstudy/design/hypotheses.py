@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from simstudy.core.catalogue import Method, Part
-from simstudy.core.configuration import Configuration, is_drawn
 from simstudy.core.data import coefficient_names
 from simstudy.core.errors import InputError, about, listing, suggest
 from simstudy.core.formula import Formula
+from simstudy.core.parameters import Configuration, is_drawn
 from simstudy.design.scenario import Scenario, full_values
 from simstudy.models.inputs import has_intercept
 

@@ -11,14 +11,12 @@ from typing import Any
 import numpy as np
 
 from simstudy.core.catalogue import Part
-from simstudy.core.configuration import FromI2, is_drawn, moderator_count
 from simstudy.core.data import Array, coefficient_names
-from simstudy.core.design_matrix import check_design_matrix, check_dimensions
-from simstudy.core.draws import Draw
 from simstudy.core.errors import InputError, listing, suggest
 from simstudy.core.formula import Formula, read_formula
+from simstudy.core.limits import check_design_matrix, check_dimensions
+from simstudy.core.parameters import Draw, FromI2, is_drawn, moderator_count
 from simstudy.design.forms import Range
-from simstudy.models.heterogeneity import HETEROGENEITY, variances_of
 from simstudy.models.inputs import (
     Inputs,
     coefficient_count,
@@ -26,6 +24,7 @@ from simstudy.models.inputs import (
     parameters_of,
     source_of,
 )
+from simstudy.models.random_effects import HETEROGENEITY, variances_of
 from simstudy.models.selection import SELECTION
 
 _REQUIRED = inspect.Parameter.empty

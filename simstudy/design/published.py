@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 from simstudy.core.catalogue import Part
 from simstudy.core.errors import InputError, about, suggest
 from simstudy.core.limits import checked_levels
+from simstudy.design.forms import cell_value
 from simstudy.design.scenario import Scenario, full_values
-from simstudy.design.table_rows import cell_value
 from simstudy.io.sheet import Sheet, is_missing
-from simstudy.performance.names import LEVEL_MEASURES, MEASURES, SHARES
+from simstudy.performance.measures import LEVEL_MEASURES, MEASURES, SHARES
 
 COLUMNS = ("method", "estimand", "measure", "value", "level", "replicates", "scenario", "config")
 
 
-class Figure(NamedTuple):
+class PublishedFigure(NamedTuple):
     """One published figure, and the number of replicates behind it."""
 
     scenario: str
@@ -36,7 +36,7 @@ def published_figures(
     methods: Collection[str],
     replicates: int,
     added: Sequence[Part] = (),
-) -> list[Figure]:
+) -> list[PublishedFigure]:
     """Every other column is a parameter. Together they must pick one configuration a row."""
     text = {name: sheet.texts(sheet.require(name)) for name in COLUMNS[:3]}
     values = sheet.numbers(sheet.require("value"))
@@ -63,7 +63,9 @@ def published_figures(
             if counts[row] < 1:
                 raise InputError("replicates must be at least 1")
         count = replicates if math.isnan(counts[row]) else int(counts[row])
-        figures.append(Figure(*place, method, estimand, level, measure, values[row], count))
+        figures.append(
+            PublishedFigure(*place, method, estimand, level, measure, values[row], count)
+        )
     return figures
 
 

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,18 +14,15 @@ import numpy as np
 
 from simstudy.core import limits, streams
 from simstudy.core.catalogue import Part
-from simstudy.core.configuration import Configuration, is_drawn
 from simstudy.core.errors import InputError, about, suggest
 from simstudy.core.formula import Formula
-from simstudy.core.parameters import Parameter
-from simstudy.design.factors import check_words, parse_factors
-from simstudy.design.forms import Grid, Range, parse_form
+from simstudy.core.parameters import STANDARD, Configuration, Parameter, is_drawn
+from simstudy.design.forms import Grid, Range, check_words, listed_rows, parse_factors, parse_form
 from simstudy.design.hypercube import Hypercubes
 from simstudy.design.points import design_point, worked_out_k
-from simstudy.design.table_rows import listed_rows
 from simstudy.io.sheet import Sheet
-from simstudy.models.heterogeneity import variances_of
 from simstudy.models.inputs import FACTOR, Inputs, coefficient_count, parameters_of, source_of
+from simstudy.models.random_effects import variances_of
 
 _KEYS = ("name", "model", "points", "table")
 _STUDY_KEYS = (
@@ -37,6 +35,11 @@ _STUDY_KEYS = (
     "published",
     "alternative",
 )
+_AMBIGUOUS = {
+    "delta": "per_study=True, above=0",
+    "sigma2": "per_study=True, above=0",
+    "size": "per_study=True, integer=True, at_least=2",
+}
 
 
 @dataclass(frozen=True)
@@ -237,3 +240,31 @@ def _implied(values: dict[str, Any], model: Part) -> dict[str, float]:
         if not any(map(is_drawn, used)):
             implied["i2"] = tau2 / (tau2 + Inputs(model, values, 1).typical_variance()[0])
     return {key: float(f"{value:.14g}") for key, value in implied.items()}
+
+
+def assumed_meanings(model: Part | None) -> dict[str, str]:
+    """A remark for each parameter that has its meaning from its name alone."""
+    return {
+        name: (
+            f'{model.location}: {model.identifier} does not describe "{name}", so it is taken as '
+            f"{STANDARD[name].meaning}, with a value for each trial. For a plain number, give the "
+            f'decorator parameters={{"{name}": simstudy.Parameter()}}. To confirm the meaning, '
+            f"write Parameter({keywords})."
+        )
+        for name, keywords in _AMBIGUOUS.items()
+        if model and not model.builtin and model.parameters.get(name) is STANDARD[name]
+    }
+
+
+@contextmanager
+def explaining_meanings(model: Part | None) -> Iterator[None]:
+    """Add the remark to an error about such a parameter."""
+    try:
+        yield
+    except InputError as error:
+        remarks = [
+            text for name, text in assumed_meanings(model).items() if f'"{name}"' in str(error)
+        ]
+        if not remarks:
+            raise
+        raise InputError("\n".join([str(error), *remarks])) from None

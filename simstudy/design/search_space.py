@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from simstudy.core.catalogue import Part
-from simstudy.core.configuration import Configuration, is_drawn
 from simstudy.core.data import Array
+from simstudy.core.parameters import Configuration, is_drawn
 from simstudy.design.forms import Range, parse_form
 from simstudy.design.points import design_point
 from simstudy.design.scenario import Scenario, list_widths

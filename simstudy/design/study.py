@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias
@@ -11,28 +12,33 @@ from typing import Annotated, Any, TypeAlias
 from pydantic import BeforeValidator, Field
 
 from simstudy.core import limits
-from simstudy.core.alternatives import TWO_SIDED, checked_alternative
 from simstudy.core.catalogue import Catalogue, Method, Part
-from simstudy.core.configuration import Configuration
 from simstudy.core.decorators import check_name
-from simstudy.core.errors import InputError, about, listing, suggest
+from simstudy.core.errors import ContractError, InputError, about, listing, suggest
+from simstudy.core.estimands import TWO_SIDED, checked_alternative
+from simstudy.core.parameters import Configuration
 from simstudy.design import published
-from simstudy.design.assumed import assumed_meanings, explaining_meanings
 from simstudy.design.hypercube import Hypercubes
 from simstudy.design.hypotheses import null_marks
-from simstudy.design.labels import check_labels
-from simstudy.design.measures import added_measures
-from simstudy.design.scenario import Scenario, expand_scenario
+from simstudy.design.scenario import (
+    Scenario,
+    assumed_meanings,
+    expand_scenario,
+    explaining_meanings,
+)
 from simstudy.io.files import file_hash
 from simstudy.io.schema import Strict, validated
 from simstudy.io.sheet import Sheet, read_sheet
 from simstudy.io.workspace import StudyPaths
 from simstudy.performance.bounds import SETTLE_REPLICATES, TOLERANCE, Rule
+from simstudy.performance.measures import MEASURES
 from simstudy.plugins.loading import load_catalogue
 
 Plugin: TypeAlias = str | os.PathLike[str] | Callable[..., object]
 
 _OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+LONGEST = 80
+_ESTIMANDS = re.compile(r"beta\d+|beta_f|zeta2|theta|theta_new|homogeneity|symmetry|tau2")
 
 
 class _StudyFile(Strict):
@@ -84,7 +90,7 @@ class Study:
     variants: set[str]
     extra_plugins: list[str]  # the names of the files that were added for this run
     scenarios: list[Scenario]
-    published: list[published.Figure]
+    published: list[published.PublishedFigure]
     inputs: dict[str, str]  # the files that it was read from, with their hashes
     notes: list[str]
     cubes: Hypercubes
@@ -235,3 +241,39 @@ def _scenarios(
         if sum(len(s.configurations) for s in scenarios.values()) > limits.MAX_CONFIGURATIONS:
             raise InputError(f"more configurations than the limit of {limits.MAX_CONFIGURATIONS:,}")
     return list(scenarios.values())
+
+
+def check_labels(
+    labels: Mapping[str, str], methods: Collection[str], others: Collection[str], notes: list[str]
+) -> None:
+    """An unknown name is only noted, for it may be that of a plugin which this run lacks."""
+    for name, label in labels.items():
+        if not label.strip() or not label.isprintable() or len(label) > LONGEST:
+            raise InputError(f'the label of "{name}" must be one line of 1 to {LONGEST} characters')
+        if name not in (*methods, *others) and not _ESTIMANDS.fullmatch(name):
+            hint = suggest(name, [*methods, *others])
+            notes.append(f'"{name}" has a label, but is no method or parameter here. {hint}')
+    shown: dict[str, str] = {}
+    for name in methods:
+        if (other := shown.setdefault(labels.get(name, name), name)) != name:
+            raise InputError(f'"{other}" and "{name}" would look alike. Give each its own label.')
+
+
+def added_measures(
+    catalogue: Catalogue, listed: list[str], always: set[str], notes: list[str]
+) -> list[Part]:
+    """Those that are listed, and then those of the plugins that always run."""
+    known, usual = catalogue.measures(), [*MEASURES, "shortfall"]
+    for name in known.keys() & usual:
+        raise ContractError(
+            f'{known[name].location}: the name "{name}" is taken by a built-in. Choose another.'
+        )
+    for name in listed:
+        if name not in known and name not in usual:
+            raise InputError(f'unknown measure "{name}". {suggest(name, known, list_all=True)}')
+    names = [*listed, *(name for name, part in known.items() if part.identifier in always)]
+    if idle := [name for name, part in known.items() if not part.builtin and name not in names]:
+        notes.append(
+            f'Registered but not run, because "measures" leaves them out: {listing(idle)}.'
+        )
+    return [known[name] for name in dict.fromkeys(names) if name in known]

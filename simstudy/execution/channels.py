@@ -10,8 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeAlias
 
-from simstudy.execution.sandbox import Sandbox, local_file
-from simstudy.execution.tasks import Crash
+from simstudy.execution.sandbox import Crash, Sandbox, local_file
 
 Send: TypeAlias = Callable[[int, bytes], None]  # takes a request's number, and its pickle
 Replies: TypeAlias = "queue.SimpleQueue[tuple[int, bytes | Crash]]"

@@ -10,8 +10,7 @@ from typing import Any
 
 from distributed import WorkerPlugin, get_worker
 
-from simstudy.execution.sandbox import Sandbox
-from simstudy.execution.tasks import Crash
+from simstudy.execution.sandbox import Crash, Sandbox
 
 FETCH_SECONDS = 600
 

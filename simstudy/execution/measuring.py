@@ -18,21 +18,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simstudy.core import streams
-from simstudy.core.catalogue import Method, Part
-from simstudy.core.configuration import Configuration
+from simstudy.core.catalogue import Method, Part, StudyCode
 from simstudy.core.data import Array
 from simstudy.core.outcome import Outcome
+from simstudy.core.parameters import Configuration
 from simstudy.core.streams import BLOCK
 from simstudy.performance import batches, sums
-from simstudy.performance.from_estimates import Rows, figure_of
-from simstudy.performance.record import Record
-from simstudy.plugins.study_code import StudyCode
-from simstudy.simulation.block import outcomes, sample_of, summary_of
-from simstudy.simulation.estimate_rows import COLUMNS, columns_of
+from simstudy.performance.added import Rows, figure_of
+from simstudy.performance.sums import Record
+from simstudy.simulation.block import COLUMNS, columns_of, outcomes, sample_of, summary_of
 from simstudy.simulation.evaluate import Monitor, describe
-from simstudy.simulation.examine import REPLICATES, Findings
-from simstudy.simulation.kept import Memory
+from simstudy.simulation.memory import Memory
 from simstudy.simulation.simulate import Sample
+from simstudy.simulation.trials import REPLICATES, Findings
 
 HEAD = ("value", "mcse", "n", "failed")
 NO_ANSWER = "null"

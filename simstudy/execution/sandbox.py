@@ -16,15 +16,22 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from simstudy.core.errors import SimstudyError
 from simstudy.execution.launch import end, launch
-from simstudy.execution.tasks import Crash
 from simstudy.io.processes import describe_exit
 
 # The first byte of each message from the sandbox's process.
 RUNNING, IDLE, COMPILING, WANTS_FILE, RESULT, ERROR = b"R", b"-", b"C", b"?", b"=", b"!"
+
+
+class Crash(NamedTuple):
+    """The process that ran a task hung or died."""
+
+    culprit: str | None  # the identifier of the plugin that was running, if any
+    reason: str
+    certain: bool  # False if something outside may have killed the process
 
 
 def local_file(path: str) -> bytes:

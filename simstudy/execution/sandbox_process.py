@@ -20,8 +20,8 @@ from numba.core import event
 from simstudy.core.catalogue import Part
 from simstudy.core.errors import ProcessEndedError, SimstudyError
 from simstudy.execution import sandbox
-from simstudy.plugins.shipping import unpack
-from simstudy.plugins.watching import Watcher
+from simstudy.plugins.identity.watching import Watcher
+from simstudy.plugins.shipping.shipment import unpack
 from simstudy.simulation.evaluate import Monitor
 
 

@@ -13,19 +13,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simstudy.core import streams
-from simstudy.core.alternatives import is_one_sided, tested_truths
-from simstudy.core.configuration import Configuration
+from simstudy.core.catalogue import StudyCode
 from simstudy.core.data import Array
 from simstudy.core.errors import InputError
+from simstudy.core.estimands import is_one_sided, tested_truths
 from simstudy.core.needs import unmet
+from simstudy.core.parameters import Configuration
 from simstudy.core.streams import BLOCK
 from simstudy.design.hypotheses import is_true
 from simstudy.design.search_space import SearchSpace
 from simstudy.performance import sums
-from simstudy.plugins.study_code import StudyCode
 from simstudy.simulation.block import outcomes, sample_of, summary_of
 from simstudy.simulation.evaluate import Monitor
-from simstudy.simulation.probe import MOST_REPLICATES, zero_truths
+from simstudy.simulation.trials import MOST_REPLICATES, zero_truths
 
 REVISION = 1  # raise it when a change here alters what a search finds
 POPULATION = 12

@@ -11,16 +11,21 @@ import zipfile
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from simstudy.core.errors import InputError, listing
 from simstudy.core.limits import MAX_TABLE_CELLS
 from simstudy.io.files import read_bytes, unicode_encoding
 from simstudy.io.messages import argument
-from simstudy.io.numerals import read_numeral
 
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
 _CODE_PAGES += ["cp932", "cp949", "cp950", "gb18030"]
+_SPELLINGS = str.maketrans(
+    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d", "-")
+    | dict.fromkeys("\u00a0\u2009\u202f\u2007'\u2019", " ")
+    | {"\u00b7": ".", "\uff0e": "."}
+)
+_SHAPE = re.compile(r"([-+]?) ?([\d., ]*\d[\d.,]*)([eE][-+]?\d+)?")
 
 
 @dataclass(frozen=True)
@@ -176,3 +181,40 @@ def named_sheet(grids: list[Grid], name: str) -> Grid:
         if grid.name.strip().casefold() == name.strip().casefold():
             return grid
     raise InputError(f'no sheet "{name}". There are: {listing(g.name for g in grids if g.name)}.')
+
+
+def _grouped(digits: str, mark: str) -> bool:
+    """Whether digits stand in groups of three, or as in India, between marks."""
+    m = re.escape(mark)
+    return bool(re.fullmatch(rf"[1-9]\d{{0,2}}({m}\d{{3}})+|[1-9]\d?({m}\d\d)+{m}\d{{3}}", digits))
+
+
+class Reading(NamedTuple):
+    """What a numeral is worth if the decimal mark is a point, and if it is a comma."""
+
+    point: float | None
+    comma: float | None
+
+    @property
+    def evidence(self) -> str:
+        """The decimal mark that this numeral proves, if any."""
+        return "." if self.comma is None else "," if self.point is None else ""
+
+
+def read_numeral(text: str) -> Reading | None:
+    """None if the text is no number under either mark."""
+    match = _SHAPE.fullmatch(text.translate(_SPELLINGS).strip())
+    if match is None:
+        return None
+    sign, digits, exponent = match.groups("")
+
+    def under(decimal: str, other: str) -> float | None:
+        whole, _, fraction = digits.partition(decimal)
+        if not exponent and (_grouped(whole, other) or _grouped(whole, " ")):
+            whole = re.sub(r"\D", "", whole)
+        return (
+            float(f"{sign}{whole}.{fraction}{exponent}") if (whole + fraction).isdigit() else None
+        )
+
+    reading = Reading(under(".", ","), under(",", "."))
+    return None if reading == (None, None) else reading

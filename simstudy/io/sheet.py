@@ -17,9 +17,8 @@ import numpy as np
 
 from simstudy.core.data import Array
 from simstudy.core.errors import InputError, about, listing, suggest
-from simstudy.io.cells import Grid, named_sheet, read_grids
+from simstudy.io.cells import Grid, Reading, named_sheet, read_grids, read_numeral
 from simstudy.io.messages import argument
-from simstudy.io.numerals import Reading, read_numeral
 
 _MISSING_TEXT = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", ".", "-", "\u2013", "\u2014", "?"}
 _MISSING_NUMBER = _MISSING_TEXT | {"none", "nr", "n.a.", "--", "missing", "\\n"}

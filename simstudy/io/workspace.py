@@ -1,4 +1,4 @@
-"""Where studies, their registry and their results live."""
+"""Where studies, their stored work and their results live, and how a workspace is set up."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from simstudy.core.errors import InputError, about, suggest
+from simstudy.core.errors import PACKAGE_DIR, InputError, about, suggest
 from simstudy.io.files import bundled, file_hash, read_toml, write_atomically, writing
 from simstudy.io.toml_text import study_text
 
@@ -129,3 +129,25 @@ def checked_name(name: object, file: Path | str) -> str:
             "characters, without slashes, a leading dot or spaces at its ends."
         )
     return str(name)
+
+
+def make_workspace(folder: Path) -> dict[Path, bool]:
+    """Write a study, a plugin, a data set and the cluster profiles. Gives each file, and whether
+    it was written: one that is already there is left alone."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Name a folder for the workspace.")
+    designs = sorted((PACKAGE_DIR / "templates" / "designs").glob("*.*"))
+    contents = {Path("designs", path.name): path.read_bytes() for path in designs}
+    contents[Path("bcg.csv")] = (bundled("designs") / "bcg.csv").read_bytes()
+    for path in sorted(bundled("cluster").glob("*.toml")):
+        contents[Path("cluster", path.name)] = path.read_bytes()
+    contents[Path(".gitignore")] = b"/jobs/\n/results/\n__pycache__/\n"
+    written = {}
+    with writing(folder):
+        for name in ("designs", "cluster", "jobs", "results"):
+            (folder / name).mkdir(parents=True, exist_ok=True)
+        for path, content in contents.items():
+            written[folder / path] = not (folder / path).exists()
+            if written[folder / path]:
+                (folder / path).write_bytes(content)
+    return written

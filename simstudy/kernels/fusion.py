@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.core.data import Array
-from simstudy.kernels.bootstrap import resamples
-from simstudy.kernels.compiler import helper, kernel, plain
+from simstudy.kernels.resampling import resamples
+from simstudy.kernels.vector.compiler import helper, kernel, plain
 
 PENALTIES = ("chain", "pairs", "v", "vw")
 _CHAIN, _PAIRS, _V, _VW = range(4)

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from simstudy.core.data import Array
-from simstudy.kernels.compiler import helper, kernel, plain
-from simstudy.kernels.simd import WIDTH, aligned, load, padded, spread, store, where
+from simstudy.kernels.vector.compiler import helper, kernel, plain
+from simstudy.kernels.vector.simd import WIDTH, aligned, load, padded, spread, store, where
 
 SQUARINGS = 4  # POWER = 2^(SQUARINGS + 1)
 SWAPS_PER_CELL = 300

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from simstudy.core.data import Array
-from simstudy.kernels.compiler import kernel, plain
-from simstudy.kernels.simd import WIDTH, aligned, load, padded, spread, sqrt, store
-from simstudy.kernels.variates import fill_normal, new_state, seed
+from simstudy.kernels.vector.compiler import kernel, plain
+from simstudy.kernels.vector.simd import WIDTH, aligned, load, padded, spread, sqrt, store
+from simstudy.kernels.vector.variates import fill_normal, new_state, seed
 
 
 @kernel

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from simstudy.core.data import Array
-from simstudy.kernels.brackets import bracketed_roots, in_chunks
+from simstudy.kernels.roots import bracketed_roots, in_chunks
 
 _MOST_ROUNDS = 100
 

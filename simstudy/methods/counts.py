@@ -7,9 +7,9 @@ import numpy as np
 from simstudy.core.data import Array, Data
 from simstudy.core.decorators import method
 from simstudy.core.errors import ContractError
-from simstudy.core.estimate import Estimate, Estimates, coefficients
-from simstudy.kernels.binomial_normal import fit_binomial_normal
-from simstudy.kernels.clipped_binomial import fit_clipped_binomial
+from simstudy.core.outcome import Estimate, Estimates, coefficients
+from simstudy.kernels.counts.odds import fit_binomial_normal
+from simstudy.kernels.counts.risks import fit_clipped_binomial
 
 COMMON_EFFECT_NEEDS = ("counts", "intercept-only")
 

@@ -1,4 +1,8 @@
-"""The weighted fit and the inverse of q, which most methods stand on."""
+"""The weighted fit, the inverse of q and the matrix of q, which most methods stand on.
+
+The usual formulas subtract nearly equal numbers where one trial holds almost all the weight. So
+the columns of P that belong to such trials come from regressing their indicators on X.
+"""
 
 from __future__ import annotations
 
@@ -8,9 +12,8 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simstudy.core.data import Array, Data, Fit, shared, take_fit
+from simstudy.core.data import Array, Data, Fit, completed, shared, take_fit
 from simstudy.core.errors import ContractError
-from simstudy.core.given_data import completed
 from simstudy.kernels.least_squares import least_squares
 from simstudy.kernels.profile import invert_q
 
@@ -76,3 +79,41 @@ def _is_weight(value: object) -> bool:
 def tau2_at(data: Data, q: ArrayLike) -> Array:
     """For a batch and m values of q, the tau2 (n, m) at which q takes them; 0 above q(0)."""
     return invert_q(data.y, data.v, data.x, np.atleast_1d(np.asarray(q, dtype=float)))
+
+
+def _columns(data: Data, fit: Fit, rows: Array, trials: Array) -> tuple[Array, Array]:
+    """Some replicates' columns of P, and their entries on the diagonal."""
+    indicator = (np.arange(data.k) == trials[:, None]).astype(float)
+    _, _, q, residuals, _ = least_squares(indicator, data.x[rows], fit.weights[rows])
+    return fit.weights[rows] * residuals, q
+
+
+def residual_shares(data: Data, fit: Fit) -> Array:
+    """One minus each trial's leverage, (n, k). Times the weights, it is the diagonal of P."""
+    shares = 1 - fit.leverage
+    rows, trials = np.nonzero(shares < 1e-4)
+    if len(rows):
+        shares[rows, trials] = _columns(data, fit, rows, trials)[1] / fit.weights[rows, trials]
+    return shares
+
+
+def orthogonal_columns(data: Data, fit: Fit) -> Array:
+    """The columns of W^(1/2) X, each less its projection on those before it, (n, p, k)."""
+    x, w = data.x, fit.weights
+    later = [least_squares(x[..., j], x[..., :j], w)[3] for j in range(1, data.p)]
+    return np.stack([x[..., 0], *later], axis=1) * np.sqrt(w)[:, None]
+
+
+def trace_of_square(data: Data, fit: Fit) -> Array:
+    """tr(P²), the sum of the squared entries of P, (n,)."""
+    heavy = fit.leverage > 0.5
+    light_weights = np.where(heavy, 0.0, fit.weights)
+    basis = orthogonal_columns(data, fit)
+    basis /= np.linalg.norm(basis, axis=-1, keepdims=True)
+    gram = (basis * light_weights[:, None]) @ basis.swapaxes(1, 2)
+    trace = (light_weights**2 * (1 - 2 * fit.leverage)).sum(axis=-1) + (gram**2).sum(axis=(1, 2))
+    rows, trials = np.nonzero(heavy)
+    columns, _ = _columns(data, fit, rows, trials)
+    # An entry that pairs a heavy trial with a light one also stands for its mirror image.
+    np.add.at(trace, rows, (columns**2 * (2 - heavy[rows])).sum(axis=-1))
+    return np.asarray(trace)

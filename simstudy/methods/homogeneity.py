@@ -7,7 +7,7 @@ from scipy import special
 
 from simstudy.core.data import Array, Data, Fit, shared
 from simstudy.core.decorators import method
-from simstudy.core.estimate import Estimate, Estimates
+from simstudy.core.outcome import Estimate, Estimates
 from simstudy.methods.fitting import fit_with_weights, fixed_effect_fit
 
 NEEDS = ("intercept-only", "df")

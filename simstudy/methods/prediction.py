@@ -8,11 +8,10 @@ import numpy as np
 
 from simstudy.core.data import Array, Data, Fit, seeds
 from simstudy.core.decorators import interval, method
-from simstudy.core.estimate import Estimate, Estimates
-from simstudy.kernels.quantiles import quantiles
-from simstudy.kernels.variates import normals
-from simstudy.methods.generalised.pivots import pivots
-from simstudy.methods.generalised.summaries import from_quantiles, median_and_tails
+from simstudy.core.outcome import Estimate, Estimates
+from simstudy.kernels.vector.quantiles import quantiles
+from simstudy.kernels.vector.variates import normals
+from simstudy.methods.generalised import from_quantiles, median_and_tails, pivots
 
 NEEDS = ("intercept-only", "truth=theta_new")
 

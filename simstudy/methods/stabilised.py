@@ -7,9 +7,9 @@ from scipy import special
 
 from simstudy.core.data import Array, Data, Fit, shared
 from simstudy.core.decorators import method
-from simstudy.core.estimate import Estimate, Estimates
+from simstudy.core.outcome import Estimate, Estimates
 from simstudy.methods.fitting import weighted_fit
-from simstudy.methods.tau2.classical import dersimonian_laird
+from simstudy.methods.tau2.estimators import dersimonian_laird
 
 NEEDS = ("measure=smd", "arms", "intercept-only")
 _SINH_LIMIT = 700.0  # just short of overflow

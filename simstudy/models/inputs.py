@@ -10,13 +10,11 @@ import numpy as np
 
 from simstudy.core import streams
 from simstudy.core.catalogue import Part
-from simstudy.core.configuration import FromI2, moderator_count
 from simstudy.core.data import Array, freeze
-from simstudy.core.draws import Draw
 from simstudy.core.errors import InputError, about
 from simstudy.core.formula import Formula
-from simstudy.core.parameters import Parameter, check_number
-from simstudy.models.heterogeneity import HETEROGENEITY, typical_variance, variances_of
+from simstudy.core.parameters import Draw, FromI2, Parameter, check_number, moderator_count
+from simstudy.models.random_effects import HETEROGENEITY, typical_variance, variances_of
 from simstudy.models.selection import SELECTION
 
 FACTOR = Parameter()

@@ -7,8 +7,7 @@ import numpy as np
 from simstudy.core.data import Array, Data
 from simstudy.core.decorators import model
 from simstudy.core.errors import InputError
-from simstudy.models.effects import DISTRIBUTION, true_effects
-from simstudy.models.heterogeneity import true_variances
+from simstudy.models.random_effects import DISTRIBUTION, true_effects, true_variances
 
 
 @model("canonical", batched=True, parameters=DISTRIBUTION)

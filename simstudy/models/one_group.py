@@ -7,10 +7,9 @@ from scipy import special
 
 from simstudy.core.data import Array, Data
 from simstudy.core.decorators import model
-from simstudy.core.one_group import PROPORTION_ZERO_RULES, fisher_z, log_odds
+from simstudy.core.effect_sizes import PROPORTION_ZERO_RULES, fisher_z, log_odds
 from simstudy.core.parameters import Parameter
-from simstudy.models.effects import DISTRIBUTION, mean_effects, true_effects
-from simstudy.models.heterogeneity import true_variances
+from simstudy.models.random_effects import DISTRIBUTION, mean_effects, true_effects, true_variances
 
 
 def _size(least: int) -> dict[str, Parameter]:

@@ -22,8 +22,7 @@ from simstudy.core.effect_sizes import (
 )
 from simstudy.core.errors import InputError
 from simstudy.core.parameters import Parameter
-from simstudy.models.effects import DISTRIBUTION, mean_effects, true_effects
-from simstudy.models.heterogeneity import true_variances
+from simstudy.models.random_effects import DISTRIBUTION, mean_effects, true_effects, true_variances
 
 
 def _arm_sizes(least: int) -> dict[str, Parameter]:

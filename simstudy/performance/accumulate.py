@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from simstudy.core.data import Array
-from simstudy.kernels.compiler import helper, kernel
+from simstudy.kernels.vector.compiler import helper, kernel
 from simstudy.performance import sums as s
 
 

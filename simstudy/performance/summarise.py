@@ -10,13 +10,12 @@ import numpy as np
 
 from simstudy.core.data import Array, freeze
 from simstudy.core.errors import ContractError
-from simstudy.core.estimate import Estimate, p_values
-from simstudy.core.outcome import Issue, Outcome
+from simstudy.core.outcome import Estimate, Issue, Outcome, p_values
 from simstudy.core.streams import BLOCK
-from simstudy.kernels.compiler import plain
+from simstudy.kernels.vector.compiler import plain
 from simstudy.performance import batches, sums
 from simstudy.performance.accumulate import add_columns, add_intervals, add_points
-from simstudy.performance.record import Record
+from simstudy.performance.sums import Record
 
 MAX_DISTINCT_ISSUES = 12  # in a block: messages that quote a number are all different
 _NO_SE, _NO_EMPTY = plain(np.empty(0)), plain(np.empty((0, 0)), np.bool_)

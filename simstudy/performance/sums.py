@@ -5,8 +5,12 @@ error of the estimate, d = e - SHIFT, where SHIFT is the first error, so that a 
 the higher moments no precision. s2 is the squared standard error, and r = e / truth.
 """
 
+from __future__ import annotations
+
 import functools
 import json
+import math
+from typing import NamedTuple
 
 N, SHIFT, D1, D2, D3, D4, SQUARE, SQUARE2, R1, R2, ZERO, S2, S4, S2_D1, S2_D2 = range(15)
 POINT = 15
@@ -43,3 +47,18 @@ def richness(layout: str) -> tuple[int, str]:
     """Orders layouts. If a method leaves out parts of its answer on some replicates, the richest
     layout stands, and the replicates that fall short of it count as failed."""
     return sum(1 + flags.bit_count() for _, flags in parse_layout(layout)), layout
+
+
+class Record(NamedTuple):
+    """The sums of one method over the first `replicates` of one block of one configuration."""
+
+    configuration: int  # a key
+    method: int  # a key
+    block: int
+    replicates: int
+    name: str  # the method's, for people
+    layout: str  # JSON: [[estimand, flags], ...]
+    sums: bytes  # float64, as `sums` lays them out
+    issues: str  # JSON: [[kind, message, location, count, first replicate], ...], or ""
+    batches: bytes = b""  # as `batches.pack` gives them; none if the block is not cut
+    seconds: float = math.nan  # that the method would have taken by itself

@@ -8,8 +8,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from simstudy.core.catalogue import REGISTERED, Part
-from simstudy.plugins import inputs, pickling, watching
-from simstudy.plugins.fingerprint import fingerprint
+from simstudy.plugins.identity import inputs, watching
+from simstudy.plugins.identity.fingerprint import fingerprint
+from simstudy.plugins.shipping import pickling
 
 KIND = "method"
 

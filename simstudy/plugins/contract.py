@@ -12,7 +12,7 @@ import numpy as np
 
 from simstudy.core.data import Array
 from simstudy.core.errors import ContractError
-from simstudy.core.estimate import Estimate, Estimates
+from simstudy.core.outcome import Estimate, Estimates
 
 _PER_REPLICATE = ("value", "se", "p_value", "df")
 _PER_LEVEL = ("lower", "upper", "volume", "empty")

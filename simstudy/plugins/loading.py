@@ -20,7 +20,7 @@ from simstudy.core.catalogue import REGISTERED, Catalogue, Part, collecting
 from simstudy.core.errors import ContractError, InputError, blamed_line
 from simstudy.io.files import read_bytes, read_text
 from simstudy.plugins import applied
-from simstudy.plugins.imports import users_modules_since
+from simstudy.plugins.identity.inputs import users_modules_since
 from simstudy.plugins.r.loading import load_r_file
 
 ENTRY_POINTS = "simstudy.plugins"

@@ -15,14 +15,12 @@ from simstudy.core.data import Array
 from simstudy.core.errors import InputError, listing, suggest
 from simstudy.core.limits import checked_levels
 from simstudy.io.messages import chosen_names
-from simstudy.performance.names import LEVEL_MEASURES, MEASURES
-from simstudy.report.cells import percent
+from simstudy.performance.measures import LEVEL_MEASURES, MEASURES
 from simstudy.report.labels import Labels
 from simstudy.report.parameters import Parameters
-from simstudy.results.design import Design
-from simstudy.results.hit_counts import hit_counts
-from simstudy.results.stored import StoredResults
-from simstudy.results.verdicts import rule_of, verdict_table
+from simstudy.report.tables.cells import percent
+from simstudy.results.stored import Design, StoredResults
+from simstudy.results.verdicts import hit_counts, rule_of, verdict_table
 
 SHORTFALL = "shortfall"  # level minus coverage
 _TEXT = ["scenario", "method", "estimand", "measure"]

@@ -10,11 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from simstudy.core.configuration import is_drawn
 from simstudy.core.data import Array
+from simstudy.core.parameters import is_drawn
 from simstudy.performance import sums
-from simstudy.performance.measures import measures, merge
-from simstudy.performance.names import MEASURES
+from simstudy.performance.measures import MEASURES, measures, merge
 
 _TEXT, _WHOLE, _REAL = pa.string(), pa.int64(), pa.float64()
 CELL = [("scenario", _TEXT), ("config", _WHOLE), ("method", _TEXT)]

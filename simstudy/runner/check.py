@@ -1,4 +1,4 @@
-"""Tests a plugin file against the contract."""
+"""Small trials: a plugin file against the contract, and the plugins and the cost of a run."""
 
 from __future__ import annotations
 
@@ -6,25 +6,36 @@ import inspect
 import json
 import tempfile
 from collections.abc import Iterator
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from simstudy.core.catalogue import Part
-from simstudy.core.errors import PACKAGE_DIR, InputError
-from simstudy.design.assumed import assumed_meanings
+from simstudy.core.data import Array
+from simstudy.core.errors import PACKAGE_DIR, IncompleteError, InputError, about
+from simstudy.design.scenario import assumed_meanings
 from simstudy.design.study import load_study
 from simstudy.execution.measuring import examine_measure
-from simstudy.execution.sandbox import Sandbox
-from simstudy.execution.tasks import Crash
+from simstudy.execution.sandbox import Crash, Sandbox
+from simstudy.execution.tasks import seconds_per_replicate
+from simstudy.io.messages import say
 from simstudy.io.workspace import StudyPaths
 from simstudy.plugins.loading import load_file
 from simstudy.runner.plan import Plan, make_plan
-from simstudy.simulation.examine import Findings, examine_method, examine_model
+from simstudy.simulation.trials import (
+    MOST_CONFIGURATIONS,
+    Findings,
+    Hopeless,
+    examine_method,
+    examine_model,
+    try_method,
+)
 
-MOST_CONFIGURATIONS = 4
+MOST_SCENARIOS = 4
 _USUAL = {"tau2": 0.1, "delta": 0.2, "sigma2": 4.0, "size": 30}
+SAMPLES = 8  # jobs that are timed
 
 
 def check_plugin(file: Path, study: StudyPaths | None) -> Iterator[tuple[Part, Findings | None]]:
@@ -65,7 +76,7 @@ def _trials(plan: Plan, part: Part, sandbox: Sandbox) -> Iterator[Findings]:
         jobs = {job.scenario: j for j, job in enumerate(plan.jobs)}
         calls = [
             (examine_measure, place, np.flatnonzero(plan.applies[j]).tolist(), plan.jobs[j])
-            for j in list(jobs.values())[:MOST_CONFIGURATIONS]
+            for j in list(jobs.values())[:MOST_SCENARIOS]
         ]
     else:
         calls = [
@@ -75,7 +86,7 @@ def _trials(plan: Plan, part: Part, sandbox: Sandbox) -> Iterator[Findings]:
             for job in np.flatnonzero(plan.applies[:, place])
         ]
         calls = [call for call in calls if call[1] == calls[0][1]]  # a rule with one estimator
-        calls = list({call[-1].scenario: call for call in calls}.values())[:MOST_CONFIGURATIONS]
+        calls = list({call[-1].scenario: call for call in calls}.values())[:MOST_SCENARIOS]
     for call in calls:
         try:
             reply = sandbox.call(*call)
@@ -97,3 +108,69 @@ def _merged(trials: list[Findings]) -> Findings | None:
     if not faults and not any(trial.answered for trial in trials):
         faults = ["gave no answer on any replicate"]
     return Findings(faults, remarks, seconds=float(np.median([t.seconds for t in trials])))
+
+
+def try_plugins(plan: Plan, missing: Array) -> dict[str, str]:
+    """Raises for a plugin that breaks the contract. Gives those that hang, crash or raise on
+    every replicate, with why."""
+    problems: dict[str, str] = {}
+    tried: set[str] = set()
+    pending = [
+        (place, method)
+        for place, method in enumerate(plan.code.methods)
+        if not method.builtin or method.name in plan.study.variants
+    ]
+    if not pending:
+        return problems
+    with plan.sandbox() as sandbox:
+        for place, method in pending:
+            own = {part.identifier for part in method.parts if not part.builtin}
+            own |= plan.study.variants & {method.name}
+            jobs = np.flatnonzero(missing[:, place] == plan.study.replicates)  # with none stored
+            if own <= tried or own & problems.keys() or not len(jobs):
+                continue
+            tried |= own
+            spread = np.linspace(0, len(jobs) - 1, MOST_CONFIGURATIONS).round().astype(int)
+            sample = [plan.jobs[j] for j in np.unique(jobs[spread])]
+            with about(plan.study.paths.file) if method.builtin else nullcontext():
+                reply = sandbox.call(try_method, place, sample)
+            if isinstance(reply, str):
+                say(f'"{method.name}" {reply}')
+            everywhere = len(jobs) == plan.applies[:, place].sum()  # new ones may just be hard
+            if isinstance(reply, Hopeless) and reply.culprit and everywhere:
+                problems[reply.culprit] = reply.reason
+            # One that only died may have been killed from outside. The run will tell.
+            if isinstance(reply, Crash) and reply.culprit and reply.certain:
+                problems[reply.culprit] = f"{reply.reason} in {sample[0].label}"
+    return problems
+
+
+def describe_problem(
+    plan: Plan,
+    culprit: str,
+    reason: str,
+    sequel: str = " Its work is unfinished; the rest is done.",
+) -> str:
+    code = plan.code
+    parts = [*code.models.values(), *(p for m in code.methods for p in m.parts), *code.measures]
+    location = next(part.location for part in parts if part.identifier == culprit)
+    is_late = "return within" in reason
+    advice = " To allow more time, raise time_limit in the study file." * is_late
+    return f"{location}: {culprit} {reason}.{sequel}{advice}"
+
+
+def seconds_of_work(plan: Plan, missing: Array) -> float:
+    """On one core. Jobs are drawn in proportion to their work, at even steps through the study."""
+    k = np.array([job.k for job in plan.jobs])
+    work = missing.sum(axis=1) * k
+    marks = (np.arange(SAMPLES) + 0.5) / SAMPLES * work.sum()
+    jobs, counts = np.unique(np.searchsorted(np.cumsum(work), marks), return_counts=True)
+    total = 0.0
+    with plan.sandbox() as sandbox:
+        for job, count in zip(jobs, counts, strict=True):
+            methods = np.flatnonzero(missing[job])
+            each = sandbox.call(seconds_per_replicate, plan.jobs[job], tuple(methods.tolist()))
+            if isinstance(each, Crash):
+                raise IncompleteError(f"{each.culprit or 'a trial'} {each.reason}")
+            total += count / SAMPLES * work.sum() * each / (len(methods) * k[job])
+    return total

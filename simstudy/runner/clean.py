@@ -12,15 +12,13 @@ from simstudy.core.errors import listing
 from simstudy.design.study import Plugin
 from simstudy.io.messages import counted
 from simstudy.io.workspace import StudyPaths
-from simstudy.runner.last_run import last_run_plan
-from simstudy.runner.measured_work import MeasuredWork
-from simstudy.runner.migration.inventory import keep_inventory
-from simstudy.runner.plan import Plan
-from simstudy.runner.settled_work import SettledWork
-from simstudy.runner.state import locked
-from simstudy.runner.stored_work import StoredWork
-from simstudy.store.kept import estimates_store, figures_store
+from simstudy.runner.migration.adoption import keep_inventory
+from simstudy.runner.plan import Plan, last_run_plan
+from simstudy.runner.stored.blocks import SettledWork, StoredWork
+from simstudy.runner.stored.measures import MeasuredWork
+from simstudy.runner.stored.state import locked
 from simstudy.store.parts import Index, Store
+from simstudy.store.side_stores import estimates_store, figures_store
 
 MOST_NAMED = 8
 

@@ -3,27 +3,33 @@
 from __future__ import annotations
 
 import functools
+import os
 from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from simstudy.core import limits, streams
-from simstudy.core.alternatives import TWO_SIDED
-from simstudy.core.catalogue import Method, Part
-from simstudy.core.configuration import Configuration
+from simstudy.core.catalogue import Method, Part, StudyCode
 from simstudy.core.data import Array
 from simstudy.core.errors import IncompleteError, InputError, about
+from simstudy.core.estimands import TWO_SIDED
+from simstudy.core.parameters import Configuration
 from simstudy.core.version import ENGINE_REVISION
-from simstudy.design.study import Study
-from simstudy.execution.sandbox import Sandbox
-from simstudy.execution.tasks import Crash
-from simstudy.plugins.shipping import pack
-from simstudy.plugins.study_code import StudyCode
-from simstudy.runner.identities import Identities
+from simstudy.design.scenario import Scenario, full_values
+from simstudy.design.study import Plugin, Study, load_study
+from simstudy.execution.sandbox import Crash, Sandbox
+from simstudy.io.messages import say
+from simstudy.io.workspace import StudyPaths
+from simstudy.plugins.shipping.shipment import pack
+from simstudy.results import tables
+from simstudy.runner.stored.identities import Identities
+from simstudy.runner.stored.state import read_status
 from simstudy.simulation.evaluate import Monitor
-from simstudy.simulation.probe import unmet_needs, zero_truths
+from simstudy.simulation.trials import unmet_needs, zero_truths
 
 
 @dataclass
@@ -157,3 +163,41 @@ def _find_what_applies(plan: Plan) -> None:
     if not plan.applies.any():
         name, where = next(iter(plan.skipped.items()))
         raise InputError(f'no method applies: "{name}" {next(iter(where.values()))}')
+
+
+def last_run_plan(
+    paths: StudyPaths, plugins: Sequence[Plugin] = (), replicates: int | None = None
+) -> Plan:
+    """The plan with the last run's --plugin and --replicates, unless others are given."""
+    saved = read_status(paths)
+    if not plugins:
+        files = [_after_move(file, saved.get("file"), paths) for file in saved.get("plugins", ())]
+        plugins = [file for file in files if os.path.isfile(file)]
+        for file in set(files) - set(plugins):
+            say(f"{file}, a plugin of the last run, is gone and is left out.")
+        for name in saved.get("functions", ()):
+            say(f"{name}, which a script gave to the last run, is left out. Pass it as a plugin.")
+    count = saved.get("replicates") if replicates is None else replicates
+    return make_plan(load_study(paths, plugins, count))
+
+
+def _after_move(plugin: str, study_file: str | None, paths: StudyPaths) -> str:
+    """A plugin that is gone may have moved along with the study file."""
+    if study_file is None or os.path.isfile(plugin):
+        return plugin
+    moved = paths.file.resolve().parent / os.path.relpath(plugin, os.path.dirname(study_file))
+    return os.path.normpath(moved) if moved.is_file() else plugin
+
+
+def configurations_table(
+    study: Study, places: Iterable[tuple[Scenario, Configuration]]
+) -> pa.Table:
+    rows = [
+        {"scenario": c.scenario, "config": c.index, "model": c.model} | full_values(c, s.model)
+        for s, c in places
+    ]
+    described = [item for s in study.scenarios for item in s.parameters.items()]
+    lists = ["beta", *(name for name, parameter in described if parameter.per_study)]
+    reals = {name for name, parameter in described if not parameter.integer}
+    integers = ["config", *(name for name, _ in described if name not in reals)]
+    return tables.configurations_table(rows, lists, integers)

@@ -9,19 +9,18 @@ import numpy as np
 import pandas as pd
 
 from simstudy.core.catalogue import Method
-from simstudy.core.configuration import Configuration
 from simstudy.core.errors import InputError
 from simstudy.core.limits import checked_count
 from simstudy.core.outcome import Outcome
+from simstudy.core.parameters import Configuration
 from simstudy.core.streams import BLOCK
 from simstudy.io.messages import chosen_names
 from simstudy.runner.plan import Plan
-from simstudy.simulation.block import outcomes, sample_of
-from simstudy.simulation.estimate_rows import COLUMNS, columns_of
+from simstudy.simulation.block import COLUMNS, columns_of, outcomes, sample_of
 from simstudy.simulation.evaluate import Monitor
-from simstudy.simulation.kept import Memory
+from simstudy.simulation.memory import Memory
 from simstudy.simulation.simulate import Sample
-from simstudy.store.kept import KeptEstimates
+from simstudy.store.side_stores import KeptEstimates
 
 
 def _applying(plan: Plan, configuration: Configuration) -> list[Method]:

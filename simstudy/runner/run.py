@@ -18,19 +18,17 @@ from simstudy.io.files import writing
 from simstudy.io.messages import counted, say
 from simstudy.io.workspace import StudyPaths
 from simstudy.results.folder import REPORT_FILES, read_manifest
-from simstudy.runner.dispatch import Dispatcher, Opener
-from simstudy.runner.dropped import dropped
-from simstudy.runner.measure_queue import MeasureQueue
-from simstudy.runner.measured_work import MeasuredWork
-from simstudy.runner.migration.inventory import keep_inventory
+from simstudy.runner.check import describe_problem, try_plugins
+from simstudy.runner.dispatch.dispatcher import Dispatcher, Opener
+from simstudy.runner.dispatch.sources import BlockTasks, MeasureTasks
+from simstudy.runner.migration.adoption import keep_inventory
 from simstudy.runner.plan import Plan, make_plan
 from simstudy.runner.publish import expect_new_figures, publish
-from simstudy.runner.reasons import why_computed_again
-from simstudy.runner.redo import Discard, Redo
-from simstudy.runner.state import locked, read_status, run_options, write_status
-from simstudy.runner.stored_work import StoredWork
-from simstudy.runner.task_queue import TaskQueue
-from simstudy.runner.try_plugins import describe_problem, try_plugins
+from simstudy.runner.stored.blocks import StoredWork
+from simstudy.runner.stored.changes import dropped, why_computed_again
+from simstudy.runner.stored.measures import MeasuredWork
+from simstudy.runner.stored.redo import Discard, Redo
+from simstudy.runner.stored.state import locked, read_status, run_options, write_status
 from simstudy.store.parts import Store
 
 
@@ -110,14 +108,14 @@ def complete(plan: Plan, store: Store, dispatcher: Dispatcher, tell: Callable[[s
     tell(f"{paths.name}: {counted(jobs, 'job')} to do, for {counted(methods, 'method')}.")
     blocks = int(missing.any(axis=1).sum()) * len(plan.wanted)
     dispatcher.parallel = max(dispatcher.parallel, blocks)
-    task_queue = TaskQueue(plan, store, work.tasks(), missing)
+    source = BlockTasks(plan, store, work.tasks(), missing)
     expect_new_figures(paths)
     del work  # its index is large, and soon out of date
     try:
-        dispatcher.run(task_queue)
+        dispatcher.run(source)
     finally:
-        write_status(paths, done=task_queue.jobs_done)
-    return task_queue.jobs_done - before
+        write_status(paths, done=source.jobs_done)
+    return source.jobs_done - before
 
 
 def add_measures(
@@ -131,7 +129,7 @@ def add_measures(
         tell(f"{plan.study.paths.name}: working out {listing(names)}.")
         dispatcher.parallel = max(dispatcher.parallel, int(work.missing.any(axis=(1, 2)).sum()))
         expect_new_figures(plan.study.paths)
-        dispatcher.run(MeasureQueue(work))
+        dispatcher.run(MeasureTasks(work))
     return len(names)
 
 

@@ -15,14 +15,20 @@ from scipy import special
 from simstudy.core.data import Array
 from simstudy.io.messages import counted
 from simstudy.performance.bounds import Rule
-from simstudy.results.design import Design
-from simstudy.results.hit_counts import CLAIM, own_counts, with_settled
-from simstudy.results.stored import StoredResults
-from simstudy.results.verdicts import UNDECIDED, bounded, fails_too_often, verdict_on
-from simstudy.runner.dispatch import Dispatcher
+from simstudy.results.stored import Design, StoredResults
+from simstudy.results.verdicts import (
+    CLAIM,
+    UNDECIDED,
+    bounded,
+    fails_too_often,
+    own_counts,
+    verdict_on,
+    with_settled,
+)
+from simstudy.runner.dispatch.dispatcher import Dispatcher
+from simstudy.runner.dispatch.sources import BlockTasks
 from simstudy.runner.plan import Plan
-from simstudy.runner.settled_work import SettledWork
-from simstudy.runner.task_queue import TaskQueue
+from simstudy.runner.stored.blocks import SettledWork
 from simstudy.store.parts import Store
 
 WIDTH = 4  # the configurations on which a verdict starts, and that join for each one that passes
@@ -53,7 +59,7 @@ def settle_verdicts(plan: Plan, store: Store, dispatcher: Dispatcher) -> int:
                 missing[task.job, task.methods] += task.stop - task.start
             computed += int(missing.sum())
             purpose = f"round {round_number + 1}, {counted(len(open_claims), 'verdict')} open"
-            dispatcher.run(TaskQueue(plan, store, tasks, missing, purpose))
+            dispatcher.run(BlockTasks(plan, store, tasks, missing, purpose))
             work = SettledWork(plan, store, store.index())
         for cell, look in wanted.items():
             looks[cell] = look

@@ -11,18 +11,17 @@ from simstudy.core.catalogue import Method
 from simstudy.core.errors import IncompleteError, InputError, listing, suggest
 from simstudy.core.limits import MAX_WORKERS, checked_count, checked_levels
 from simstudy.design.study import Plugin
+from simstudy.execution.sandbox import Crash
 from simstudy.execution.search import Search, WorstCase, possible_searches, search
-from simstudy.execution.tasks import Crash
 from simstudy.io.messages import chosen_names, say
 from simstudy.io.workspace import StudyPaths
 from simstudy.results.folder import read_manifest
-from simstudy.runner.dispatch import Dispatcher, Opener
-from simstudy.runner.last_run import last_run_plan
-from simstudy.runner.plan import Plan
+from simstudy.runner.dispatch.dispatcher import Dispatcher, Opener
+from simstudy.runner.dispatch.sources import TaskSource
+from simstudy.runner.plan import Plan, last_run_plan
 from simstudy.runner.run import add_measures, complete, publish_run, writing_run
-from simstudy.runner.state import run_options
-from simstudy.runner.work_queue import WorkQueue
-from simstudy.runner.worst_cases import Cell, WorstCases, cells_of
+from simstudy.runner.stored.state import run_options
+from simstudy.runner.stored.worst_cases import GridCell, WorstCases, cells_of
 
 # The replicates of one search. They follow from the kind of method and never from its measured
 # speed, so that the result is the same on any machine.
@@ -30,7 +29,7 @@ BUDGET, SLOW_BUDGET = 6_000_000, 300_000
 
 
 @dataclass(frozen=True)
-class Request:
+class StressRequest:
     """What is to be searched. What is left out means all, or the level nearest to 0.95."""
 
     methods: Sequence[str] = ()
@@ -41,7 +40,7 @@ class Request:
 
 
 class Finding(NamedTuple):
-    cell: Cell
+    cell: GridCell
     method: str
     entry: dict[str, Any]  # as `WorstCases` keeps it
 
@@ -55,7 +54,7 @@ class Stressed(NamedTuple):
 def stress_study(
     paths: StudyPaths,
     open_backend: Opener,
-    request: Request,
+    request: StressRequest,
     plugins: Sequence[Plugin] = (),
     quiet: bool = False,
 ) -> Stressed:
@@ -74,7 +73,7 @@ def stress_study(
                 add_measures(plan, store, dispatcher, tell)
             if missing:
                 tell(f"{paths.name}: {len(missing):,} of {len(searches):,} searches to do.")
-                dispatcher.run(_Searches(plan, stored, missing))
+                dispatcher.run(_SearchTasks(plan, stored, missing))
         problems = publish_run(plan, store, dispatcher, began)
     findings = [
         Finding(cell, plan.code.methods[one.method].name, entry)
@@ -84,7 +83,7 @@ def stress_study(
     return Stressed(plan, findings, problems)
 
 
-def _searches(plan: Plan, request: Request) -> list[tuple[Cell, Search]]:
+def _searches(plan: Plan, request: StressRequest) -> list[tuple[GridCell, Search]]:
     names = [scenario.name for scenario in plan.study.scenarios]
     if request.scenario not in (None, *names):
         raise InputError(
@@ -134,7 +133,7 @@ def _level(levels: tuple[float, ...], given: float | None) -> int:
     return nearest
 
 
-def _budget(plan: Plan, method: Method, cell: Cell, given: int | None) -> int:
+def _budget(plan: Plan, method: Method, cell: GridCell, given: int | None) -> int:
     if given is not None:
         return checked_count("budget", given, 10_000, 10**10)
     parts = (*method.parts, cell.scenario.model)
@@ -142,10 +141,12 @@ def _budget(plan: Plan, method: Method, cell: Cell, given: int | None) -> int:
     return BUDGET if is_quick else SLOW_BUDGET
 
 
-class _Searches(WorkQueue):
+class _SearchTasks(TaskSource):
     """A search is one task, so that no round of its optimiser waits for the network."""
 
-    def __init__(self, plan: Plan, stored: WorstCases, pairs: list[tuple[Cell, Search]]) -> None:
+    def __init__(
+        self, plan: Plan, stored: WorstCases, pairs: list[tuple[GridCell, Search]]
+    ) -> None:
         super().__init__(search, len(pairs))
         self._code, self._stored = plan.code, stored
         self._cells = {id(one): cell for cell, one in pairs}

@@ -12,24 +12,24 @@ from pathlib import Path
 
 from simstudy.cluster.backend import Backend
 from simstudy.cluster.batch import WalltimeNear, cancel_workers
-from simstudy.cluster.batch_queue import COORDINATOR, STARTED, WORKER, BatchQueue, never_starts
 from simstudy.cluster.profile import Profile, walltime_seconds
 from simstudy.cluster.queues.common import QueueBusy, QueueError
+from simstudy.cluster.study_jobs import COORDINATOR, STARTED, WORKER, StudyJobs, never_starts
 from simstudy.core.errors import IncompleteError, InputError, SimstudyError, about
 from simstudy.design.study import load_study
 from simstudy.io.files import writing
 from simstudy.io.messages import say
 from simstudy.io.workspace import StudyPaths, locate
 from simstudy.results.folder import read_manifest
-from simstudy.runner.backends import cluster_opener, queue_status, sized_profile
-from simstudy.runner.dropped import dropped
-from simstudy.runner.migration.inventory import keep_inventory
+from simstudy.runner.check import describe_problem, try_plugins
+from simstudy.runner.dispatch.backends import cluster_opener, queue_status, sized_profile
+from simstudy.runner.migration.adoption import keep_inventory
 from simstudy.runner.plan import make_plan
-from simstudy.runner.redo import Discard, Redo
 from simstudy.runner.run import Summary, run_study
-from simstudy.runner.state import locked, run_options, write_status
-from simstudy.runner.stored_work import StoredWork
-from simstudy.runner.try_plugins import describe_problem, try_plugins
+from simstudy.runner.stored.blocks import StoredWork
+from simstudy.runner.stored.changes import dropped
+from simstudy.runner.stored.redo import Discard, Redo
+from simstudy.runner.stored.state import locked, run_options, write_status
 from simstudy.store.parts import Store
 
 HANDOVER_SECONDS = (15.0, 600.0)  # before its walltime; within these limits, a tenth of it
@@ -65,30 +65,30 @@ class Submission:
 
 
 def _coordinator_files(
-    submission: Submission, batch_queue: BatchQueue, profile: Profile, name: str
+    submission: Submission, study_jobs: StudyJobs, profile: Profile, name: str
 ) -> dict[str, str]:
     arguments = [json.dumps(asdict(submission), ensure_ascii=False)]
     with about(submission.profile):
-        script = batch_queue.script(profile, "simstudy.cli.coordinator", arguments)
-        return batch_queue.queue.files(profile.for_coordinator(), name, script)
+        script = study_jobs.script(profile, "simstudy.cli.coordinator", arguments)
+        return study_jobs.queue.files(profile.for_coordinator(), name, script)
 
 
 def scripts(submission: Submission) -> dict[str, str]:
     """The files of the coordinator's job and of one job of workers. Nothing is written."""
     paths, profile = submission.paths(), submission.queue_profile()
     make_plan(load_study(paths, submission.plugins, submission.replicates))
-    batch_queue = BatchQueue.of(profile, paths.jobs)
-    coordinator, worker = map(batch_queue.new_name, (COORDINATOR, WORKER))
-    files = _as_sent(batch_queue, _coordinator_files(submission, batch_queue, profile, coordinator))
+    study_jobs = StudyJobs.of(profile, paths.jobs)
+    coordinator, worker = map(study_jobs.new_name, (COORDINATOR, WORKER))
+    files = _as_sent(study_jobs, _coordinator_files(submission, study_jobs, profile, coordinator))
     if profile.nodes:
-        return files | {f"{worker}.sh": batch_queue.worker_script(profile, worker)}
-    return files | _as_sent(batch_queue, batch_queue.worker_files(profile, worker))
+        return files | {f"{worker}.sh": study_jobs.worker_script(profile, worker)}
+    return files | _as_sent(study_jobs, study_jobs.worker_files(profile, worker))
 
 
-def _as_sent(batch_queue: BatchQueue, files: dict[str, str]) -> dict[str, str]:
+def _as_sent(study_jobs: StudyJobs, files: dict[str, str]) -> dict[str, str]:
     """With a last comment that shows the command, whose flags count before the header."""
     *_, last = files
-    command = shlex.join(batch_queue.queue.submission(batch_queue.logs / last))
+    command = shlex.join(study_jobs.queue.submission(study_jobs.logs / last))
     return files | {last: f"{files[last]}# Submitted with: {command}\n"}
 
 
@@ -98,14 +98,14 @@ def submit(submission: Submission, redo: Redo | None = None) -> Path:
     What is to be done again is dropped here, once, and the coordinators simply find it missing.
     """
     paths, profile = submission.paths(), submission.queue_profile()
-    batch_queue = BatchQueue.of(profile, paths.jobs)
-    batch_queue.require()
-    name = batch_queue.new_name(COORDINATOR)
-    files = _coordinator_files(submission, batch_queue, profile, name)
+    study_jobs = StudyJobs.of(profile, paths.jobs)
+    study_jobs.require()
+    name = study_jobs.new_name(COORDINATOR)
+    files = _coordinator_files(submission, study_jobs, profile, name)
     plan = make_plan(load_study(paths, submission.plugins, submission.replicates))
     read_manifest(paths.results)
     with locked(paths):
-        if waiting := batch_queue.live_jobs(COORDINATOR):
+        if waiting := study_jobs.live_jobs(COORDINATOR):
             raise IncompleteError(
                 f'"{paths.name}" is already in the queue, as job {waiting[0].id}. '
                 "Wait for it, or cancel it first."
@@ -117,7 +117,7 @@ def submit(submission: Submission, redo: Redo | None = None) -> Path:
         with writing(paths.jobs):
             plan.study.cubes.save()  # another processor might move the points
         with about(submission.profile):
-            _submit_checked(batch_queue, files)
+            _submit_checked(study_jobs, files)
         for note in dropped(plan):
             say(note)
         if discard:
@@ -127,13 +127,13 @@ def submit(submission: Submission, redo: Redo | None = None) -> Path:
         progress = {"jobs": len(plan.job_of), "done": work.jobs_done()}
         options = run_options(submission.plugins, submission.replicates)
         write_status(paths, **_queued(profile, name), **progress, **options)
-    return batch_queue.log(name)
+    return study_jobs.log(name)
 
 
-def _submit_checked(batch_queue: BatchQueue, files: dict[str, str]) -> None:
+def _submit_checked(study_jobs: StudyJobs, files: dict[str, str]) -> None:
     """A queue may accept a job that it will never start."""
     try:
-        batch_queue.submit(files)
+        study_jobs.submit(files)
     except QueueBusy:
         raise
     except QueueError as error:
@@ -141,10 +141,10 @@ def _submit_checked(batch_queue: BatchQueue, files: dict[str, str]) -> None:
     with suppress(QueueError):  # the job is in, and `status` will show its reason
         for pause in (0, REASON_SECONDS):
             time.sleep(pause)
-            hopeless = list(filter(batch_queue.queue.is_hopeless, batch_queue.jobs(COORDINATOR)))
+            hopeless = list(filter(study_jobs.queue.is_hopeless, study_jobs.jobs(COORDINATOR)))
             if not hopeless:
                 return
-        batch_queue.cancel(hopeless, patience=0)
+        study_jobs.cancel(hopeless, patience=0)
         raise InputError(f"the coordinator's {never_starts(hopeless[0])}")
 
 
@@ -200,12 +200,12 @@ def _hand_over(submission: Submission, profile: Profile, near: WalltimeNear) -> 
             f"late, raise coordinator_walltime. {again}"
         )
     paths = submission.paths()
-    batch_queue = BatchQueue.of(profile, paths.jobs)
-    name = batch_queue.new_name(COORDINATOR)
+    study_jobs = StudyJobs.of(profile, paths.jobs)
+    name = study_jobs.new_name(COORDINATOR)
     successor = replace(submission, successor=True, idle_coordinators=idle)
     try:
-        batch_queue.submit(_coordinator_files(successor, batch_queue, profile, name))
+        study_jobs.submit(_coordinator_files(successor, study_jobs, profile, name))
     except QueueError as error:
         raise IncompleteError(f"the next coordinator was not queued. {again}\n{error}") from None
     write_status(paths, **_queued(profile, name))
-    say(f"The walltime is near. The run goes on in {batch_queue.log(name)}")
+    say(f"The walltime is near. The run goes on in {study_jobs.log(name)}")

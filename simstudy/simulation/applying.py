@@ -12,12 +12,10 @@ import numpy as np
 
 from simstudy.core import limits
 from simstudy.core.catalogue import Catalogue, Method
-from simstudy.core.data import Array, Data, freeze, map_arrays, with_keys
+from simstudy.core.data import Array, Data, completed, freeze, map_arrays, with_keys
 from simstudy.core.errors import ContractError, InputError, suggest
-from simstudy.core.estimate import Estimate, Estimates
-from simstudy.core.given_data import completed
 from simstudy.core.needs import unmet
-from simstudy.core.outcome import Issue
+from simstudy.core.outcome import Estimate, Estimates, Issue
 from simstudy.plugins import applied
 from simstudy.plugins.contract import FIELDS, NoAnswerError
 from simstudy.simulation.evaluate import Evaluator

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import math
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -13,12 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.core.alternatives import TWO_SIDED
 from simstudy.core.catalogue import Method, Part
 from simstudy.core.data import Array, Data, Fit, freeze, seeds, shared, take, take_fit
 from simstudy.core.errors import ContractError, IncompleteError, blamed_line
-from simstudy.core.estimate import Estimate
-from simstudy.core.outcome import Issue, Outcome
+from simstudy.core.estimands import TWO_SIDED
+from simstudy.core.outcome import Estimate, Issue, Outcome
 from simstudy.core.streams import Reseeder
 from simstudy.methods.fitting import weighted_fit
 from simstudy.plugins.contract import (
@@ -29,11 +29,9 @@ from simstudy.plugins.contract import (
     checked_batch,
     defects,
 )
-from simstudy.plugins.imports import own_modules
-from simstudy.plugins.inputs import folder_of
-from simstudy.simulation.kept import Memory
+from simstudy.plugins.identity.inputs import folder_of, own_modules
+from simstudy.simulation.memory import Memory
 from simstudy.simulation.one_sided import STUDY_GAP, normal_scores, one_sided
-from simstudy.simulation.splitting import isolate
 
 MAX_MESSAGE = 300
 _REDRAWN = (
@@ -310,3 +308,22 @@ class _Call:
         if alone and self.log:
             self._collect_warnings(rows.start)
         return troubled
+
+
+def isolate(n: int, is_troubled: Callable[[slice], bool]) -> None:
+    """Try pieces of a troubled batch, until each row has been in a clean piece or was alone.
+
+    A piece is as long as has an even chance to be clean, at the rate seen so far, and a troubled
+    one is halved down to its first troubled row. So rare trouble costs few calls, and trouble
+    everywhere little more than one call a row.
+    """
+    done, found = 0, 0
+    suspects = n  # the rows from `done` up to here hold trouble
+    while done < n:
+        size = (suspects - done) / 2 if suspects > done else math.log(2) * done / max(1, found)
+        stop = min(n, done + max(1, int(size)))
+        troubled = is_troubled(slice(done, stop))
+        if troubled and stop - done > 1:
+            suspects = stop
+        else:
+            done, found, suspects = stop, found + troubled, stop if troubled else suspects

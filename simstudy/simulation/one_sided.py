@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from simstudy.core.alternatives import is_directed
 from simstudy.core.catalogue import Method
 from simstudy.core.data import Array
 from simstudy.core.errors import ContractError
+from simstudy.core.estimands import is_directed
 from simstudy.core.outcome import Issue, Outcome
 
 LEAST_P = 1e-5  # that is read from intervals

@@ -10,7 +10,6 @@ import numpy as np
 
 from simstudy.core import streams
 from simstudy.core.catalogue import Part
-from simstudy.core.configuration import Configuration
 from simstudy.core.data import (
     Array,
     Data,
@@ -22,8 +21,9 @@ from simstudy.core.data import (
     with_keys,
 )
 from simstudy.core.errors import ContractError
-from simstudy.models.effects import true_effects
+from simstudy.core.parameters import Configuration
 from simstudy.models.inputs import Inputs, is_random_effects
+from simstudy.models.random_effects import true_effects
 from simstudy.models.selection import SELECTION, selected
 
 

@@ -22,7 +22,7 @@ from simstudy.core.data import Array
 from simstudy.core.version import STORE_FORMAT
 from simstudy.io.files import check_format, read_json, write_json, writing
 from simstudy.io.lock import confirm_locks
-from simstudy.performance.record import Record
+from simstudy.performance.sums import Record
 
 MAX_PARTS = 64
 MERGE_BELOW_BYTES = 64 * 2**20

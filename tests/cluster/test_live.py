@@ -23,8 +23,8 @@ from commands import (
 from support import executable, write
 
 import simstudy
-from simstudy.cluster.batch_queue import COORDINATOR, WORKER, BatchQueue
 from simstudy.cluster.queues.common import RUNNING
+from simstudy.cluster.study_jobs import COORDINATOR, WORKER, StudyJobs
 from simstudy.io.files import read_json
 
 KIND = os.environ.get("SIMSTUDY_TEST_QUEUE")
@@ -42,7 +42,7 @@ class Site:
     def __init__(self, root):
         self.folder = root / 'it\'s a "folder" $PATH; 100%j'
         self.file, self.gate = study(self.folder, **KEYS), self.folder / "gate"
-        self.batch_queue = BatchQueue(KIND, self.folder / "jobs/s")
+        self.study_jobs = StudyJobs(KIND, self.folder / "jobs/s")
 
     def arguments(self, verb, **keys):
         lines = [f"{key} = {json.dumps(value)}" for key, value in (PROFILE | keys).items()]
@@ -56,10 +56,10 @@ class Site:
         return read_json(self.folder / "jobs/s/status.json") or {}
 
     def logs(self):
-        return [log.read_text() for log in self.batch_queue.logs.glob("*.log")]
+        return [log.read_text() for log in self.study_jobs.logs.glob("*.log")]
 
     def running(self, role):
-        return {job.id for job in self.batch_queue.jobs(role) if job.state == RUNNING}
+        return {job.id for job in self.study_jobs.jobs(role) if job.state == RUNNING}
 
     def wait_for_progress(self):
         before = stored(self.folder)
@@ -68,10 +68,10 @@ class Site:
 
     def assert_finishes(self, local):
         self.gate.unlink(missing_ok=True)
-        wait_until(lambda: not self.batch_queue.jobs(), 240)
+        wait_until(lambda: not self.study_jobs.jobs(), 240)
         assert state(self.folder) == "done"
         assert_identical(performance(self.folder), local)
-        assert not self.batch_queue.connection.parent.exists()
+        assert not self.study_jobs.connection.parent.exists()
 
 
 @pytest.fixture(scope="module")
@@ -84,7 +84,7 @@ def local(tmp_path_factory):
 def site(tmp_path):
     site = Site(tmp_path)
     yield site
-    site.batch_queue.cancel(site.batch_queue.jobs(), patience=0)
+    site.study_jobs.cancel(site.study_jobs.jobs(), patience=0)
 
 
 def before_sbatch(folder, body):
@@ -126,11 +126,11 @@ def test_run_survives_cancelled_workers_and_opens_no_door(site, local):
         assert {address.ip for address in running.listening()} == {"127.0.0.1"}
         ends = [c for c in psutil.Process(running.process.pid).net_connections() if c.raddr]
         assert ends and all(8700 in (end.laddr.port, end.raddr.port) for end in ends)
-        assert site.batch_queue.connection.stat().st_mode & 0o777 == 0o600
+        assert site.study_jobs.connection.stat().st_mode & 0o777 == 0o600
         (worker, *_) = running.family("execution.sandbox_process")
         assert worker.environ()["OPENBLAS_NUM_THREADS"] == "1"
         cancelled = site.running(WORKER)
-        site.batch_queue.cancel(site.batch_queue.jobs(), patience=0)
+        site.study_jobs.cancel(site.study_jobs.jobs(), patience=0)
         wait_until(lambda: site.running(WORKER) - cancelled)
         site.gate.unlink()
         running.finish()
@@ -145,7 +145,7 @@ def test_a_killed_coordinator_loses_its_workers_and_can_be_submitted_again(site,
     assert "already" in command(*site.arguments("submit"), status=1).stderr
     kill = ["scancel", "--signal=KILL", "--full"] if SLURM else ["qdel"]
     subprocess.run([*kill, *site.running(COORDINATOR)], check=True)
-    wait_until(lambda: not site.batch_queue.jobs())
+    wait_until(lambda: not site.study_jobs.jobs())
     assert state(site.folder) == "interrupted"
     site.gate.unlink()
     site.submit(jobs=2)
@@ -162,7 +162,7 @@ def test_waiting_is_no_fault_and_cancel_spares_other_jobs(site, tmp_path):
     )
     for place, remaining in ((other, 1), (site, 0)):
         assert "ended 1 batch job" in invoke("cancel", "s.toml", "--workspace", place.folder).stdout
-        assert len(site.batch_queue.jobs()) == remaining and not other.batch_queue.jobs()
+        assert len(site.study_jobs.jobs()) == remaining and not other.study_jobs.jobs()
     assert state(site.folder) == "interrupted"
 
 
@@ -175,7 +175,7 @@ def test_a_rejected_partition_is_quoted(site):
 def assert_gives_up(site, words, **keys):
     message = command(*site.arguments("run", **keys), status=1).stderr
     assert "after 3 attempts" in message and words in message
-    assert len(site.logs()) == 3 and not site.batch_queue.jobs()
+    assert len(site.logs()) == 3 and not site.study_jobs.jobs()
 
 
 @pytest.mark.parametrize("folder", ["plain", pytest.param("back\\slash", marks=slurm_only)])
@@ -210,7 +210,7 @@ def test_a_job_that_can_never_start_ends_the_run_with_its_reason(site, verb, rol
         assert f"{role} job" in message and "| PartitionTimeLimit" in message
     else:
         site.submit(queue="brief", coordinator_walltime="00:04:00")
-    wait_until(lambda: not site.batch_queue.jobs())
+    wait_until(lambda: not site.study_jobs.jobs())
     assert role or (state(site.folder) == "failed" and "| PartitionTimeLimit" in site.logs()[0])
 
 
@@ -219,11 +219,11 @@ def test_the_profile_wins_over_the_environment(site):
     variables = {"SBATCH_PARTITION": "brief", "SBATCH_TIMELIMIT": "3", "SBATCH_WAIT": "1"}
     variables |= {"SBATCH_ACCOUNT": "lab", "SQUEUE_PARTITION": "brief", "SCANCEL_STATE": "RUNNING"}
     site.submit(variables, directives=["--hold"])
-    (job,) = site.batch_queue.jobs()
+    (job,) = site.study_jobs.jobs()
     granted = subprocess.check_output(["squeue", "-h", "-j", job.id, "-o", "%P %l %a"], text=True)
     assert granted.split() == ["main", "20:00", "lab"]
     assert "ended 1 batch job" in command(site.folder, "cancel", "s.toml", **variables).stdout
-    assert not site.batch_queue.jobs()
+    assert not site.study_jobs.jobs()
 
 
 @slurm_only
@@ -231,13 +231,13 @@ def test_one_allocation_finishes_a_study_where_jobs_may_not_submit(site, local, 
     refusing = '[ -z "$SLURM_JOB_ID" ] && exec "$real" "$@"; echo "Access denied" >&2; exit 1'
     environment = before_sbatch(tmp_path, refusing)
     site.submit(environment)
-    wait_until(lambda: not site.batch_queue.jobs())
+    wait_until(lambda: not site.study_jobs.jobs())
     assert 'on Slurm "nodes"' in site.logs()[0] and "| Access denied" in site.logs()[0]
 
     site.gate.touch()
     site.submit(environment, nodes=3, setup=['echo "on $SLURMD_NODENAME"'])
     wait_until(lambda: site.status().get("workers") == 3, 180)
-    assert len(site.batch_queue.jobs()) == 1
+    assert len(site.study_jobs.jobs()) == 1
     site.assert_finishes(local)
     assert {"on n1", "on n2", "on n3"} <= set("".join(site.logs()).splitlines())
 
@@ -253,4 +253,4 @@ def test_run_with_nodes_keeps_its_workers_in_one_job(site, local):
 def test_a_job_in_an_error_state_has_its_reason_quoted(site):
     message = command(*site.arguments("run", directives=["-i /no/input"]), status=1).stderr
     assert "after 3 attempts" in message and "can't open /no/input" in message
-    assert not site.batch_queue.jobs()
+    assert not site.study_jobs.jobs()

@@ -11,10 +11,10 @@ import pytest
 from commands import invoke, study
 from support import ROOT, executable, write
 
-from simstudy.cluster.batch_queue import BatchQueue
 from simstudy.cluster.profile import read_profile
 from simstudy.cluster.queues import QUEUES
 from simstudy.cluster.queues.common import RUNNING, WAITING
+from simstudy.cluster.study_jobs import StudyJobs
 
 PROFILE = (
     'cores = 4\nmemory = "8GiB"\nwalltime = "1-01:30:00"\naccount = "acc"\nsetup = ["umask 22"]\n'
@@ -70,14 +70,14 @@ def test_a_script_asks_for_the_profile_and_keeps_paths_as_text(kind, tmp_path, m
     queue = 'queue = "short"' * (kind != "htcondor")
     text = f'kind = "{kind}"\npython = {json.dumps(str(python))}\n{PROFILE}{queue}'
     monkeypatch.chdir(folder)
-    batch_queue = BatchQueue(kind, folder)
-    files = batch_queue.worker_files(read_profile(write(folder / "p.toml", text)), "job")
+    study_jobs = StudyJobs(kind, folder)
+    files = study_jobs.worker_files(read_profile(write(folder / "p.toml", text)), "job")
     lines = list(files.values())[-1].splitlines()
     assert {PREFIXES[kind] + line for line in HEADERS[kind]} <= set(lines)
     assert "\numask 22\n" in files["job.sh"]
     said = subprocess.check_output(["bash", "-c", files["job.sh"]], cwd=tmp_path, text=True)
     assert said.splitlines()[:2] == [str(folder), "1"]
-    assert said.splitlines()[-3:] == [str(batch_queue.connection), "job", "4"]
+    assert said.splitlines()[-3:] == [str(study_jobs.connection), "job", "4"]
     assert not list(tmp_path.rglob("spoilt"))
 
 

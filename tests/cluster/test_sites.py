@@ -10,12 +10,12 @@ import pytest
 from commands import Running, command, invoke, study, wait_until
 from support import executable, write
 
-from simstudy.cluster import batch_queue, worker_jobs
+from simstudy.cluster import study_jobs, worker_jobs
 from simstudy.cluster.batch import WalltimeNear
-from simstudy.cluster.batch_queue import BatchQueue
 from simstudy.cluster.profile import read_profile
 from simstudy.cluster.queues import QUEUES
 from simstudy.cluster.queues.common import WAITING, QueueBusy, QueuedJob
+from simstudy.cluster.study_jobs import StudyJobs
 from simstudy.cluster.worker_jobs import Pace, WorkerJobs
 from simstudy.core.errors import IncompleteError
 from simstudy.runner import submission
@@ -42,7 +42,7 @@ def site(tmp_path, monkeypatch):
     for name, body in STAND_INS.items():
         executable(tmp_path / name, COMMON + body)
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
-    monkeypatch.setattr(batch_queue, "RETRY_SECONDS", (0.01, 0.02))
+    monkeypatch.setattr(study_jobs, "RETRY_SECONDS", (0.01, 0.02))
     for name in ("STEP_SECONDS", "QUICK_SECONDS", "UNLISTED_SECONDS", "SLOW_SECONDS"):
         monkeypatch.setattr(worker_jobs, name, 0.01)
     return tmp_path
@@ -59,7 +59,7 @@ def queued(site, file="jobs"):
 @contextmanager
 def keeping_jobs(site, text):
     profile = read_profile(profile_file(site, text))
-    jobs = WorkerJobs(BatchQueue.of(profile, site / "s"), profile, adopt=False)
+    jobs = WorkerJobs(StudyJobs.of(profile, site / "s"), profile, adopt=False)
     try:
         jobs.poll([], 0)
         wait_until(lambda: jobs.poll([], 0) or jobs.reasons())
@@ -79,7 +79,7 @@ def test_a_busy_controller_gets_each_job_once(site):
 def test_a_controller_that_stays_busy_is_quoted(site):
     write(site / "trouble", "lost\n" * 100)
     with pytest.raises(QueueBusy, match=TIMED_OUT):
-        BatchQueue("slurm", site, outage=0.1).submit({"job.sh": ""})
+        StudyJobs("slurm", site, outage=0.1).submit({"job.sh": ""})
 
 
 @pytest.mark.parametrize("directive", ["--clusters=far", "-M far", "#SBATCH --cluster far"])

@@ -9,7 +9,7 @@ import simstudy
 from simstudy import Arms, Data, weighted_fit
 from simstudy.core import streams
 from simstudy.core.catalogue import collecting
-from simstudy.core.configuration import Configuration
+from simstudy.core.parameters import Configuration
 from simstudy.simulation.simulate import simulate
 
 Y, V = [1, -2, 0.5, 4], [0.001, 2, 30, 1]

@@ -8,9 +8,9 @@ from scipy import special
 from support import BCG, write
 
 import simstudy
-from simstudy.datasets import trial_figures
-from simstudy.datasets.dataset import read_dataset
-from simstudy.datasets.request import Request
+from simstudy.datasets.fit import figures
+from simstudy.datasets.read.columns import Request
+from simstudy.datasets.read.dataset import read_dataset
 
 Y, SE = np.array([120, 210, 95, 180, 150, 60.0]), np.array([40, 55, 35, 60, 45, 50.0])
 
@@ -37,8 +37,8 @@ def test_text_has_the_natural_scale_and_tables_the_analysed(
 
 
 def test_the_forest_plot_of_ratios_has_a_log_axis_and_the_pooled_interval():
-    ax = trial_figures.forest(read_dataset(BCG, Request(measure="rr")), 0.95).axes[0]
-    row = simstudy.fit(BCG, measure="rr", methods=trial_figures.POOLED).iloc[0]
+    ax = figures.forest(read_dataset(BCG, Request(measure="rr")), 0.95).axes[0]
+    row = simstudy.fit(BCG, measure="rr", methods=figures.POOLED).iloc[0]
     diamond = ax.patches[0].get_xy()[:3, 0]
     assert ax.get_xscale() == "log"
     np.testing.assert_allclose(np.log(diamond), row[["lower", "value", "upper"]].to_numpy(float))

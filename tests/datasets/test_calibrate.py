@@ -11,10 +11,10 @@ from support import BCG, FIXTURES, batch, estimates
 
 import simstudy
 from simstudy.cluster.backend import ClientBackend
-from simstudy.datasets.dataset import read_dataset
-from simstudy.datasets.own_design import own_design
-from simstudy.datasets.request import Request
-from simstudy.datasets.study_file import write_study
+from simstudy.datasets.calibrate.calibration import write_study
+from simstudy.datasets.calibrate.own_design import own_design
+from simstudy.datasets.read.columns import Request
+from simstudy.datasets.read.dataset import read_dataset
 from simstudy.design.study import load_study
 from simstudy.io.workspace import locate
 
@@ -24,7 +24,8 @@ HINE, NIELWEISE = (FIXTURES / "real_data" / f"{name}.csv" for name in ("hine1989
 @pytest.fixture(autouse=True)
 def shared_worker(client, monkeypatch):
     monkeypatch.setattr(
-        "simstudy.runner.backends.local_backend", lambda _: nullcontext(ClientBackend(client))
+        "simstudy.runner.dispatch.backends.local_backend",
+        lambda _: nullcontext(ClientBackend(client)),
     )
 
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from commands import invoke
 
-from simstudy.datasets.dataset import read_dataset
-from simstudy.datasets.request import Request
+from simstudy.datasets.read.columns import Request
+from simstudy.datasets.read.dataset import read_dataset
 
 CLEAN = """study,yi,vi,ni,region
 Müller,-0.5,0.25,1200,Süd

@@ -9,8 +9,8 @@ import pytest
 from support import write
 
 import simstudy
-from simstudy.datasets.dataset import read_dataset
-from simstudy.datasets.request import Request
+from simstudy.datasets.read.columns import Request
+from simstudy.datasets.read.dataset import read_dataset
 from simstudy.design.study import load_study
 from simstudy.io.sheet import is_summary
 from simstudy.io.workspace import locate

@@ -7,7 +7,7 @@ import pytest
 from commands import invoke
 from support import ROOT, write
 
-from simstudy.core.draws import NumpyDraw
+from simstudy.core.parameters import NumpyDraw
 from simstudy.design.study import load_study
 from simstudy.io.workspace import locate
 

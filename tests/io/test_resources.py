@@ -7,7 +7,7 @@ import pytest
 from support import write
 
 from simstudy.core.errors import InputError
-from simstudy.io import resources
+from simstudy.io import processes
 
 
 @pytest.mark.parametrize(
@@ -31,22 +31,22 @@ from simstudy.io import resources
 )
 def test_the_cores_are_those_granted(variables, groups, files, cores, tmp_path, monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
-    monkeypatch.setattr(resources, "CGROUPS", tmp_path)
-    monkeypatch.setattr(resources, "OWN_CGROUPS", write(tmp_path / "own", groups))
+    monkeypatch.setattr(processes, "CGROUPS", tmp_path)
+    monkeypatch.setattr(processes, "OWN_CGROUPS", write(tmp_path / "own", groups))
     for name, text in files.items():
         write(tmp_path / name, text)
     with monkeypatch.context() as patch:
         patch.setattr(os, "environ", variables)
-        assert resources.available_cores() == cores
+        assert processes.available_cores() == cores
 
 
 def test_the_soft_limit_on_open_files_is_raised_and_a_low_hard_one_is_named():
     before = _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     try:
         resource.setrlimit(resource.RLIMIT_NOFILE, (512, hard))
-        resources.allow_open_files(400, 2)
+        processes.allow_open_files(400, 2)
         assert resource.getrlimit(resource.RLIMIT_NOFILE)[0] > 800
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, before)
     with pytest.raises(InputError, match=f"the hard limit here is {hard:,}"):
-        resources.allow_open_files(hard // 2, 2)
+        processes.allow_open_files(hard // 2, 2)

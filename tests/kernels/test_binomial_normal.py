@@ -3,8 +3,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special
 
-from simstudy.kernels.binomial_normal import fit_binomial_normal
-from simstudy.kernels.logistic_normal import MU, MU_MU, TAU, VALUE, table_likelihoods
+from simstudy.kernels.counts.odds import (
+    MU,
+    MU_MU,
+    TAU,
+    VALUE,
+    fit_binomial_normal,
+    table_likelihoods,
+)
 
 Z = np.linspace(-9, 9, 1801)
 

@@ -4,7 +4,7 @@ from scipy import stats
 from variances import in_one_piece
 
 from simstudy.core.streams import replicate_keys
-from simstudy.kernels.bootstrap import bootstrap, resamples
+from simstudy.kernels.resampling import bootstrap, resamples
 
 KEYS = replicate_keys(1, "bootstrap")
 

@@ -4,8 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 from support import estimates, outcome, sample
 
-from simstudy.kernels.clipped_binomial import fit_clipped_binomial
-from simstudy.kernels.clipped_normal import profile_likelihoods
+from simstudy.kernels.counts.risks import fit_clipped_binomial, profile_likelihoods
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(200)
 BOTH = pytest.mark.parametrize("log", [True, False], ids=["rr", "rd"])

@@ -6,7 +6,7 @@ import tempfile
 
 import numpy as np
 
-from simstudy.kernels.compiler import kernel
+from simstudy.kernels.vector.compiler import kernel
 
 
 def halve(x):
@@ -25,7 +25,7 @@ def test_a_later_job_loads_what_an_earlier_one_compiled(tmp_path, monkeypatch):
         return compiled.stats.cache_misses.total()
 
     monkeypatch.setattr(fcntl, "flock", no_flock)
-    monkeypatch.setattr(halve, "__module__", "simstudy.kernels.quantiles")
+    monkeypatch.setattr(halve, "__module__", "simstudy.kernels.vector.quantiles")
     monkeypatch.setenv("SIMSTUDY_CACHE", str(tmp_path / "home"))
     assert (compilations("first"), compilations("second")) == (2, 0)
     next(tmp_path.glob("home/*/*.nbc")).write_bytes(b"damaged")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from simstudy.kernels.far_tails import chisquare_score, log_t_density, log_t_tail, normal_score
+from simstudy.kernels.distributions import chisquare_score, log_t_density, log_t_tail, normal_score
 
 FAR_OUT = [(3, 1e80), (200, 300), (1500, 39), (1500, 60), (1e5, 32), (1e5, 45), (1e5, 2000)]
 

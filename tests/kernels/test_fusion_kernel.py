@@ -4,8 +4,8 @@ from scipy.optimize import isotonic_regression
 from variances import in_one_piece
 
 from simstudy.core.streams import replicate_keys
-from simstudy.kernels.bootstrap import resamples
 from simstudy.kernels.fusion import PENALTIES, STEPS_PER_DOUBLING, best_lambdas, paths
+from simstudy.kernels.resampling import resamples
 
 KEYS = replicate_keys(1, "fusion")
 

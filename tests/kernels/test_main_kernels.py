@@ -7,7 +7,7 @@ from scipy import stats
 
 from simstudy.core.streams import replicate_keys
 from simstudy.kernels.least_squares import least_squares
-from simstudy.kernels.pivots import pivot_chunks, pivot_quantiles
+from simstudy.kernels.pivots.regression import pivot_chunks, pivot_quantiles
 from simstudy.kernels.profile import invert_q
 
 SHAPES = [(2, 1), (3, 2), (7, 2), (13, 2), (6, 5), (41, 5)]

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from simstudy.kernels.noncentrality import noncentrality
+from simstudy.kernels.distributions import noncentrality
 
 
 @pytest.mark.parametrize("df", [1, 2, 14, 999])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from simstudy.kernels.quantiles import quantiles
+from simstudy.kernels.vector.quantiles import quantiles
 
 SHAPES = {
     "normal": lambda z: z,

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from simstudy.kernels.hulls import hull
-from simstudy.kernels.refits import refits
+from simstudy.kernels.least_squares import refits
+from simstudy.kernels.roots import hull
 
 
 @pytest.mark.parametrize("k", [5, 400])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from simstudy.kernels.t_sums import inverse_variance, sum_quantiles
+from simstudy.kernels.distributions import inverse_variance, sum_quantiles
 
 UPPER = np.array([0.505, 0.75, 0.975, 0.9995, 0.999999])
 ANY = np.array([0.001, 0.3, 0.95, 0.999, 0.999999])

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 from simstudy.core.streams import derive, replicate_keys
-from simstudy.kernels import variates
-from simstudy.kernels.simd import WIDTH, load, store
+from simstudy.kernels.vector import variates
+from simstudy.kernels.vector.simd import WIDTH, load, store
 
 TAILS = np.array([1e-5, 1e-4, 1e-3, 1e-2])
 EDGES = np.concatenate([[0], TAILS, np.linspace(0.02, 0.98, 49), 1 - TAILS[::-1], [1]])

@@ -9,7 +9,7 @@ from support import FIXTURES, batch, estimates, outcome, sample
 from simstudy.core.data import Arms, take
 from simstudy.core.effect_sizes import effect_sizes
 from simstudy.core.errors import ContractError
-from simstudy.core.estimate import p_values
+from simstudy.core.outcome import p_values
 
 PINNED = json.loads((FIXTURES / "counts.json").read_text())["sets"]
 

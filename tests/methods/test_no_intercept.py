@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import BCG, FIXTURES, estimates, sample
 
 import simstudy
-from simstudy.core.configuration import Configuration
 from simstudy.core.needs import unmet
+from simstudy.core.parameters import Configuration
 from simstudy.plugins.contract import FIELDS
 from simstudy.plugins.loading import load_catalogue
 from simstudy.simulation.evaluate import Evaluator

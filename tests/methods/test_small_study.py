@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from support import FIXTURES, batch, estimates, sample
 
-from simstudy.core.estimate import p_values
 from simstudy.core.needs import unmet
+from simstudy.core.outcome import p_values
 
 PINNED = json.loads((FIXTURES / "field_methods.json").read_text())
 Y, V = np.array(PINNED["y"]), np.array(PINNED["v"])

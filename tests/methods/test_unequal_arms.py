@@ -9,8 +9,8 @@ from support import batch, estimates, sample
 
 from simstudy.core.data import Arms, seeds
 from simstudy.core.effect_sizes import effect_sizes
-from simstudy.kernels.bootstrap import resamples
 from simstudy.kernels.fusion import best_lambdas, paths
+from simstudy.kernels.resampling import resamples
 
 DIFFERENCES = np.array([-2.0, -1, 0, 1, 2])
 SIZE_T, SIZE_C = np.array([200.0, 12, 40, 9, 70]), np.array([50.0, 90, 6, 9, 8])

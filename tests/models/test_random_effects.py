@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from support import sample
 
-from simstudy.models.effects import DISTRIBUTION
 from simstudy.models.normal import canonical, mean_response
+from simstudy.models.random_effects import DISTRIBUTION
 
 # Each distribution in any location and scale, and the sign that it is given.
 LAWS = {

@@ -7,8 +7,7 @@ from scipy import stats
 import simstudy
 from simstudy.core.catalogue import REGISTERED
 from simstudy.core.errors import ContractError
-from simstudy.performance import optional_measures  # noqa: F401
-from simstudy.performance.from_estimates import figure_of
+from simstudy.performance.added import figure_of
 
 N, BATCHES = 1000, 40
 

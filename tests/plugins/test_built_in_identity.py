@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from simstudy.plugins.fingerprint import fingerprint
+from simstudy.plugins.identity.fingerprint import fingerprint
 from simstudy.plugins.loading import load_catalogue
 
 

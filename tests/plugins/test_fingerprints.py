@@ -12,9 +12,9 @@ from support import ROOT, write
 
 import simstudy
 from simstudy.core.catalogue import REGISTERED
-from simstudy.plugins import pickling
-from simstudy.plugins.fingerprint import fingerprint
+from simstudy.plugins.identity.fingerprint import fingerprint
 from simstudy.plugins.loading import load_catalogue
+from simstudy.plugins.shipping import pickling
 
 OPENING = """\
 import collections, dataclasses, enum, functools, logging, os, pathlib, re, types, typing
@@ -154,7 +154,7 @@ def test_another_minor_version_of_python_gives_the_same_digests(tmp_path):
     files = {case: str(plugin(tmp_path / case, case, "1.0")) for case in CASES}
     script = f"""if True:
         import json, pathlib, sys
-        from simstudy.plugins.fingerprint import fingerprint
+        from simstudy.plugins.identity.fingerprint import fingerprint
         from simstudy.plugins.loading import load_catalogue
         assert sys.version_info[:2] != {sys.version_info[:2]}
         load = lambda file: load_catalogue([pathlib.Path(file)])[0].methods()["m"].parts[0]

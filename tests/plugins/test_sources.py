@@ -11,13 +11,12 @@ from support import write
 
 import simstudy
 from simstudy.design.study import load_study
-from simstudy.execution.execute import execute
-from simstudy.execution.tasks import Task
+from simstudy.execution.tasks import Task, execute
 from simstudy.io.workspace import locate
 from simstudy.runner.plan import make_plan
 
 COPIES = """
-from simstudy.methods.tau2.classical import dersimonian_laird
+from simstudy.methods.tau2.estimators import dersimonian_laird
 simstudy.heterogeneity("copy", batched=True)(lambda data: dersimonian_laird(data))
 
 @simstudy.heterogeneity("by-hand")

@@ -9,11 +9,11 @@ from commands import invoke, needs_tool, study
 from matplotlib.text import Text
 
 import simstudy
-from simstudy.report import answer, drawing
-from simstudy.report.contents import pictures
-from simstudy.report.figures import fonts
-from simstudy.report.standings import Standings
-from simstudy.report.verdicts import judge
+from simstudy.report.advice import wording
+from simstudy.report.advice.ranking import Standings, judge
+from simstudy.report.figures import rendering
+from simstudy.report.page import drawing
+from simstudy.report.page.contents import pictures
 from simstudy.report.view import View
 from simstudy.results.stored import StoredResults
 
@@ -62,11 +62,11 @@ def runs(client, tmp_path_factory):
 
 
 def test_a_recommendation_says_that_stress_has_not_been_run(runs):
-    assert text(answer.headline(runs[0])) == (
+    assert text(wording.headline(runs[0])) == (
         "For the mean effect β₀, use cornered, the narrowest of the 4 intervals shown to cover at "
         "least 94% in all 4 configurations; stress has not been run on it."
     )
-    words = text(answer.cautions(runs[0]))
+    words = text(wording.cautions(runs[0]))
     assert re.match(
         r"1 narrower interval is undecided.* more replicates in all \(.* s on one core", words
     )
@@ -74,10 +74,10 @@ def test_a_recommendation_says_that_stress_has_not_been_run(runs):
 
 def test_what_stress_refutes_is_not_recommended_and_only_true_ties_are_ties(runs):
     after = standings(runs[1])
-    sentence = text(answer.headline(after))
+    sentence = text(wording.headline(after))
     assert "use safe, the narrowest of the 3" in sentence and "(tied with the-same)" in sentence
     assert "stress found nothing worse than 0.99" in sentence
-    assert "refuted by stress: cornered." in text(answer.cautions(after))
+    assert "refuted by stress: cornered." in text(wording.cautions(after))
     stressed = runs[1].stress.set_index("method")["value"]
     (crosses,) = runs[1].plot("answer").findobj(lambda artist: artist.get_gid() == "stress")
     assert sorted(crosses.get_offsets()[:, 0].compressed()) == sorted(stressed)
@@ -94,14 +94,14 @@ def test_where_none_holds_a_refuted_method_may_still_be_the_closest(runs):
 
 def test_the_users_method_is_compared_by_the_paired_difference(runs):
     (gap,) = runs[1].table("width", methods="safe", versus="fe+wald")["value"]
-    words = text(answer.own_claims(standings(runs[1])))
+    words = text(wording.own_claims(standings(runs[1])))
     assert words.startswith("Of your 4, safe holds") and "is above that of fe+wald" in words
     assert f"the paired difference is +{gap:.4g}" in words
 
 
 def test_labels_reach_figures_and_tables_but_not_data(runs, monkeypatch):
     results = runs[1]
-    monkeypatch.setattr(fonts, "_fallbacks", lambda characters: ([], characters))
+    monkeypatch.setattr(rendering, "_fallbacks", lambda characters: ([], characters))
     with pytest.warns(UserWarning, match="No font on this machine has the characters 全安"):
         figure = results.plot("scatter", measure="coverage")
     shown = {artist.get_text() for artist in figure.findobj(Text)}

@@ -3,9 +3,8 @@ import re
 
 from support import ROOT
 
-from simstudy.performance import optional_measures  # noqa: F401  # registers them
 from simstudy.plugins.loading import load_catalogue
-from simstudy.report.bibliography import bibliography, cited_in
+from simstudy.report.text.bibliography import bibliography, cited_in
 
 BUILT_INS = [part for part in load_catalogue()[0].parts if part.builtin]
 

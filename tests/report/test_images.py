@@ -10,9 +10,8 @@ import pytest
 from commands import needs_tool
 from PIL import Image, ImageFilter
 
-from simstudy.report.figures.fonts import cover
+from simstudy.report.figures.rendering import DPI, cover, rendered
 from simstudy.report.figures.style import SETTINGS, new_figure
-from simstudy.report.images import DPI, rendered
 
 
 def example(label):

@@ -6,9 +6,8 @@ from commands import needs_tool, study
 from support import FIXTURES, write
 
 import simstudy
-from simstudy.report.bibliography import bibliography
-from simstudy.report.bibtex import bibtex
-from simstudy.report.methods_text import MethodsText
+from simstudy.report.text.bibliography import bibliography, bibtex
+from simstudy.report.text.methods import MethodsText
 from simstudy.report.view import View
 
 ARTICLE = r"""

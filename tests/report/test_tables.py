@@ -9,7 +9,7 @@ from commands import invoke, needs_tool
 from reported import NAMES
 
 import simstudy
-from simstudy.report.layout import with_error
+from simstudy.report.tables.layout import with_error
 
 
 def test_tables_equal_an_aggregation_of_the_estimates(results):

@@ -11,7 +11,7 @@ import simstudy
 from simstudy.design.study import load_study
 from simstudy.io.workspace import locate
 from simstudy.runner.plan import make_plan
-from simstudy.runner.stored_work import StoredWork
+from simstudy.runner.stored.blocks import StoredWork
 from simstudy.store.parts import Store
 
 PLUGIN = """
@@ -56,7 +56,7 @@ def finished(original, tmp_path):
 
 
 def test_a_second_run_computes_nothing_and_starts_no_cluster(finished, monkeypatch):
-    monkeypatch.setattr("simstudy.runner.backends.local_backend", None)
+    monkeypatch.setattr("simstudy.runner.dispatch.backends.local_backend", None)
     before = (finished / "results/s/performance.parquet").stat().st_mtime_ns
     assert (
         "Nothing to compute" in invoke("run", finished / "s.toml", "--workspace", finished).stdout

@@ -8,7 +8,7 @@ from commands import assert_identical, invoke, performance, study
 from support import write
 
 import simstudy
-from simstudy.store.kept import estimates_store
+from simstudy.store.side_stores import estimates_store
 
 PLUGIN = """
 def pause():

@@ -19,11 +19,11 @@ from simstudy.core.catalogue import REGISTERED
 from simstudy.design.study import load_study
 from simstudy.io.workspace import locate
 from simstudy.plugins.loading import load_file
-from simstudy.runner.migration import released_hash, trust
+from simstudy.runner.migration import old_hash, trust
 from simstudy.runner.migration.sha256 import Sha256
 from simstudy.runner.plan import make_plan
-from simstudy.runner.reasons import why_computed_again
-from simstudy.runner.stored_work import StoredWork
+from simstudy.runner.stored.blocks import StoredWork
+from simstudy.runner.stored.changes import why_computed_again
 from simstudy.store.parts import Store
 
 same_python = pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="hashed by Python 3.11")
@@ -59,7 +59,7 @@ def test_a_finished_workspace_has_nothing_to_compute(old, monkeypatch):
     assert "Work left: none" in invoke("plan", "more.toml", "--plugin", "extra.py").stdout
     assert json.loads(invoke("status", "more.toml", "--json").stdout)["state"] == "done"
     assert "Nothing to compute" in invoke("run", "more.toml").stdout  # which replaces the manifest
-    monkeypatch.setattr(released_hash, "_plugin_hash", lambda *_: "by another Python")
+    monkeypatch.setattr(old_hash, "_plugin_hash", lambda *_: "by another Python")
     for _ in range(2):
         assert "Nothing to compute" in invoke("run", "more.toml", "--plugin", "extra.py").stdout
         edit(old / "extra.py", "import os", "# A comment.\nimport os")
@@ -140,10 +140,10 @@ def test_a_built_in_is_adopted_whatever_its_code_until_its_revision_is_raised(ol
 
 
 def test_the_last_results_vouch_for_hashes_of_another_processor_or_python(old, monkeypatch):
-    tables = json.loads(json.dumps(released_hash._tables()))
+    tables = json.loads(json.dumps(old_hash._tables()))
     for table in tables.values():
         table["hashes"]["heterogeneity reml"] = "other"
-    monkeypatch.setattr(released_hash, "_tables", lambda: tables)
+    monkeypatch.setattr(old_hash, "_tables", lambda: tables)
     assert left(old)[0] == ["reader"]
     edit(old / "jobs/more/status.json", '"done",', '"interrupted",')
     assert left(old)[0] == ["reml+kh", "reader"]

@@ -15,11 +15,12 @@ from support import FIXTURES, write
 import simstudy
 from simstudy.design.study import load_study
 from simstudy.io.workspace import locate
-from simstudy.plugins import loading, shipping
-from simstudy.plugins.inputs import Input
+from simstudy.plugins import loading
+from simstudy.plugins.identity.inputs import Input
+from simstudy.plugins.shipping import shipment
 from simstudy.runner.plan import make_plan
-from simstudy.runner.reasons import why_computed_again
-from simstudy.runner.stored_work import StoredWork
+from simstudy.runner.stored.blocks import StoredWork
+from simstudy.runner.stored.changes import why_computed_again
 from simstudy.store.parts import Store
 
 OPENING = (
@@ -159,7 +160,7 @@ def test_a_worker_without_the_files_gets_them_and_an_edit_can_be_undone(moved, c
         edit(moved, name)
     log = (moved / "m13/log").read_text()
     with monkeypatch.context() as patch:
-        patch.setattr(shipping, "as_it_is", lambda kind, name: Input(kind, name, "not there"))
+        patch.setattr(shipment, "as_it_is", lambda kind, name: Input(kind, name, "not there"))
         found = values(moved, client)
     assert found == dict.fromkeys(["filler", *NAMES], 0.75) | {NAMES[-1]: 0.25}
     assert (moved / "m13/log").read_text() == log  # so the worker had a folder of its own

@@ -7,7 +7,7 @@ import pytest
 from commands import assert_identical, invoke, performance, study
 
 import simstudy
-from simstudy.runner.settled_work import FIRST_BLOCK
+from simstudy.runner.stored.blocks import FIRST_BLOCK
 from simstudy.store.parts import Store
 
 PLUGIN = """
@@ -59,7 +59,7 @@ def test_it_decides_what_was_open_and_spends_nothing_else(runs):
 
 def test_it_is_stored_and_kept(runs, tmp_path, monkeypatch):
     folder = shutil.copytree(runs[0], tmp_path / "copy")
-    monkeypatch.setattr("simstudy.runner.backends.local_backend", None)
+    monkeypatch.setattr("simstudy.runner.dispatch.backends.local_backend", None)
     flags = "s.toml", "--workspace", folder
     assert "nothing to remove" in invoke("clean", *flags).stdout
     shutil.rmtree(folder / "results")

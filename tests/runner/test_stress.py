@@ -66,7 +66,7 @@ def test_it_finds_the_corner_and_reports_an_unbiased_figure(stressed):
 
 def test_the_findings_are_stored_printed_and_retired(stressed, client, tmp_path, monkeypatch):
     folder = shutil.copytree(stressed[0], tmp_path / "copy")
-    monkeypatch.setattr("simstudy.runner.backends.local_backend", None)
+    monkeypatch.setattr("simstudy.runner.dispatch.backends.local_backend", None)
     flags = "--workspace", folder, "--budget", BUDGET, "--method", "naive"
     printed = invoke("stress", "s.toml", *flags).stdout
     assert "That is beyond the limit of 0.94." in printed

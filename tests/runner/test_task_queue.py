@@ -11,10 +11,10 @@ from commands import gated_keys, study
 from simstudy.design.study import load_study
 from simstudy.execution.tasks import TaskResult
 from simstudy.io.workspace import locate
-from simstudy.runner import dispatch
+from simstudy.runner.dispatch import dispatcher as dispatch
+from simstudy.runner.dispatch.sources import BlockTasks
 from simstudy.runner.plan import make_plan
-from simstudy.runner.stored_work import StoredWork
-from simstudy.runner.task_queue import TaskQueue
+from simstudy.runner.stored.blocks import StoredWork
 from simstudy.store.parts import Store
 
 EACH = 0.05  # seconds for a replicate, and so 25 for a block
@@ -26,7 +26,7 @@ def planned(folder, blocks):
     paths = locate(study(folder, scenario=scenario, **keys), folder)
     plan, store = make_plan(load_study(paths, (), None)), Store(paths.jobs)
     work = StoredWork(plan, store)
-    return plan, TaskQueue(plan, store, work.tasks(), work.missing())
+    return plan, BlockTasks(plan, store, work.tasks(), work.missing())
 
 
 @pytest.mark.parametrize("blocks", [22, 34, 46, 66])

@@ -15,7 +15,7 @@ from simstudy.design.study import load_study
 from simstudy.io.workspace import locate
 from simstudy.plugins.contract import FIELDS
 from simstudy.runner.plan import make_plan
-from simstudy.runner.stored_work import StoredWork
+from simstudy.runner.stored.blocks import StoredWork
 from simstudy.store.parts import Store
 
 RNG = np.random.default_rng(3)

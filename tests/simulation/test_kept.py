@@ -10,7 +10,7 @@ import simstudy
 from simstudy.core.data import take
 from simstudy.plugins.contract import FIELDS
 from simstudy.plugins.loading import load_catalogue
-from simstudy.simulation import kept
+from simstudy.simulation import memory as kept
 from simstudy.simulation.evaluate import Evaluator
 
 N, LEVELS = 30, (0.5, 0.9)

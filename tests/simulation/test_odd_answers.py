@@ -5,7 +5,7 @@ import pytest
 from commands import assert_identical, study
 
 import simstudy
-from simstudy.report.verdicts import judge
+from simstudy.report.advice.ranking import judge
 from simstudy.report.view import View
 from simstudy.results.stored import StoredResults
 

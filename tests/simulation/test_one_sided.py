@@ -9,12 +9,12 @@ from scipy import stats
 from support import BCG, batch, sample
 
 import simstudy
-from simstudy.core.alternatives import is_directed
-from simstudy.core.estimate import p_values
+from simstudy.core.estimands import is_directed
 from simstudy.core.needs import unmet
+from simstudy.core.outcome import p_values
 from simstudy.design.study import load_study
 from simstudy.io.workspace import locate
-from simstudy.methods.generalised.pivots import pivots
+from simstudy.methods.generalised import pivots
 from simstudy.plugins.loading import load_catalogue
 from simstudy.runner.plan import make_plan
 from simstudy.simulation.evaluate import Evaluator

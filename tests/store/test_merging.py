@@ -5,7 +5,7 @@ import os
 import numpy as np
 import pytest
 
-from simstudy.performance.record import Record
+from simstudy.performance.sums import Record
 from simstudy.store import parts
 from simstudy.store.parts import Store
 

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from scipy import stats
 
-from simstudy.core.estimate import p_values
+from simstudy.core.outcome import p_values
 from simstudy.design.scenario import full_values
 from simstudy.design.study import load_study
 from simstudy.io.workspace import locate

@@ -6,7 +6,7 @@ import pytest
 from support import ROOT, write
 
 import simstudy
-from simstudy.report.verdicts import judge
+from simstudy.report.advice.ranking import judge
 from simstudy.report.view import View
 from simstudy.results.stored import StoredResults
 from simstudy.results.verdicts import FALLS_SHORT

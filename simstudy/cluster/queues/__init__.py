@@ -6,14 +6,14 @@ its headers take settings from the user's jobqueue.yaml, and importing it takes 
 
 from __future__ import annotations
 
-from simstudy.cluster.queues.common import Queue
+from simstudy.cluster.queues.common import BatchSystem
 from simstudy.cluster.queues.htcondor import HTCondor
 from simstudy.cluster.queues.lsf import LSF
 from simstudy.cluster.queues.pbs import PBS
 from simstudy.cluster.queues.sge import SGE
 from simstudy.cluster.queues.slurm import Slurm
 
-QUEUES: dict[str, type[Queue]] = {
+QUEUES: dict[str, type[BatchSystem]] = {
     "slurm": Slurm,
     "pbs": PBS,
     "sge": SGE,

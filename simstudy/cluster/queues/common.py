@@ -44,7 +44,7 @@ class QueuedJob(NamedTuple):
     reason: str = ""
 
 
-class Queue:
+class BatchSystem:
     """A job is submitted from the folder of its log, so that no header need hold a path."""
 
     submit_command: ClassVar[str]

@@ -7,11 +7,11 @@ from collections.abc import Iterable
 from typing import ClassVar
 
 from simstudy.cluster.profile import Profile, walltime_seconds
-from simstudy.cluster.queues.common import ENDING, STUCK, WAITING, Queue, memory_in, rows
+from simstudy.cluster.queues.common import ENDING, STUCK, WAITING, BatchSystem, memory_in, rows
 from simstudy.core.errors import InputError
 
 
-class HTCondor(Queue):
+class HTCondor(BatchSystem):
     submit_command, cancel_command = "condor_submit", "condor_rm"
     marker = ""
     reserved = r"(?i)^(batch_name|output|error|executable|initialdir)\s*="

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import ClassVar
 
 from simstudy.cluster.profile import Profile, walltime_seconds
-from simstudy.cluster.queues.common import ENDING, WAITING, Queue, memory_in, rows
+from simstudy.cluster.queues.common import ENDING, WAITING, BatchSystem, memory_in, rows
 
 
-class LSF(Queue):
+class LSF(BatchSystem):
     submit_command, cancel_command = "bsub", "bkill"
     marker = "#BSUB "
     reserved = r"(^|\s)-(J|oo?|eo?|cwd)\s"

@@ -9,10 +9,10 @@ from collections.abc import Iterable
 from typing import ClassVar
 
 from simstudy.cluster.profile import Profile
-from simstudy.cluster.queues.common import ENDING, WAITING, Queue, clock, memory_in
+from simstudy.cluster.queues.common import ENDING, WAITING, BatchSystem, clock, memory_in
 
 
-class PBS(Queue):
+class PBS(BatchSystem):
     submit_command, cancel_command = "qsub", "qdel"
     marker = "#PBS "
     reserved = r"(^|\s)-[Noej]"

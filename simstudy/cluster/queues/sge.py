@@ -15,7 +15,7 @@ from simstudy.cluster.queues.common import (
     ENDING,
     STUCK,
     WAITING,
-    Queue,
+    BatchSystem,
     QueueError,
     clock,
     memory_in,
@@ -23,7 +23,7 @@ from simstudy.cluster.queues.common import (
 from simstudy.core.errors import InputError
 
 
-class SGE(Queue):
+class SGE(BatchSystem):
     submit_command, cancel_command = "qsub", "qdel"
     marker = "#$ "
     reserved = r"(^|\s)-([Noej]|wd)\s"

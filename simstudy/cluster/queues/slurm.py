@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import ClassVar
 
 from simstudy.cluster.profile import Profile
-from simstudy.cluster.queues.common import ENDING, WAITING, Queue, clock, memory_in, rows
+from simstudy.cluster.queues.common import ENDING, WAITING, BatchSystem, clock, memory_in, rows
 from simstudy.core.errors import InputError
 
 
-class Slurm(Queue):
+class Slurm(BatchSystem):
     submit_command, cancel_command = "sbatch", "scancel"
     marker = "#SBATCH "
     reserved = r"(^|\s)(-[Joe]|--(job-name|output|error|chdir)\b)"

@@ -13,7 +13,7 @@ import numpy as np
 
 from simstudy.core.data import Array, Data, shared
 from simstudy.core.decorators import method
-from simstudy.core.estimate import Estimate, Estimates
+from simstudy.core.outcome import Estimate, Estimates
 from simstudy.kernels.sublevel import Penalty, PenaltySum
 from simstudy.methods.fitting import fixed_effect_fit
 

@@ -9,9 +9,9 @@ from scipy import special
 
 from simstudy.core.data import Array, Data
 from simstudy.core.decorators import method
-from simstudy.core.estimate import Estimate, Estimates
-from simstudy.kernels.brackets import bracketed_roots, in_chunks
-from simstudy.kernels.far_tails import chisquare_score, log_t_density, log_t_tail, normal_score
+from simstudy.core.outcome import Estimate, Estimates
+from simstudy.kernels.distributions import chisquare_score, log_t_density, log_t_tail, normal_score
+from simstudy.kernels.roots import bracketed_roots, in_chunks
 from simstudy.kernels.sublevel import Penalty, PenaltySum
 from simstudy.methods.common_mean.estimators import (
     NEEDS,

@@ -1,4 +1,4 @@
-"""Intervals for the between-study variance, other than the plain Q-profile."""
+"""Intervals for the between-study variance."""
 
 from __future__ import annotations
 
@@ -8,16 +8,34 @@ from scipy import special
 from simstudy.core.data import Array, Data
 from simstudy.core.decorators import method
 from simstudy.core.errors import ContractError
-from simstudy.core.estimate import Estimate, Estimates
-from simstudy.kernels.hulls import hull
-from simstudy.kernels.refits import refits
-from simstudy.methods.fitting import fixed_effect_fit, ordinary_fit, weighted_fit
-from simstudy.methods.projection import residual_shares, trace_of_square
-from simstudy.methods.tau2.classical import (
+from simstudy.core.outcome import Estimate, Estimates
+from simstudy.kernels.least_squares import refits
+from simstudy.kernels.roots import hull
+from simstudy.methods.fitting import (
+    fixed_effect_fit,
+    ordinary_fit,
+    residual_shares,
+    tau2_at,
+    trace_of_square,
+    weighted_fit,
+)
+from simstudy.methods.tau2.estimators import (
     maximum_likelihood,
     restricted_maximum_likelihood,
     sidik_jonkman,
 )
+
+
+@method("q-profile", batched=True)
+def q_profile(data: Data, levels: Array) -> Estimates:
+    """The tau2 at which q lies between chi-squared quantiles (Möbius 2014, eq. 4.17).
+
+    Where q(0) is below both quantiles, the interval is the single point 0.
+    """
+    tail = (1 - levels) / 2
+    quantiles = special.chdtri(data.residual_df, np.concatenate([tail, 1 - tail]))
+    lower, upper = np.split(tau2_at(data, quantiles), 2, axis=-1)
+    return {"tau2": Estimate(lower=lower, upper=upper)}
 
 
 def _profile(data: Data, levels: Array, tau2: Array, *, restricted: bool) -> Estimates:

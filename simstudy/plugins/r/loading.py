@@ -19,9 +19,8 @@ from simstudy.core.errors import ContractError, ForeignError, InputError, Proces
 from simstudy.core.parameters import Parameter
 from simstudy.io.files import read_text
 from simstudy.io.messages import say
-from simstudy.plugins.r.function import RFile, RFunction
+from simstudy.plugins.r.function import RFile, RFunction, check_names
 from simstudy.plugins.r.process import INSTALL, is_installed
-from simstudy.plugins.r.values import check_names
 
 _SYNTAX_ERROR = re.compile(r"(/.+:\d+):\d+: (.*)")
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import glob
 import os
+import re
 import select
 import shutil
 import signal
@@ -10,15 +12,16 @@ import struct
 import subprocess
 import time
 import weakref
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
 from simstudy.core.errors import ProcessEndedError
 from simstudy.io.processes import describe_exit, single_threaded_environment
-from simstudy.plugins.r import uses
+from simstudy.plugins.identity import inputs, watching
+from simstudy.plugins.identity.watching import unwatched
 from simstudy.plugins.r.serialisation import dumps, loads
-from simstudy.plugins.watching import unwatched
 
 INSTALL = (
     'Install R, for example with "apt install r-base-core" or from https://cran.r-project.org, '
@@ -35,6 +38,12 @@ _START = (
 _SIZE = struct.Struct("=i")
 _POLL_SECONDS = 0.0005  # for a reply, before going to sleep
 _STACK_SECONDS = 2.0  # that an interrupted R has, to say where it was
+R = "R"
+libraries: list[str] = []  # those that R has before a plugin names others
+
+_NEVER_RUN = ("doc", "help", "html", "include")
+_VERSION = re.compile(rb"^Version:\s*(\S+)", re.M)
+_PART_OF_R = re.compile(rb"^Priority:\s*base\s*$", re.M)
 
 
 @unwatched()
@@ -66,7 +75,7 @@ class RProcess:
             for channel in channels:
                 os.close(channel)
         self.close = weakref.finalize(self, _end, self._process, self._requests, self._replies)
-        uses.libraries[:] = self.ask("libraries")[0]
+        libraries[:] = self.ask("libraries")[0]
 
     @property
     def alive(self) -> bool:
@@ -107,7 +116,7 @@ class RProcess:
             if len(message := loads(self._read(size))) == 2:
                 return message
             kind, name, waits = message
-            uses.report(kind, name)
+            report(kind, name)
             if waits:
                 self._send(b"")
 
@@ -140,3 +149,59 @@ def _end(process: subprocess.Popen[bytes], requests: IO[bytes], replies: IO[byte
         process.wait(0.5)
     process.kill()
     process.wait()
+
+
+def _description(package: str) -> bytes:
+    with watching.unwatched():
+        for library in libraries:
+            with suppress(OSError):
+                return Path(
+                    library, "base" if package == R else package, "DESCRIPTION"
+                ).read_bytes()
+    return b""
+
+
+def _version(package: str) -> str:
+    found = _VERSION.search(_description(package))
+    return found[1].decode() if found else inputs.ABSENT
+
+
+inputs.INSTALLED_VERSION[R] = _version
+
+
+def _package(name: str) -> None:
+    name = R if _PART_OF_R.search(_description(name)) else name
+    watching.note_version(R, name, _version(name))
+
+
+def _own_package(folder: str) -> None:
+    """One in a library that the plugin names counts as its files do, and travels with them."""
+    watching.note_file(os.path.join(folder, "DESCRIPTION"))
+    for inner, folders, files in os.walk(folder):
+        folders[:] = [name for name in folders if name not in _NEVER_RUN]
+        for name in files:
+            watching.note_file(os.path.join(inner, name))
+
+
+def _sought(path: str) -> None:
+    if os.path.isfile(path):
+        watching.note_file(path)
+
+
+# Python's own calls are watched, so doing here what R is about to do is a way to report it.
+_REPORTS: dict[str, Callable[[str], object]] = {
+    "read": watching.note_file,
+    "written": lambda path: watching.note_file(path, written=True),
+    "sought": _sought,
+    "listed": os.listdir,
+    "walked": lambda path: list(os.walk(path)),
+    "matched": glob.glob,
+    "started": lambda _: watching.note_process(),
+    "package": _package,
+    "own package": _own_package,
+}
+
+
+def report(kind: str, name: str) -> None:
+    with suppress(OSError):  # R will meet it too
+        _REPORTS[kind](name)

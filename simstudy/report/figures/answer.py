@@ -11,14 +11,13 @@ from matplotlib.transforms import ScaledTranslation
 
 from simstudy.core.errors import InputError
 from simstudy.io.messages import chosen_names
-from simstudy.report.cells import percent
-from simstudy.report.contents import MOST_ANSWERED
+from simstudy.report.advice.ranking import Standings, judge
 from simstudy.report.figures import panels as p
 from simstudy.report.figures.by_method import label_rows
-from simstudy.report.figures.fonts import text_width
+from simstudy.report.figures.rendering import text_width
 from simstudy.report.figures.style import FAINT, INK, WIDTH, Figure, new_figure, place_axes
-from simstudy.report.standings import Standings
-from simstudy.report.verdicts import judge
+from simstudy.report.page.contents import MOST_ANSWERED
+from simstudy.report.tables.cells import percent
 from simstudy.report.view import View
 from simstudy.results.verdicts import FALLS_SHORT, HOLDS, UNDECIDED
 

@@ -62,8 +62,8 @@ def _by_method(
     view: View,
     selection: Selection,
     found: Sequence[p.Panel],
-    references: Sequence[p.Reference | None],
-    scale: p.Scale,
+    references: Sequence[p.Ideal | None],
+    scale: p.AxisRange,
     marks: Callable[[Any, dict[int, Any], list[Look], float], None],
 ) -> Figure:
     names, (rows, columns) = selection.methods, p.shape(len(found))
@@ -81,7 +81,7 @@ def _by_method(
         figures = found[at].rows[["value", "mcse"]].to_numpy()
         places = found[at].rows.groupby("method", observed=True).indices
         groups = {row: figures[places[name]] for row, name in enumerate(names) if name in places}
-        origin = references[at] or p.Reference(scale.low if scale.log else 0.0)
+        origin = references[at] or p.Ideal(scale.low if scale.log else 0.0)
         marks(ax, groups, shown, origin.line)
         p.apply_scale(ax, "x", scale, ticks=max(3, 8 // columns))
         ax.set_title(found[at].title)

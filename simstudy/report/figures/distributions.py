@@ -10,12 +10,12 @@ import pandas as pd
 
 from simstudy.core.data import Array
 from simstudy.core.errors import InputError
-from simstudy.performance.names import SHARES
-from simstudy.report.comparison import AGREEMENT, comparison
+from simstudy.performance.measures import SHARES
 from simstudy.report.figures import panels as p
 from simstudy.report.figures.by_method import ROW, label_rows
 from simstudy.report.figures.style import Figure, Look, new_figure, short
 from simstudy.report.figures.trends import by_group
+from simstudy.report.published import AGREEMENT, comparison
 from simstudy.report.view import View
 
 
@@ -76,7 +76,7 @@ def published(view: View) -> Figure:
     names = [name for name in view.methods if name in set(table["method"])]
     groups = list(table.groupby(["measure", "estimand"], sort=False))
     lines, columns = p.shape(len(groups))
-    band = p.Reference(0.0, (-AGREEMENT, AGREEMENT))
+    band = p.Ideal(0.0, (-AGREEMENT, AGREEMENT))
     scale = p.scale_for(table["z"], [band])
     figure = new_figure(lines * (ROW * len(names) + 0.6) + 0.5, "Our figures against the published")
     for at, ax in enumerate(p.add_axes(figure, lines, columns).flat):

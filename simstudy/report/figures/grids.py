@@ -12,10 +12,10 @@ from matplotlib import colormaps, colors
 from simstudy.core.errors import InputError
 from simstudy.io.messages import as_list
 from simstudy.report.averages import averaged, grouped
-from simstudy.report.cells import as_text
 from simstudy.report.figures import panels as p
 from simstudy.report.figures.by_method import label_rows
 from simstudy.report.figures.style import BESIDE, FAINT, INK, Figure, legend, new_figure, short
+from simstudy.report.tables.cells import as_text
 from simstudy.report.view import Selection, View
 
 MOST_CELLS = 2000

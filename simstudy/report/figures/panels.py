@@ -16,7 +16,7 @@ from simstudy.core.errors import InputError
 from simstudy.io.messages import as_list
 from simstudy.report.averages import grouped
 from simstudy.report.figures.style import BAND, INK, Figure, Look, literal, looks, short
-from simstudy.report.layout import heading
+from simstudy.report.tables.layout import heading
 from simstudy.report.view import SHORTFALL, Selection, View
 
 Names: TypeAlias = str | Iterable[str] | None
@@ -89,16 +89,16 @@ def method_groups(methods: Sequence[str]) -> list[list[str]]:
     return groups
 
 
-class Reference(NamedTuple):
+class Ideal(NamedTuple):
     """What a perfect method would give, and the band in which chance would leave 95% of it."""
 
     line: float
     band: tuple[float, float] | None = None
 
 
-def reference(measure: str, rows: pd.DataFrame, n: float | None = None) -> Reference | None:
+def reference(measure: str, rows: pd.DataFrame, n: float | None = None) -> Ideal | None:
     if measure in _CENTRED_ON_ZERO:
-        return Reference(0.0)
+        return Ideal(0.0)
     if measure not in ("coverage", SHORTFALL, "rejection") or rows["level"].nunique() != 1:
         return None
     level, count = float(rows["level"].iloc[0]), int(rows["n"].median() if n is None else n)
@@ -106,12 +106,12 @@ def reference(measure: str, rows: pd.DataFrame, n: float | None = None) -> Refer
         special.bdtr(np.arange(count + 1), count, level), [0.025, 0.975]
     ) / max(count, 1)
     if measure == "coverage":
-        return Reference(level, (low, high))
+        return Ideal(level, (low, high))
     top = level if measure == SHORTFALL else 1.0
-    return Reference(top - level, (top - high, top - low))
+    return Ideal(top - level, (top - high, top - low))
 
 
-def draw_reference(ax: Any, found: Reference | None, axis: str) -> None:
+def draw_reference(ax: Any, found: Ideal | None, axis: str) -> None:
     if found is None:
         return
     line, span = (ax.axvline, ax.axvspan) if axis == "x" else (ax.axhline, ax.axhspan)
@@ -120,26 +120,28 @@ def draw_reference(ax: Any, found: Reference | None, axis: str) -> None:
         span(*found.band, color=BAND, linewidth=0, zorder=0.5)
 
 
-class Scale(NamedTuple):
+class AxisRange(NamedTuple):
     low: float
     high: float
     log: bool
 
 
 def scale_for(
-    values: Any, references: Iterable[Reference | None] = (), log: bool | None = None
-) -> Scale:
+    values: Any, references: Iterable[Ideal | None] = (), log: bool | None = None
+) -> AxisRange:
     """Limits that show all values and references. Logarithmic if they span a factor of 100."""
     marks = [mark for r in references if r for mark in (r.line, *(r.band or ()))]
     low, high = min([np.min(values), *marks]), max([np.max(values), *marks])
     if low > 0 and ((not marks and high > 100 * low) if log is None else log):
         margin = max(high / low, 1.5) ** 0.05
-        return Scale(low / margin, high * margin, True)
+        return AxisRange(low / margin, high * margin, True)
     margin = 0.05 * (high - low) or 0.1 * abs(high) or 0.1
-    return Scale(low - margin, high + margin, False)
+    return AxisRange(low - margin, high + margin, False)
 
 
-def apply_scale(ax: Any, axis: str, scale: Scale, ticks: int = 4, labelled: bool = True) -> None:
+def apply_scale(
+    ax: Any, axis: str, scale: AxisRange, ticks: int = 4, labelled: bool = True
+) -> None:
     own = getattr(ax, f"{axis}axis")
     if scale.log:
         ax.set(**{f"{axis}scale": "log"})
@@ -157,5 +159,5 @@ def _tick_label(value: float, _: int) -> str:
     return f"{value + 0.0:.6g}".replace("-", "\u2212")
 
 
-def axis_label(words: str, scale: Scale) -> str:
+def axis_label(words: str, scale: AxisRange) -> str:
     return literal(textwrap.fill(words + " (log scale)" * scale.log, 80))

@@ -13,10 +13,10 @@ import pandas as pd
 from simstudy.core.data import Array
 from simstudy.core.errors import InputError
 from simstudy.report.averages import averaged
-from simstudy.report.cells import percent
 from simstudy.report.figures import panels as p
-from simstudy.report.figures.fonts import text_width
+from simstudy.report.figures.rendering import text_width
 from simstudy.report.figures.style import FAINT, INK, WIDTH, Figure, Look, new_figure, place_axes
+from simstudy.report.tables.cells import percent
 from simstudy.report.view import View
 
 SIZE, LINE = 6.5, 0.105  # of a label: points, and inches
@@ -70,7 +70,7 @@ def tradeoff(
     return figure
 
 
-def _scales(table: pd.DataFrame, level: float, floor: float) -> tuple[p.Scale, p.Scale]:
+def _scales(table: pd.DataFrame, level: float, floor: float) -> tuple[p.AxisRange, p.AxisRange]:
     x, y = (
         np.concatenate([table[name] + sign * 1.96 * table[error] for sign in (-1, 1)])
         for name, error in (("width", "width_mcse"), ("value", "mcse"))

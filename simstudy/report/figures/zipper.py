@@ -11,9 +11,9 @@ import pandas as pd
 
 from simstudy.core.errors import InputError, listing, suggest
 from simstudy.io.messages import chosen_names
-from simstudy.report.cells import percent
 from simstudy.report.figures import panels as p
 from simstudy.report.figures.style import BAND, INK, Figure, new_figure
+from simstudy.report.tables.cells import percent
 from simstudy.report.view import View
 
 _NEEDED = ["method", "estimand", "level", "truth", "lower", "upper"]
@@ -40,9 +40,7 @@ def zip_plot(
         raise InputError(f"a zip plot shows 1 to {p.MOST_PANELS} methods, not {len(names)}")
     table = table[table["method"].isin(names)]
     ends = table[["lower", "upper"]].sub(table["truth"], axis=0).to_numpy()
-    scale = p.scale_for(
-        np.quantile([0, *ends[np.isfinite(ends)]], [0.002, 0.998]), [p.Reference(0)]
-    )
+    scale = p.scale_for(np.quantile([0, *ends[np.isfinite(ends)]], [0.002, 0.998]), [p.Ideal(0)])
     lines, columns = p.shape(len(names))
     figure = new_figure(
         lines * 2.2 + 0.6, f"{percent(level)} intervals for {view.labels.subject(estimand)}"
@@ -54,7 +52,7 @@ def zip_plot(
             continue
         covered = _draw(ax, table[table["method"] == names[at]], scale)
         p.apply_scale(ax, "x", scale)
-        p.apply_scale(ax, "y", p.Scale(0, 1, False), ticks=5, labelled=at % columns == 0)
+        p.apply_scale(ax, "y", p.AxisRange(0, 1, False), ticks=5, labelled=at % columns == 0)
         label = looks[names[at]].label if names[at] in looks else p.short(names[at])
         ax.set_title(f"{label}\ncovers {covered:.1%}")
     figure.supxlabel("interval minus the truth (red where it misses)")
@@ -86,7 +84,7 @@ def _intervals(estimates: Any) -> pd.DataFrame:
     return table
 
 
-def _draw(ax: Any, rows: pd.DataFrame, scale: p.Scale) -> float:
+def _draw(ax: Any, rows: pd.DataFrame, scale: p.AxisRange) -> float:
     """Gives the coverage. Empty sets miss, and leave a gap at the top."""
     low, high = ((rows[end] - rows["truth"]).to_numpy() for end in ("lower", "upper"))
     covers = (low <= 0) & (high >= 0)

@@ -15,9 +15,9 @@ from types import FunctionType, ModuleType
 
 from simstudy.core.catalogue import Part
 from simstudy.core.errors import is_library_file
-from simstudy.plugins import inputs
-from simstudy.plugins.fingerprint import identify
-from simstudy.plugins.source import (
+from simstudy.plugins.identity import inputs
+from simstudy.plugins.identity.fingerprint import identify
+from simstudy.plugins.identity.source import (
     function_node,
     imported_packages,
     parsed,

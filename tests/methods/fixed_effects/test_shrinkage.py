@@ -9,7 +9,7 @@ from variances import in_one_piece
 from simstudy.core.data import seeds, take
 from simstudy.core.errors import InputError
 from simstudy.kernels.fusion import PENALTIES, best_lambdas
-from simstudy.methods.fixed_effects.fusion_path import fused_path
+from simstudy.methods.fixed_effects.shrinkage import fused_path
 
 Y = np.array([-3.1, -2.0, 0.5, -1.4, 4.0, -2.9])
 V = np.array([0.2, 0.15, 0.4, 0.3, 3.0, 0.25])

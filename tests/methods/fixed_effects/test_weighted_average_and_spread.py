@@ -5,7 +5,7 @@ from support import batch, estimates, outcome, sample
 from variances import in_one_piece
 
 from simstudy.core.data import seeds, take
-from simstudy.kernels.bootstrap import resamples
+from simstudy.kernels.resampling import resamples
 
 Y = np.array([-3.1, -2.0, 0.5, -1.4, 4.0, -2.9])
 V = np.array([0.2, 0.15, 0.4, 0.3, 3.0, 0.25])

@@ -8,7 +8,7 @@ from support import FIXTURES, batch, estimates, sample
 
 import simstudy
 from simstudy.core.catalogue import Method, collecting
-from simstudy.methods.tau2.classical import dersimonian_laird
+from simstudy.methods.tau2.estimators import dersimonian_laird
 from simstudy.plugins.loading import load_catalogue
 from simstudy.simulation.evaluate import Evaluator
 

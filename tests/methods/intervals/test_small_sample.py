@@ -6,7 +6,7 @@ from scipy import stats
 from support import FIXTURES, batch, estimates, outcome, sample
 
 from simstudy.core.data import Arms
-from simstudy.core.estimate import p_values
+from simstudy.core.outcome import p_values
 
 METAFOR = json.loads((FIXTURES / "moments_and_intervals.json").read_text())["cases"]
 BCG = METAFOR["latitude"]

@@ -6,8 +6,7 @@ import pytest
 from support import FIXTURES, batch, estimates, outcome
 
 from simstudy.core.data import take
-from simstudy.methods.fitting import fixed_effect_fit
-from simstudy.methods.projection import residual_shares, trace_of_square
+from simstudy.methods.fitting import fixed_effect_fit, residual_shares, trace_of_square
 
 METAFOR = json.loads((FIXTURES / "moments_and_intervals.json").read_text())["cases"]
 SCALE_FREE = ["fe", "hs", "dl2", "sj-iter", "gmm", "hm", "amm", "reml-approx"]

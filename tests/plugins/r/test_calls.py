@@ -7,9 +7,9 @@ from scipy import stats
 from support import batch, estimates, sample
 
 from simstudy.core import streams
-from simstudy.core.configuration import Configuration
 from simstudy.core.data import arrays_of, take
 from simstudy.core.errors import ContractError
+from simstudy.core.parameters import Configuration
 from simstudy.plugins.loading import load_catalogue
 from simstudy.simulation.simulate import simulate
 

@@ -16,7 +16,7 @@ from simstudy.io.workspace import locate
 from simstudy.plugins.loading import load_file
 from simstudy.runner.plan import make_plan
 from simstudy.simulation.evaluate import Evaluator
-from simstudy.simulation.probe import try_method
+from simstudy.simulation.trials import try_method
 
 pytestmark = needs_r
 

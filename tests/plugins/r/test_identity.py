@@ -5,7 +5,7 @@ from r_support import needs_r, r_catalogue, r_outcome
 from support import batch
 
 from simstudy.core.errors import ContractError
-from simstudy.plugins.fingerprint import identify
+from simstudy.plugins.identity.fingerprint import identify
 
 pytestmark = needs_r
 

@@ -11,7 +11,7 @@ import simstudy
 from simstudy.design.study import load_study
 from simstudy.io.workspace import locate
 from simstudy.runner.plan import make_plan
-from simstudy.runner.stored_work import StoredWork
+from simstudy.runner.stored.blocks import StoredWork
 from simstudy.store.parts import Store
 
 pytestmark = [needs_r, pytest.mark.long]

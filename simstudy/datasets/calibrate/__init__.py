@@ -1,0 +1,1 @@
+"""Simulates at a data set's own design."""

@@ -1,0 +1,221 @@
+"""Simulates at a data set's own design, to learn which intervals hold their level there."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from simstudy.core import limits
+from simstudy.core.catalogue import Method
+from simstudy.core.errors import IncompleteError, InputError, listing
+from simstudy.core.estimands import TWO_SIDED
+from simstudy.core.needs import unmet
+from simstudy.datasets.calibrate.own_design import own_design
+from simstudy.datasets.fit.fitted import (
+    Fitted,
+    figure,
+    fit_dataset,
+    interval,
+    shown_by_estimand,
+    title,
+)
+from simstudy.datasets.fit.options import options_of
+from simstudy.datasets.read.dataset import DataSet
+from simstudy.io.files import write_atomically, writing
+from simstudy.io.messages import argument
+from simstudy.io.toml_text import study_text
+from simstudy.io.workspace import locate
+from simstudy.report.advice.ranking import Standings, Verdicts, judge
+from simstudy.report.advice.wording import claims_on
+from simstudy.report.tables.cells import Cell, Layout, percent
+from simstudy.report.tables.layout import with_error
+from simstudy.report.view import View
+from simstudy.results.stored import StoredResults
+from simstudy.runner.dispatch.backends import opener
+from simstudy.runner.run import run_study
+
+_USUAL_METHODS = [
+    "fe+wald",
+    *(
+        f"{name}+{rule}"
+        for rule in ("wald", "kh", "kh-adhoc")
+        for name in ("he", "dl", "sj", "mp", "ml", "reml")
+    ),
+    *("gen-exact", "mh", "peto", "glmm", "q-profile", "profile-reml"),
+]
+FIGURES = ["worst_coverage", "worst_mcse", "worst_tau2", "mean_width", "width_mcse"]
+FIGURES += ["verdict", "narrowest", "closest", "worst_lower", "worst_upper", "worst_scenario"]
+_TRUTHS = ("tau2", "beta", "theta_new")
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """`table` has each interval on the real data, and `FIGURES`."""
+
+    fitted: Fitted
+    table: pd.DataFrame
+    verdicts: list[Verdicts]
+    assumptions: str
+    file: Path
+
+
+def usual_methods(dataset: DataSet) -> list[str]:
+    """But for odds ratios, `glmm` is biased, and takes minutes where the others take seconds."""
+    return [name for name in _USUAL_METHODS if name != "glmm" or dataset.data.measure == "or"]
+
+
+def calibrate(
+    dataset: DataSet,
+    methods: Sequence[Method],
+    *,
+    levels: tuple[float, ...],
+    draws: int,
+    seed: int,
+    replicates: int,
+    tolerance: float,
+    plugins: Sequence[Path],
+    workspace: Path,
+    workers: int | None,
+    quiet: bool = False,
+) -> Calibration:
+    replicates = limits.checked_count("replicates", replicates, 1, limits.MAX_REPLICATES)
+    if (
+        isinstance(tolerance, bool)
+        or not isinstance(tolerance, int | float)
+        or not 0 <= tolerance <= 10
+    ):
+        raise InputError(
+            f"{argument('tolerance')} is a share of the error rate, from 0 to 10, not {tolerance!r}"
+        )
+    design = own_design(dataset)
+    fitted, real = _real_intervals(dataset, methods, levels, draws, seed)
+    judged = [method for method in methods if method.name in set(real["method"])]
+    variants = _variants(judged, dataset)
+    study = {
+        "description": f"Which intervals hold their level for {Path(dataset.source).name}?",
+        "seed": seed,
+        "replicates": replicates,
+        "tolerance": tolerance,
+        "draws": draws,
+        "levels": levels,
+        "methods": [variants[m.name]["name"] if m.name in variants else m.name for m in judged],
+        "scenario": design.scenarios,
+        "variant": list(variants.values()),
+    } | ({"plugins": [str(path.resolve()) for path in plugins]} if plugins else {})
+    file = write_study(workspace, dataset.source, study)
+    paths = locate(file, workspace)
+    summary = run_study(paths, opener(paths, workers), settle=True, quiet=quiet)
+    if summary.problems:
+        raise IncompleteError("\n".join(summary.problems))
+    view = View(StoredResults(paths.results))
+    pairs = real[["estimand", "level"]].drop_duplicates().itertuples(index=False)
+    verdicts = [v for e, level in pairs if e in view.measures and (v := judge(view, e, level))]
+    if not verdicts:
+        raise InputError("none of these methods gives an interval that has a true value here")
+    simulated = pd.concat(map(_figures, verdicts))
+    simulated["method"] = simulated["method"].replace({v["name"]: m for m, v in variants.items()})
+    assumptions = (
+        f"This rests on {replicates:,} simulated meta-analyses, and more where a verdict was open, "
+        f"at {design.ranges}. It assumes {design.assumptions}"
+    )
+    table = real.merge(simulated, on=["method", "estimand", "level"])
+    return Calibration(fitted, table, verdicts, assumptions, file)
+
+
+def _real_intervals(
+    dataset: DataSet, methods: Sequence[Method], levels: tuple[float, ...], draws: int, seed: int
+) -> tuple[Fitted, pd.DataFrame]:
+    left_out = [m.name for m in methods if unmet(m.needs, dataset.data, _TRUTHS)]
+    usable = [method for method in methods if method.name not in left_out]
+    fitted = fit_dataset(dataset, usable, levels, draws, seed, quiet=True)
+    if dataset.request.alternative != TWO_SIDED:
+        fitted.notes.append("The verdicts are on the two-sided intervals, not on one-sided tests.")
+    if left_out:
+        fitted.notes.append(
+            f"Left out, for the simulation lacks what they need: {listing(left_out)}."
+        )
+    table = fitted.table
+    real = table[table["level"].notna() & ~table["estimand"].str.contains("(", regex=False)]
+    if real.empty:
+        raise InputError("none of these methods gives an interval that can be simulated here")
+    return fitted, real
+
+
+def _variants(methods: Sequence[Method], dataset: DataSet) -> dict[str, dict[str, Any]]:
+    """In a study file, a method with options is a variant, and needs a name of its own."""
+    return {
+        m.name: {"name": f"{m.name.replace('+', ' ')} as set", "method": m.name, "options": options}
+        for m in methods
+        if (options := options_of(m, dataset.request.options))
+    }
+
+
+def _closest(verdicts: Verdicts) -> str | None:
+    """Where none holds, the one that the report of the same study names."""
+    return None if verdicts.holding else Standings(verdicts).best
+
+
+def _figures(verdicts: Verdicts) -> pd.DataFrame:
+    names = {"worst": "worst_coverage", "merit": "mean_width", "merit_mcse": "width_mcse"}
+    table = verdicts.table.rename(columns=names | {"scenario": "worst_scenario"})
+    ranking = verdicts.ranked(verdicts.holding)
+    table["narrowest"] = table.index == (ranking and ranking.best)
+    table["closest"] = table.index == _closest(verdicts)
+    table["worst_tau2"] = table["row"].map(verdicts.view.design.table["tau2"])
+    return table[["estimand", "level", *FIGURES]].reset_index(names="method")
+
+
+def layouts(calibration: Calibration) -> Iterator[Layout]:
+    """A table for each estimand and level, with its conclusion as its note."""
+    dataset = calibration.fitted.dataset
+    verdicts = {(v.estimand, v.level): v for v in calibration.verdicts}
+    for estimand, rows in shown_by_estimand(dataset, calibration.table.to_dict("records")):
+        scale = dataset.scale.of(estimand)
+        for level, own in pd.DataFrame(rows).groupby("level"):
+            headings = ["method", "verdict", scale.shown, f"{percent(level)} interval"]
+            headings += ["worst coverage", "at tau2", "mean width"]
+            body = [
+                [
+                    *(Cell(row.method), Cell(row.verdict), figure(row.value)),
+                    interval(row.lower, row.upper, row.no_width),
+                    with_error(row.worst_coverage, row.worst_mcse),
+                    figure(float(f"{row.worst_tau2:.3g}")),
+                    with_error(row.mean_width, row.width_mcse),
+                ]
+                for row in own.itertuples()
+            ]
+            notes = _conclusion(verdicts[estimand, level])
+            notes += [f"Widths are those of the {scale.analysed}."] * bool(scale.natural)
+            yield Layout(title(dataset, estimand), [(h,) for h in headings], body, 2, notes)
+
+
+def _conclusion(verdicts: Verdicts) -> list[str]:
+    sentences = [f"{c.before}{', '.join(c.methods)}{c.after}" for c in claims_on(verdicts)]
+    if closest := _closest(verdicts):
+        row = verdicts.table.loc[closest]
+        failures = f", and {row['failed']:,} failures" * bool(row["failed"])
+        sentences.append(
+            f"None can be recommended for data like these. The closest is {closest}, with a worst "
+            f"coverage of {with_error(row['worst'], row['worst_mcse']).text}{failures}."
+        )
+    return sentences
+
+
+def write_study(workspace: Path, source: str, study: Mapping[str, Any]) -> Path:
+    """Named for its contents, so that no other calibration, and no user's edit, is overwritten."""
+    content = study_text(study).encode()
+    stem = re.sub(r"[^\w-]+", "-", Path(source).stem, flags=re.ASCII).strip("-")[:40] or "data"
+    name = f"{stem}-calibration-{hashlib.sha256(content).hexdigest()[:6]}"
+    files = (workspace / "designs" / f"{name}{f'-{n}' * (n > 1)}.toml" for n in itertools.count(1))
+    with writing(workspace):
+        file = next(file for file in files if not file.exists() or file.read_bytes() == content)
+        file.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(file, content)
+    return file

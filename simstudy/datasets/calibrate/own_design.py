@@ -1,0 +1,147 @@
+"""The scenarios that simulate a data set's own design: counts as counts, and means as means."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from simstudy.core.data import Array, Data
+from simstudy.core.effect_sizes import COUNT_MEASURES
+from simstudy.core.errors import InputError
+from simstudy.datasets.fit.answers import as_batch
+from simstudy.datasets.read.dataset import DataSet
+from simstudy.io.messages import argument
+from simstudy.methods.fitting import tau2_at, weighted_fit
+from simstudy.report.tables.cells import percent
+
+POINTS = 9  # values of tau2
+SPAN = 0.95  # the level of the intervals that tau2 and the effect cover
+RISK_TAIL = 0.16  # one standard deviation
+NOTABLE_CLIPPING = 0.02
+
+
+@dataclass(frozen=True)
+class OwnDesign:
+    """`scenarios` are as in a study file. The words complete "at ..." and "It assumes ..."."""
+
+    scenarios: list[dict[str, Any]]
+    ranges: str
+    assumptions: str
+
+
+def own_design(dataset: DataSet) -> OwnDesign:
+    data = dataset.data
+    if data.k == 1:
+        raise InputError(f"{dataset.source}: one trial is too few to calibrate a meta-analysis")
+    if dataset.request.drop_double_zeros:
+        raise InputError(
+            "a simulated meta-analysis keeps all its trials, so it would not judge what "
+            f"{argument('drop_double_zeros', True)} does. Leave that out."
+        )
+    grid, span = _tau2_grid(data)
+    beta, *other_betas = _effects(data, float(np.median(grid)))
+    model, words = _model(data)
+    own = {"name": "own-design", **model, **dataset.request.effect_options, "k": data.k}
+    own |= {"tau2": {"grid": grid}, "beta": beta}
+    own |= {"moderators": data.x[:, int(data.intercept) :].tolist()} if data.moderator_count else {}
+    own |= {} if data.intercept else {"intercept": False}
+    scenarios, ranges = [own], f"each of {POINTS} values of tau2, {span}"
+    coarse = own | {"tau2": {"grid": grid[::2]}}
+    if data.measure not in (None, "md"):  # there, the size of the effect changes nothing
+        scenarios.append(coarse | {"name": "other-effects", "beta": {"grid": other_betas}})
+        ranges += "; and at every other one with the effect at each of its confidence limits"
+    if data.measure in COUNT_MEASURES:
+        risks = [_control_risks(data, tail) for tail in (RISK_TAIL, 1 - RISK_TAIL)]
+        scenarios.append(coarse | {"name": "other-risks", "control_risk": {"grid": risks}})
+        ranges += ", and with all control risks about one standard error lower, and higher"
+    moderators = "these moderators with linear effects, " * bool(data.moderator_count)
+    assumptions = f"{words}, {moderators}normal random effects, and no selection of trials."
+    return OwnDesign(scenarios, ranges, assumptions + _caveat(data, beta, grid[-1]))
+
+
+def _tau2_grid(data: Data) -> tuple[list[float], str]:
+    """Even steps in tau over its interval, and words for that interval."""
+    quantiles = special.chdtri(data.residual_df, [(1 - SPAN) / 2, (1 + SPAN) / 2])
+    low, high = tau2_at(as_batch(data, 0), quantiles)[0]
+    origin = f"its {percent(SPAN)} Q-profile interval"
+    if high < np.median(data.v):  # a few trials that agree well do not rule heterogeneity out
+        high = float(np.median(data.v))
+        origin += ", extended to the median variance of a trial"
+    grid = np.linspace(np.sqrt(low), np.sqrt(high), POINTS) ** 2
+    return _rounded(grid, 8), f"from {low:.3g} to {high:.3g} ({origin})"
+
+
+def _effects(data: Data, tau2: float) -> list[list[float]]:
+    """The coefficients as estimated; then with the trials' mean effect at each of its limits."""
+    fit = weighted_fit(data, tau2)
+    centre = np.average(data.x, axis=0, weights=fit.weights)
+    se = np.sqrt(centre @ fit.cov @ centre)
+    step = special.ndtri((1 + SPAN) / 2) * fit.cov @ centre / se if se else 0
+    return [_rounded(fit.beta + sign * step) for sign in (0, -1, 1)]
+
+
+def _model(data: Data) -> tuple[dict[str, Any], str]:
+    """The model with the trials' own parameters, and words for them."""
+    arms, trials = data.arms, f"independent trials with these {data.k}"
+    if arms is not None and arms.events_c is not None:
+        model = {"model": "binomial", "measure": data.measure, **_arm_sizes(data, 1)}
+        words = f"{trials} pairs of arms and control risks, binomial counts"
+        return model | {"control_risk": _control_risks(data)}, words
+    if arms is not None:
+        assert arms.sd_t is not None and arms.sd_c is not None and arms.mean_c is not None
+        model = {"model": "two-arm-normal", "measure": data.measure, **_arm_sizes(data, 2)}
+        # An arm without any spread is taken to have that of the other.
+        model["sd_t"] = np.where(arms.sd_t > 0, arms.sd_t, arms.sd_c).tolist()
+        model["sd_c"] = np.where(arms.sd_c > 0, arms.sd_c, arms.sd_t).tolist()
+        model |= {"control_mean": arms.mean_c.tolist()} if data.measure == "rom" else {}
+        return model, f"{trials} pairs of arms and SDs, normal responses"
+    if data.size is None:
+        words = f"{trials} variances (taken as known), normal estimates"
+        return {"model": "canonical", "delta": data.v.tolist()}, words
+    size = {"size": _whole(data.size, 1)}
+    if data.measure == "zcor":
+        return {"model": "correlation", **size}, f"{trials} sizes, bivariate normal responses"
+    if data.measure == "logit":
+        return {"model": "proportion", **size}, f"{trials} sizes, binomial counts"
+    words = f"{trials} variances (estimated on size - 1 degrees of freedom), normal estimates"
+    return {"model": "mean-response", "delta": data.v.tolist(), **size}, words
+
+
+def _arm_sizes(data: Data, least: int) -> dict[str, Any]:
+    assert data.arms is not None
+    return {"size_t": _whole(data.arms.size_t, least), "size_c": _whole(data.arms.size_c, least)}
+
+
+def _control_risks(data: Data, quantile: float | None = None) -> list[float]:
+    """The mean, or a quantile, of Jeffreys's posterior. An arm without events has a risk too."""
+    assert data.arms is not None and data.arms.events_c is not None
+    a, b = data.arms.events_c + 0.5, data.arms.size_c - data.arms.events_c + 0.5
+    risks = a / (a + b) if quantile is None else special.betaincinv(a, b, quantile)
+    return _rounded(np.clip(risks, 1e-12, 1 - 1e-6))
+
+
+def _caveat(data: Data, beta: list[float], tau2: float) -> str:
+    """Where the model itself is doubtful for these data."""
+    if data.measure is None:
+        return " Small trials and rare events break that: give counts or means, if you have them."
+    if data.measure not in ("rr", "rd"):
+        return ""
+    risks, mean, tau = np.array(_control_risks(data)), data.x @ beta, np.sqrt(tau2)
+    low, high = (-risks, 1 - risks) if data.measure == "rd" else (-np.inf, -np.log(risks))
+    outside = np.mean(special.ndtr((low - mean) / tau) + special.ndtr((mean - high) / tau))
+    words = (
+        f" At the largest tau2, {outside:.0%} of the treated risks would fall outside [0, 1]. They "
+        "are set to the nearer end, which biases every method. Odds ratios have no such limit."
+    )
+    return words if outside > NOTABLE_CLIPPING else ""
+
+
+def _whole(sizes: Array, least: int) -> list[int]:
+    return [max(least, round(size)) for size in sizes]
+
+
+def _rounded(values: Array, digits: int = 6) -> list[float]:
+    return [float(f"{value:.{digits}g}") for value in values]

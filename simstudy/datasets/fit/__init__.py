@@ -1,0 +1,1 @@
+"""Applies the methods to a data set, and shows their answers."""

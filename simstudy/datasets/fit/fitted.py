@@ -1,0 +1,211 @@
+"""A data set with the methods' answers, laid out for people."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from operator import itemgetter
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+from scipy import special
+
+from simstudy.core.catalogue import Catalogue, Method
+from simstudy.core.estimands import TWO_SIDED, is_directed, one_sided_words
+from simstudy.core.needs import unmet
+from simstudy.datasets.fit.answers import Row, answers, applicable, as_table, grouped, has_no_width
+from simstudy.datasets.fit.options import with_options
+from simstudy.datasets.read.dataset import DataSet
+from simstudy.io.messages import counted
+from simstudy.methods.fitting import weighted_fit
+from simstudy.plugins.loading import load_catalogue
+from simstudy.report.tables.cells import Cell, Layout, number, percent
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# What a person sees unless they ask for more.
+SHORT_LIST = ["dl", "mp", "reml", "q-profile", "fe+wald", "dl+wald", "reml+wald", "mp+kh"]
+SHORT_LIST += ["reml+kh", "reml+kh-adhoc", "sj+kh", "gen-exact", "reml+prediction"]
+
+_Column: TypeAlias = Callable[[list[Row]], Cell]  # from one method's rows
+
+
+@dataclass(frozen=True)
+class Fitted:
+    dataset: DataSet
+    rows: list[Row]
+    notes: list[str]
+    own: set[str]
+    levels: tuple[float, ...]
+    draws: int
+    seed: int
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The rows, and last the column `term`."""
+        table = as_table(self.rows)
+        return table.assign(term=table["estimand"].map(self.dataset.term))
+
+
+def chosen_methods(
+    dataset: DataSet, patterns: Sequence[str], default: Iterable[str], plugins: Sequence[Path]
+) -> list[Method]:
+    """Those asked for or the default ones, and those of the plugins."""
+    catalogue, always = load_catalogue((), plugins)
+    default = [
+        pattern
+        for pattern in default
+        if not all(unmet(method.needs, dataset.data) for method in catalogue.select([pattern]))
+    ]
+    chosen = applicable(catalogue, patterns or default, dataset.data)
+    chosen += [m for m in _of_plugins(catalogue, always, dataset) if m not in chosen]
+    return with_options(chosen, dataset.request.options, dataset.request.conventions)
+
+
+def _of_plugins(catalogue: Catalogue, always: set[str], dataset: DataSet) -> list[Method]:
+    everything = applicable(catalogue, None, dataset.data) if always else []
+    return [m for m in everything if any(part.identifier in always for part in m.parts)]
+
+
+def fit_dataset(
+    dataset: DataSet,
+    methods: Sequence[Method],
+    levels: tuple[float, ...],
+    draws: int,
+    seed: int,
+    quiet: bool = False,
+) -> Fitted:
+    found = answers(dataset.data, methods, levels, draws, seed, quiet, dataset.request.alternative)
+    own = {method.name for method in methods if not method.builtin}
+    return Fitted(dataset, found.rows, dataset.notes + found.notes, own, levels, draws, seed)
+
+
+def overview(dataset: DataSet) -> list[str]:
+    """What was read, and Cochran's Q with Higgins and Thompson's I²."""
+    data, scale, request = dataset.data, dataset.scale, dataset.request
+    words = f", {scale.natural}, analysed as {scale.analysed}" if scale.natural else ""
+    words = words or f", {scale.analysed}" * bool(data.measure)
+    parts = [f'{role} "{column}"' for role, column in dataset.columns.items()]
+    parts += [f'moderator "{name}"' for name in dataset.moderators]
+    parts += ["no intercept"] * (not data.intercept)
+    limits = f"; the limits are {percent(request.limits_level or 0.95)} ones" * request.limits
+    lines = [
+        f"{dataset.source}: {counted(data.k, 'trial')}{words}",
+        f"Columns: {', '.join(parts)}{limits}",
+    ]
+    if request.options:
+        lines.append("Options: " + ", ".join(f"{k} = {v}" for k, v in request.options.items()))
+    if request.alternative != TWO_SIDED:
+        lines.append(f"{one_sided_words(request.alternative)} Intervals are two-sided.")
+    if data.k > 1:
+        q, df = float(weighted_fit(data).q), data.residual_df
+        name = "Residual heterogeneity" if data.moderator_count else "Heterogeneity"
+        p = _p_value(special.chdtrc(df, q)).text
+        lines.append(
+            f"{name}: Q = {q:.2f} on {df} df, p {p if '<' in p else f'= {p}'}; "
+            f"I\u00b2 = {1 - df / q if q > df else 0:.1%}"
+        )
+    return lines
+
+
+def _p_value(p: float) -> Cell:
+    return Cell("" if math.isnan(p) else "< 0.0001" if p < 1e-4 else f"{p:.4f}", p)
+
+
+def figure(value: float) -> Cell:
+    return Cell("", value) if math.isnan(value) else number(value)
+
+
+def interval(lower: float, upper: float, no_width: bool = False) -> Cell:
+    text = "empty" if math.isnan(lower) else f"[{number(lower).text}, {number(upper).text}]"
+    return Cell(text + " (width 0)" * bool(no_width), upper - lower)
+
+
+def shown_by_estimand(dataset: DataSet, rows: list[Row]) -> Iterator[tuple[str, list[Row]]]:
+    """With `value` and its bounds on their natural scale, `analysed`, and `no_width`.
+
+    Coefficients come first. An estimate alone is left out where it comes again with an interval.
+    """
+    marked = (
+        row | {"analysed": row["value"], "no_width": no_width}
+        for row, no_width in zip(rows, has_no_width(rows, dataset.data), strict=True)
+    )
+    groups = grouped(marked, lambda row: re.sub(r"\[\d+\]$", "", row["estimand"]))  # vectors whole
+    for estimand, own in sorted(groups.items(), key=lambda group: not group[0][4:].isdigit()):
+        if estimand[4:].isdigit():
+            again = [row["value"] for row in own if not math.isnan(row["level"])]
+            own = [r for r in own if not (math.isnan(r["level"]) and np.isin(r["value"], again))]
+        back, figures = dataset.scale.of(estimand).back, ("value", "lower", "upper")
+        yield estimand, [row | {name: float(back(row[name])) for name in figures} for row in own]
+
+
+def title(dataset: DataSet, estimand: str) -> str:
+    if estimand == "beta0" and dataset.data.p == 1:
+        return "mean effect (beta0)"
+    if estimand == "theta_new":
+        return "prediction of a new trial's true effect (theta_new)"
+    if dataset.term(estimand) != estimand:
+        return f"{dataset.term(estimand)} ({estimand})"
+    scale = dataset.scale
+    if scale.natural and estimand in ("tau2", "zeta2", "theta"):
+        return f"{estimand}, on the scale of the {scale.of(estimand).natural or scale.analysed}"
+    return estimand
+
+
+def layouts(fitted: Fitted) -> Iterator[Layout]:
+    for estimand, rows in shown_by_estimand(fitted.dataset, fitted.rows):
+        name, scale = title(fitted.dataset, estimand), fitted.dataset.scale.of(estimand)
+        if any(row["estimand"] != estimand for row in rows):
+            yield _entries(fitted.dataset, name, rows)
+        elif estimand.startswith("volume("):
+            yield _layout(name, rows, {percent(v): _volume(v) for v in fitted.levels})
+        else:
+            analysed = {scale.analysed: _single("analysed"), "SE": _single("se")}
+            bounds = {f"{percent(level)} interval": _bounds(level) for level in fitted.levels}
+            natural = {scale.natural: _single("value")} | bounds
+            columns = natural | analysed if scale.natural else analysed | bounds
+            one_sided = fitted.dataset.request.alternative != TWO_SIDED and is_directed(estimand)
+            p = "one-sided p" if one_sided else "p"
+            yield _layout(name, rows, columns | {p: lambda own: _p_value(own[0]["p_value"])})
+
+
+def _single(column: str) -> _Column:
+    return lambda own: figure(own[0][column])
+
+
+def _volume(level: float) -> _Column:
+    return lambda own: figure(next(row["value"] for row in own if row["level"] == level))
+
+
+def _bounds(level: float) -> _Column:
+    def cell(own: list[Row]) -> Cell:
+        row = next((row for row in own if row["level"] == level), None)
+        return interval(row["lower"], row["upper"], row["no_width"]) if row else figure(math.nan)
+
+    return cell
+
+
+def _layout(name: str, rows: list[Row], columns: dict[str, _Column]) -> Layout:
+    """Columns that are blank throughout are left out."""
+    groups = grouped(rows, itemgetter("method")).items()
+    cells = {heading: [cell(own) for _, own in groups] for heading, cell in columns.items()}
+    cells = {"method": [Cell(method) for method, _ in groups]} | {
+        heading: column for heading, column in cells.items() if any(c.text for c in column)
+    }
+    return Layout(name, [(h,) for h in cells], [list(r) for r in zip(*cells.values(), strict=True)])
+
+
+def _entries(dataset: DataSet, name: str, rows: list[Row]) -> Layout:
+    """A vector has a row for each entry, and a column for each method."""
+    values = {(row["estimand"], row["method"]): row["value"] for row in rows}
+    entries, methods = (list(dict.fromkeys(names)) for names in zip(*values, strict=True))
+    labels = dataset.labels if len(entries) == dataset.data.k else entries
+    body = [
+        [Cell(label), *(figure(values.get((entry, method), math.nan)) for method in methods)]
+        for label, entry in zip(labels, entries, strict=True)
+    ]
+    return Layout(name, [("trial",), *((method,) for method in methods)], body)

@@ -1,0 +1,121 @@
+"""Options that a user sets, and notes on default priors that do not suit the data's units."""
+
+from __future__ import annotations
+
+import tomllib
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import special
+
+from simstudy.core.catalogue import REGISTERED, Method
+from simstudy.core.data import Array, Data
+from simstudy.core.errors import InputError, suggest
+from simstudy.core.limits import MAX_MAGNITUDE
+from simstudy.core.outcome import Estimates
+from simstudy.io.messages import argument
+from simstudy.methods.fitting import tau2_at
+
+NOTICEABLE = 0.1  # a move of an estimate or a bound, as a share of the interval's width
+_POWERS = {"beta0": 1, "beta_f": 1, "tau2": 2, "zeta2": 2}  # of the unit, in each estimand
+_ADVICE = {  # in the order in which they are tried
+    "psi2": 'it is the prior variance of the mean around "nu", and inf is a flat prior',
+    "covariance": 'it is the prior variance of the effects around "nu"',
+    "tau2": "it is the between-study variance, which this method takes as known",
+    "hyperparameters": "they are those of the prior on tau2, such as [0,1e6] for the uniform one",
+}
+
+Run: TypeAlias = Callable[[Method, Data], Estimates]
+
+
+def parsed_options(pairs: Iterable[str]) -> dict[str, Any]:
+    """NAME=VALUE, with the value as in a study file. A word needs no quotation marks."""
+    options = {}
+    for pair in pairs:
+        name, _, text = (part.strip() for part in pair.partition("="))
+        if not name or not text:
+            raise InputError(f'{argument("options")} takes NAME=VALUE, not "{pair}"')
+        try:
+            value = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            value = {"True": True, "False": False}.get(text, text)
+        options[name.replace("-", "_")] = value
+    return options
+
+
+def options_of(method: Method, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the options that the method has."""
+    return {key: options[key] for part in method.parts for key in part.options if key in options}
+
+
+def with_options(
+    methods: Sequence[Method], options: Mapping[str, Any], of_effect_size: Iterable[str] = ()
+) -> list[Method]:
+    """Each option goes to all the methods that have it. One that has no taker is a mistake."""
+    known = [key for method in methods for part in method.parts for key in part.options]
+    known = sorted({*known, *of_effect_size})
+    for name in options:
+        if name not in known:
+            raise InputError(
+                f'neither the chosen methods nor the effect size have an option "{name}". '
+                f"{suggest(name, known)}"
+            )
+    return [
+        replace(
+            method,
+            parts=tuple(
+                replace(part, options={k: options.get(k, old) for k, old in part.options.items()})
+                for part in method.parts
+            ),
+        )
+        for method in methods
+    ]
+
+
+def prior_notes(method: Method, batch: Data, estimates: Estimates, run: Run) -> Iterator[str]:
+    """Fit again with each default in turn made to suit the data, and see if the answer moves."""
+    if not (method.builtin and method.name.startswith("bayes-")):
+        return
+    defaults = REGISTERED.methods()[method.name].parts[0].options
+    spread = float(np.sqrt(batch.y.var() + np.median(batch.v)))
+    for name in (name for name in _ADVICE if name in defaults):
+        options = method.parts[0].options
+        if not np.array_equal(options[name], defaults[name]):
+            continue
+        # Each prior on tau2 has defaults that suit a spread of about 1, so the data are rescaled.
+        unit = spread if name == "hyperparameters" else 1.0
+        suited = with_options([method], _suited(name, options, batch, spread))[0]
+        other = run(suited, replace(batch, y=batch.y / unit, v=batch.v / unit**2))
+        for estimand in (name for name in _POWERS if name in estimates and name in other):
+            ours = _figures(estimates, estimand)
+            theirs = _figures(other, estimand) * unit ** _POWERS[estimand]
+            if np.abs(ours - theirs).max() > NOTICEABLE * max(np.ptp(ours), np.ptp(theirs)):
+                yield (
+                    f'The answer of "{method.name}" is driven by the default of its option '
+                    f'"{name}", which is in the units of the data. It takes {estimand} from '
+                    f"{_text(theirs)} to {_text(ours)}. Set it with {argument('options')}: "
+                    f"{_ADVICE[name]}."
+                )
+                method, estimates = suited, other  # the next default is judged apart from this one
+                break
+
+
+def _suited(name: str, options: Mapping[str, Any], batch: Data, spread: float) -> dict[str, Any]:
+    if name == "hyperparameters":
+        return {"nu": options["nu"] / spread, "psi2": options["psi2"] / spread**2}
+    if name == "tau2":  # the nearest value that the data do not rule out
+        low, high = tau2_at(batch, special.chdtri(batch.residual_df, [0.025, 0.975]))[0]
+        return {name: float(np.clip(options[name], low, max(high, np.median(batch.v))))}
+    vague = min(1e6 * float(spread**2 + (batch.y**2).max()), MAX_MAGNITUDE)
+    return {name: np.inf if name == "psi2" else vague}
+
+
+def _figures(estimates: Estimates, estimand: str) -> Array:
+    e = estimates[estimand]
+    return np.array([np.asarray(part).flat[0] for part in (e.value, e.lower, e.upper)], dtype=float)
+
+
+def _text(figures: Array) -> str:
+    return "{:.4g} [{:.4g}, {:.4g}]".format(*figures)

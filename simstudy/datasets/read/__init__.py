@@ -1,0 +1,1 @@
+"""Reads a data set as people save it."""

@@ -1,0 +1,1 @@
+"""Likelihoods of the binomial-normal model."""

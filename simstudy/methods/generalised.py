@@ -1,0 +1,126 @@
+"""Generalised inference in the random-effects model: medians and quantiles of pivots."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from simstudy.core.data import Array, Data, seeds, shared
+from simstudy.core.decorators import method
+from simstudy.core.outcome import Estimate, Estimates
+from simstudy.kernels.pivots.mixture import mixture_quantiles
+from simstudy.kernels.pivots.regression import pivot_chunks, pivot_quantiles, student_quantiles
+from simstudy.methods.fitting import tau2_at
+
+ADJUSTED_NEEDS = ("size>=2",)
+
+
+def _stream(data: Data, adjusted: bool) -> tuple[Array, Array, Array, Array | None, Array]:
+    """The kernel's arguments. Without degrees of freedom of their own, variances have size - 1."""
+    if not adjusted:
+        return data.y, data.v, data.x, None, seeds(data, "pivots")
+    assert data.size is not None
+    df = data.size - 1 if data.df is None else data.df
+    return data.y, data.v, data.x, df, seeds(data, "adjusted pivots")
+
+
+def pivots(data: Data, draws: int, *, adjusted: bool = False) -> Iterator[tuple[slice, Array]]:
+    """The draws behind the methods of this family, as `pivot_chunks` gives them."""
+    return pivot_chunks(*_stream(data, adjusted), draws)
+
+
+def _quantiles(data: Data, levels: Array, draws: int, adjusted: bool) -> list[Array]:
+    """Those of T (n, m), and of L and R (n, p, m), from one stream."""
+    found = shared(
+        data,
+        ("pivot quantiles", adjusted, draws, *levels),
+        lambda: pivot_quantiles(*_stream(data, adjusted), draws, median_and_tails(levels)),
+    )
+    return [found[:, 0], *np.split(found[:, 1:], 2, axis=1)]
+
+
+@method("gen", batched=True)
+def pivot_t(data: Data, levels: Array, draws: int) -> Estimates:
+    """The generalised pivot T for tau2 (Möbius 2014, Algorithm 4.8)."""
+    return {"tau2": from_quantiles(_quantiles(data, levels, draws, False)[0])}
+
+
+@method("gen-adj", batched=True, needs=ADJUSTED_NEEDS)
+def adjusted_pivot_t(data: Data, levels: Array, draws: int) -> Estimates:
+    """The pivot T, allowing for estimated variances (Möbius 2014, Algorithm 5.7)."""
+    return {"tau2": from_quantiles(_quantiles(data, levels, draws, True)[0])}
+
+
+@method("gen-l", batched=True)
+def pivot_l(data: Data, levels: Array, draws: int) -> Estimates:
+    """The generalised pivot L for each coefficient (Möbius 2014, Algorithm 5.3)."""
+    return coefficients_from_quantiles(data, _quantiles(data, levels, draws, False)[1])
+
+
+@method("gen-r", batched=True)
+def pivot_r(data: Data, levels: Array, draws: int) -> Estimates:
+    """The margins of the generalised vector pivot R (Möbius 2014, Algorithm 5.5)."""
+    return coefficients_from_quantiles(data, _quantiles(data, levels, draws, False)[2])
+
+
+@method("gen-l-adj", batched=True, needs=ADJUSTED_NEEDS)
+def adjusted_pivot_l(data: Data, levels: Array, draws: int) -> Estimates:
+    """The pivot L, allowing for estimated variances (Möbius 2014, Algorithm 5.7)."""
+    return coefficients_from_quantiles(data, _quantiles(data, levels, draws, True)[1])
+
+
+@method("gen-r-adj", batched=True, needs=ADJUSTED_NEEDS)
+def adjusted_pivot_r(data: Data, levels: Array, draws: int) -> Estimates:
+    """The pivot R, allowing for estimated variances (Möbius 2014, Algorithm 5.7)."""
+    return coefficients_from_quantiles(data, _quantiles(data, levels, draws, True)[2])
+
+
+@method("gen-t-adj", batched=True, needs=ADJUSTED_NEEDS)
+def student_pivot(data: Data, levels: Array, draws: int) -> Estimates:
+    """The generalised pivot S, with a t variate and estimated variances (Knapp 2008, eq. 3.38).
+
+    Each draw takes the variances and tau2 as `gen-adj` does, fits with them, and subtracts from
+    each coefficient its `+kh` standard error times a t variate on k - p degrees of freedom. The
+    source has no moderators.
+    """
+    assert data.size is not None
+    df = data.size - 1 if data.df is None else data.df
+    stream = seeds(data, "t pivots")
+    return coefficients_from_quantiles(
+        data, student_quantiles(data.y, data.v, data.x, df, stream, draws, median_and_tails(levels))
+    )
+
+
+@method("gen-exact", batched=True)
+def exact_pivots(data: Data, levels: Array) -> Estimates:
+    """The limit of `gen`, `gen-l` and `gen-r` for infinitely many draws (Möbius 2014, §5.5).
+
+    Given the pivot T for tau2, both L and R are normal, with the coefficient b(T) and variance
+    c(T) of the fit at T. So they have the distribution function E Phi((x - b(T)) / sqrt c(T)),
+    an integral over one chi-squared variate with a point mass at T = 0. It is found by quadrature
+    and inverted. The interval for tau2 is that of `q-profile`.
+
+    The name refers to the computation. The coverage is not exactly the level.
+    """
+    probabilities = median_and_tails(levels)
+    tau2 = tau2_at(data, special.chdtri(data.residual_df, probabilities))
+    quantiles = mixture_quantiles(data.y, data.v, data.x, probabilities)
+    return {"tau2": from_quantiles(tau2)} | coefficients_from_quantiles(data, quantiles)
+
+
+def median_and_tails(levels: Array) -> Array:
+    """The probabilities of the median, then of the lower bounds, then of the upper."""
+    return np.concatenate([[0.5], (1 - levels) / 2, (1 + levels) / 2])
+
+
+def from_quantiles(quantiles: Array) -> Estimate:
+    """From the quantiles (n, 1 + 2L) at `median_and_tails`."""
+    lower, upper = np.split(quantiles[:, 1:], 2, axis=-1)
+    return Estimate(value=quantiles[:, 0], lower=lower, upper=upper)
+
+
+def coefficients_from_quantiles(data: Data, quantiles: Array) -> Estimates:
+    """Likewise, from (n, p, 1 + 2L)."""
+    return {name: from_quantiles(quantiles[:, j]) for j, name in enumerate(data.coefficient_names)}

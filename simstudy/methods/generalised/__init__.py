@@ -1,1 +1,0 @@
-"""Generalised inference in the random-effects model."""

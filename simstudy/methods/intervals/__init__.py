@@ -1,1 +1,0 @@
-"""Intervals and regions for the coefficients that follow any estimate of tau2."""

@@ -1,0 +1,1 @@
+"""Sends plugins, and the files that they read, to the workers."""

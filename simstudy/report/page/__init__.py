@@ -1,0 +1,1 @@
+"""A study's report: what it holds, and how it is written."""

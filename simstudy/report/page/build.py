@@ -1,0 +1,179 @@
+"""Writes a study's report: report.html, figures/, tables/ and text/."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from simstudy.core.errors import IncompleteError
+from simstudy.io.files import write_atomically, write_each, write_json, writing
+from simstudy.io.messages import say
+from simstudy.report.advice import wording
+from simstudy.report.advice.ranking import Standings, judge
+from simstudy.report.advice.wording import rule_text
+from simstudy.report.figures.rendering import lacking_note
+from simstudy.report.page import contents, description
+from simstudy.report.page.drawing import Drawing
+from simstudy.report.published import comparison
+from simstudy.report.tables.cells import Layout, percent
+from simstudy.report.tables.formats import as_csv, as_latex
+from simstudy.report.tables.layout import lay_out
+from simstudy.report.tables.verdicts import further_tables, verdicts_table
+from simstudy.report.text.methods import MethodsText
+from simstudy.report.view import View
+from simstudy.results.folder import REPORT_FILES, read_manifest, remove_report
+from simstudy.results.stored import StoredResults, caveats
+
+REPORT = "report.html"
+
+
+class _Files(dict[str, bytes]):
+    """The report's files by their paths within the results folder."""
+
+    def add(self, folder: str, name: str, **kinds: bytes) -> str:
+        """Names come from users' text, so they are made safe and then distinct."""
+        safe = re.sub(r"[^A-Za-z0-9_-]+", "_", name).strip("_-")[:80] or "unnamed"
+        stem, taken = f"{folder}/{safe}", {path.rpartition(".")[0].lower() for path in self}
+        stem += f"-{len(self)}" * (stem.lower() in taken)
+        self.update({f"{stem}.{suffix}": content for suffix, content in kinds.items()})
+        return stem
+
+
+@dataclass
+class _Section:
+    """What the page shows of one estimand at one level, or of its point estimates."""
+
+    sentences: list[list[wording.Claim]] = field(default_factory=list)
+    own: list[list[wording.Claim]] = field(default_factory=list)
+    cautions: list[wording.Claim] = field(default_factory=list)
+    tables: list[Layout] = field(default_factory=list)
+    figures: list[dict[str, Any]] = field(default_factory=list)
+
+
+_Sections = dict[tuple[str, float | None], _Section]
+
+
+def write_report(stored: StoredResults) -> Path:
+    view, files = View(stored, typeset=True), _Files()
+    view.read(contents.MEASURES)
+    pictures = list(contents.pictures(view))
+    with Drawing(view, pictures) as drawing:  # other processes draw while the words are written
+        sections = _sections(view, files)
+        compared, methods_text = comparison(stored), MethodsText(view)
+        drawn = drawing.finish()
+    lacking = ""
+    for picture, found in zip(pictures, drawn, strict=True):
+        if found is not None:
+            stem = files.add("figures", picture.name, png=found.image.png, pdf=found.image.pdf)
+            shown = found._asdict() | {
+                "caption": picture.caption,
+                "file": stem,
+                "kind": picture.kind,
+            }
+            sections.setdefault((picture.section, picture.level), _Section()).figures.append(shown)
+            lacking += found.image.lacking
+    warnings = [lacking_note("".join(sorted(set(lacking))))] * bool(lacking)
+    for warning in warnings:
+        say(warning)
+    if len(compared):
+        files.add("tables", "published", csv=as_csv(compared).encode())
+    if len(view.hit_counts):
+        files.add("tables", "verdicts", csv=as_csv(view.verdicts.drop(columns="row")).encode())
+    files.add("text", "methods", tex=methods_text.latex.encode())
+    files.add("text", "references", bib=methods_text.bibtex.encode())
+    files[REPORT] = page(
+        "study.html",
+        manifest=stored.manifest,
+        study=view.study,
+        labels=view.labels,
+        own=set(map(view.labels.method, view.own)),
+        caveats=caveats(stored) + warnings,
+        first=_first_screen(view, sections),
+        sections=sections,
+        estimands=list(view.measures)[: contents.MOST_TABLED_ESTIMANDS],
+        untabled=list(view.measures)[contents.MOST_TABLED_ESTIMANDS :],
+        main_level=view.main_level,
+        percent=percent,
+        rule=rule_text(view),
+        scenarios=description.scenarios(view),
+        description=description.description(view),
+        agreement=description.agreement(compared) if len(compared) else None,
+        published=description.published(view, compared),
+        failures=description.failures(view),
+        command=description.command(view),
+        methods_text=methods_text,
+    )
+    _write(stored, files)
+    return stored.folder / REPORT
+
+
+def _sections(view: View, files: _Files) -> _Sections:
+    sections: _Sections = {}
+    for estimand in list(view.measures)[: contents.MOST_TABLED_ESTIMANDS]:
+        for level in sorted(view.study["levels"], key=lambda level: level != view.main_level):
+            for is_test in (False, True):
+                if verdicts := judge(view, estimand, level, is_test=is_test):
+                    section, standings = (
+                        sections.setdefault((estimand, level), _Section()),
+                        Standings(verdicts),
+                    )
+                    name = f"{estimand}-{'test-' * bool(section.tables)}verdicts"
+                    table = verdicts_table(standings)
+                    files.add(
+                        "tables", contents.at_level(view, name, level), tex=as_latex(table).encode()
+                    )
+                    section.sentences.append(wording.headline(standings))
+                    section.own += filter(None, [wording.own_claims(standings)])
+                    section.cautions += wording.cautions(standings)
+                    section.tables += [table, *further_tables(standings)]
+        lowest, own = wording.on_point_estimates(view, estimand)
+        if lowest:
+            sections[estimand, None] = _Section([lowest], [own] * bool(own))
+    for estimand, level, name, found in contents.tables(view):
+        layout = lay_out(found)
+        files.add("tables", name, csv=as_csv(found.frame).encode(), tex=as_latex(layout).encode())
+        sections.setdefault((estimand, level), _Section()).tables.append(layout)
+    return sections
+
+
+def _first_screen(view: View, sections: _Sections) -> dict[str, Any]:
+    """A sentence for each main estimand, and the first one's figure."""
+    answers: list[_Section] = []
+    figures = []
+    for estimand in (main := wording.main_estimands(view)):
+        own = [sections.get((estimand, level), _Section()) for level in (view.main_level, None)]
+        if lead := next((section for section in own if section.sentences), None):
+            mine = next((section.own for section in own if section.own), [])
+            answers.append(_Section(lead.sentences[:1], mine[:1], [] if answers else lead.cautions))
+            figures += lead.figures[:1]
+    first = {"estimand": next(iter(main), None), "figure": next(iter(figures), None)}
+    return first | {"answers": answers}
+
+
+def _write(stored: StoredResults, files: _Files) -> None:
+    folder, keys = stored.folder, ("content", "files")
+    if any((read_manifest(folder) or {}).get(key) != stored.manifest[key] for key in keys):
+        raise IncompleteError(f"{folder} changed while its report was made. Ask for it again.")
+    with writing(folder):
+        remove_report(folder)
+        write_json(folder / REPORT_FILES, {"files": list(files)})
+        parts = {folder / name: content for name, content in files.items() if name != REPORT}
+        for parent in {path.parent for path in parts}:
+            parent.mkdir(exist_ok=True)
+        write_each(parts)
+        write_atomically(folder / REPORT, files[REPORT])  # last, for it links to the others
+
+
+def page(template: str, **context: Any) -> bytes:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template(template).render(context).encode(errors="replace")

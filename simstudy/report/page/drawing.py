@@ -1,0 +1,177 @@
+"""Draws a report's figures on several cores, and keeps those that have not changed."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import json
+import pickle
+import subprocess
+import sys
+from collections import deque
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import matplotlib
+
+from simstudy.core.errors import PACKAGE_DIR, InputError
+from simstudy.io.files import read_json, write_each
+from simstudy.io.processes import available_cores, python_command, single_threaded_environment
+from simstudy.report.figures import draw
+from simstudy.report.figures.panels import method_looks
+from simstudy.report.figures.rendering import Rendered, rendered
+from simstudy.report.page.contents import Picture
+from simstudy.report.view import View
+from simstudy.results.stored import StoredResults
+
+MOST_PROCESSES = 4
+FEWEST_EACH = 4  # figures that repay a process's imports
+CACHE = ".figures"  # in the results folder, which outlasts a change of its tables
+
+
+class Drawn(NamedTuple):
+    title: str
+    image: Rendered
+
+
+class Drawing(ExitStack):
+    """Other processes start on the figures at once. `finish` joins in, and gives them all."""
+
+    def __init__(self, view: View, pictures: Sequence[Picture]) -> None:
+        super().__init__()
+        self._view, self._pictures, self._cache = view, pictures, view.stored.folder / CACHE
+        self._keys = [_key(view, picture) for picture in pictures]
+        self._found = {at: found for at, key in enumerate(self._keys) if (found := self._kept(key))}
+        self._new = [at for at in range(len(pictures)) if at not in self._found]
+        # Others take from the left. The answers are left to this process, which has the verdicts.
+        self._waiting = deque(sorted(self._new, key=lambda at: pictures[at].kind == "answer"))
+        others = min(available_cores(), MOST_PROCESSES, len(self._new) // FEWEST_EACH) - 1
+        self._pool = self.enter_context(ThreadPoolExecutor(max(1, others)))
+        self.callback(self._waiting.clear)
+        # Not multiprocessing, which would run a user's script again or fork a notebook's threads.
+        for _ in range(others):
+            self._pool.submit(self._serve)
+
+    def finish(self) -> list[Drawn | None]:
+        tried = set()
+        with suppress(IndexError):
+            while True:
+                tried.add(at := self._waiting.pop())
+                self._draw(at)
+        self._pool.shutdown()
+        for at in (
+            set(self._new) - tried - self._found.keys()
+        ):  # to see why another process could not
+            self._draw(at)
+        self._keep()
+        return [self._found.get(at) for at in range(len(self._pictures))]
+
+    def _draw(self, at: int) -> None:
+        if found := _drawn(self._view, self._pictures[at]):
+            self._found[at] = found
+
+    def _serve(self) -> None:
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+        command, stored = python_command(__name__), self._view.stored
+        with (
+            suppress(IndexError, OSError, EOFError),
+            subprocess.Popen(command, env=single_threaded_environment(), **pipes) as process,  # type: ignore[call-overload]
+        ):
+
+            def ask(question: object) -> object:
+                pickle.dump(question, process.stdin)
+                process.stdin.flush()
+                return pickle.load(process.stdout)
+
+            if ask(stored.folder) == stored.manifest:
+                while True:
+                    at = self._waiting.popleft()
+                    if isinstance(found := ask(self._pictures[at]), Drawn):
+                        self._found[at] = found
+
+    def _kept(self, key: str) -> Drawn | None:
+        with suppress(OSError, TypeError):
+            title, width, height = (read_json(self._cache / f"{key}.json") or {}).get("figure")  # type: ignore[misc]
+            png, pdf = ((self._cache / f"{key}.{kind}").read_bytes() for kind in ("png", "pdf"))
+            return Drawn(title, Rendered(png, pdf, width, height))
+        return None
+
+    def _keep(self) -> None:
+        """One that lacked a font is drawn again next time, for the font may have come."""
+        with suppress(OSError):
+            self._cache.mkdir(exist_ok=True)
+            for path in self._cache.iterdir():
+                if path.stem not in self._keys:
+                    path.unlink()
+            files = {}
+            for at in self._new:
+                if (found := self._found.get(at)) and not found.image.lacking:
+                    image = found.image
+                    about = json.dumps(
+                        {"figure": [found.title, image.width, image.height]}
+                    ).encode()
+                    for kind, content in (("png", image.png), ("pdf", image.pdf), ("json", about)):
+                        files[self._cache / f"{self._keys[at]}.{kind}"] = content
+            write_each(files)
+
+
+@functools.cache
+def _code_hash() -> bytes:
+    package = PACKAGE_DIR
+    files = (
+        f
+        for name in ("report", "results", "performance")
+        for f in sorted((package / name).rglob("*.py"))
+    )
+    settings = repr([matplotlib.__version__, sorted(dict.items(matplotlib.rcParams), key=str)])
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files)) + settings.encode()).digest()
+
+
+def _key(view: View, picture: Picture) -> str:
+    """A hash of all that a figure shows."""
+    stored, options = view.stored, picture.options
+    study = {
+        key: value for key, value in view.study.items() if key not in ("methods", "extra_plugins")
+    }
+    key = hashlib.sha256(
+        _code_hash() + repr([picture, study]).encode() + stored.digest("configurations")
+    )
+    if picture.kind in ("answer", "published"):
+        key.update(repr([stored.manifest.get(name) for name in ("content", "files")]).encode())
+        key.update(
+            b"".join(stored.digest(name) for name in ("settle", "stress") if stored.has(name))
+        )
+    elif picture.kind != "design":
+        looks = method_looks(view)
+        key.update(repr([looks[name] for name in options["methods"]]).encode())
+        for measure in [options["measure"]] if "measure" in options else ["coverage", "width"]:
+            rows = (
+                view.select(measure, options["estimand"], all_levels=True)
+                .only(options["methods"])
+                .rows
+            )
+            key.update(rows.assign(method=rows["method"].cat.codes).to_numpy(dtype=float).tobytes())
+    return key.hexdigest()[:24]
+
+
+def _drawn(view: View, picture: Picture) -> Drawn | None:
+    try:
+        figure = draw(view, picture.kind, **picture.options)
+    except InputError:  # there is nothing finite to draw, which the tables show
+        return None
+    return Drawn(figure.get_suptitle().replace(r"\$", "$"), rendered(figure))
+
+
+def main() -> None:
+    def reply(answer: object) -> None:
+        pickle.dump(answer, sys.stdout.buffer)
+        sys.stdout.buffer.flush()
+
+    view = View(StoredResults(pickle.load(sys.stdin.buffer)), typeset=True)
+    reply(view.stored.manifest)
+    with suppress(EOFError):
+        while True:
+            reply(_drawn(view, pickle.load(sys.stdin.buffer)))

@@ -1,0 +1,1 @@
+"""Tables, from their figures to their formats."""

@@ -1,0 +1,1 @@
+"""The paragraph for a methods section, and its citations."""

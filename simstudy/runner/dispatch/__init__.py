@@ -1,0 +1,1 @@
+"""The dispatcher, its sources of tasks and its workers."""

@@ -1,0 +1,1 @@
+"""What is stored, reused and dropped."""

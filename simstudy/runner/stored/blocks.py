@@ -1,0 +1,208 @@
+"""Which blocks of replicates are stored: a plan's own, and the further ones of `--settle`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+
+from simstudy.core.data import Array
+from simstudy.core.estimands import is_one_sided
+from simstudy.core.streams import BLOCK
+from simstudy.execution.tasks import Task
+from simstudy.io.workspace import StudyPaths
+from simstudy.performance import sums
+from simstudy.performance.sums import Record
+from simstudy.results import tables
+from simstudy.runner.migration.adoption import Adoption, inventory
+from simstudy.runner.plan import Plan, last_run_plan
+from simstudy.store.parts import Index, Store
+
+# The records that stop within their block, by configuration key, method key and block.
+Earlier: TypeAlias = dict[tuple[int, int, int], Record]
+# Beyond any study's own blocks, so that settling never meets the replicates of `performance`.
+FIRST_BLOCK = 2**20
+
+
+class StoredWork:
+    """For each job, method and block, the stored record that serves the plan best.
+
+    Attributes:
+        have: The replicates held, (jobs, methods, blocks).
+        cells: The flat places in `have` that have a record, ascending.
+        rows: The row of the index for each of `cells`.
+    """
+
+    def __init__(self, plan: Plan, store: Store) -> None:
+        self.plan, self.store, self.index = plan, store, store.index()
+        self.adoption = Adoption(plan, found) if (found := inventory(plan.study.paths)) else None
+        if self.adoption:
+            self.index = self.adoption.applied_to(self.index)
+        self.have = np.zeros((*plan.applies.shape, len(plan.wanted)), dtype=np.uint16)
+        self.cells, self.rows = _match(plan, self.index)
+        self.have.flat[self.cells] = self.index.replicates[self.rows]
+
+    def tasks(self) -> Iterator[Task]:
+        """The missing work. It holds on to little, so that the index may be freed."""
+        short = self.index.replicates[self.rows] < self.plan.wanted[self.index.block[self.rows]]
+        index, rows = self.index, np.sort(self.rows[short])
+        keys = zip(index.configuration[rows], index.method[rows], index.block[rows], strict=True)
+        earlier = dict(zip(keys, self.store.records(index, rows), strict=True))
+        return _tasks(self.plan, self.have, np.flatnonzero(self.missing().any(axis=1)), earlier)
+
+    def missing(self) -> Array:
+        """The replicates still to compute, (jobs, methods)."""
+        held = self.have.sum(axis=2, dtype=np.int32)
+        return np.where(self.plan.applies, self.plan.study.replicates - held, 0)
+
+    def jobs_done(self) -> int:
+        """Counted as the user counts them: one for each configuration."""
+        return int((self.missing().sum(axis=1) == 0)[self.plan.job_of].sum())
+
+
+def last_run_work(paths: StudyPaths) -> StoredWork:
+    return StoredWork(last_run_plan(paths), Store(paths.jobs))
+
+
+def _tasks(plan: Plan, have: Array, jobs: Array, earlier: Earlier) -> Iterator[Task]:
+    for job in jobs.tolist():
+        applying = np.flatnonzero(plan.applies[job]).tolist()
+        for block, wanted in enumerate(plan.wanted.tolist()):
+            held = have[job, :, block].tolist()
+            starts = {method: held[method] for method in applying if held[method] < wanted}
+            yield from tasks_of_block(plan, job, block, starts, earlier)
+
+
+def tasks_of_block(
+    plan: Plan, job: int, block: int, starts: dict[int, int], earlier: Earlier
+) -> Iterator[Task]:
+    """Methods that start at the same replicate go together, and share their data and fits."""
+    groups: dict[tuple[bool, int], list[int]] = {}
+    for method, start in sorted(starts.items()):
+        groups.setdefault((plan.code.methods[method].resumable, start), []).append(method)
+    key = int(plan.keys[job])
+    for (_, start), methods in groups.items():
+        records = tuple(earlier.pop((key, plan.code.keys[m], block)) for m in methods if start)
+        stop = plan.wanted_in(block)
+        yield Task(job, plan.jobs[job], key, block, start, stop, tuple(methods), records)
+
+
+def places_in(keys: Array, found: Array) -> Array:
+    """The place of each of `found` among the keys, or -1."""
+    order = np.argsort(keys).astype(np.int32)
+    nearest = order[np.minimum(np.searchsorted(keys[order], found), len(keys) - 1)]
+    return np.where(keys[nearest] == found, nearest, np.int32(-1))
+
+
+def _match(plan: Plan, index: Index) -> tuple[Array, Array]:
+    job = places_in(plan.keys, index.configuration)
+    method = places_in(np.array(plan.code.keys), index.method)
+    blocks = len(plan.wanted)
+    wanted = plan.wanted[np.minimum(index.block, blocks - 1)]
+    resumable = np.array([m.resumable for m in plan.code.methods])
+    serves = (index.replicates == wanted) | ((index.replicates < wanted) & resumable[method])
+    serves &= (job >= 0) & (method >= 0) & (index.block < blocks) & plan.applies[job, method]
+    rows = np.flatnonzero(serves)
+    cells = ((job * np.int32(len(resumable)) + method) * np.int32(blocks) + index.block)[rows]
+    order = np.lexsort((index.replicates[rows], cells))
+    cells, rows = cells[order], rows[order]
+    fullest = np.append(cells[1:] != cells[:-1], True)[: len(cells)]
+    return cells[fullest], rows[fullest]
+
+
+class SettledWork:
+    """For each job and method, `records` has the fullest stored record of each further block.
+
+    A record is given as its replicates and its row in the index.
+    """
+
+    def __init__(self, plan: Plan, store: Store, index: Index) -> None:
+        self._plan, self._store, self._index = plan, store, index
+        self._looks = plan.study.rule.looks
+        rows = np.flatnonzero(index.block >= FIRST_BLOCK)
+        rows = rows[np.argsort(index.replicates[rows], kind="stable")]
+        found = (
+            places_in(plan.keys, index.configuration[rows]),
+            places_in(np.array(plan.code.keys), index.method[rows]),
+            index.block[rows] - FIRST_BLOCK,
+            index.replicates[rows],
+            rows,
+        )
+        self.records: dict[tuple[int, int], dict[int, tuple[int, int]]] = {}
+        for job, method, block, replicates, row in zip(*(c.tolist() for c in found), strict=True):
+            if job >= 0 and method >= 0:
+                self.records.setdefault((job, method), {})[block] = replicates, row
+
+    def rows(self) -> list[int]:
+        return [row for blocks in self.records.values() for _, row in blocks.values()]
+
+    def tasks(self, looks: dict[tuple[int, int], int]) -> Iterator[Task]:
+        """What is missing for each job and method to reach its look."""
+        have: dict[tuple[int, int], dict[int, int]] = {}
+        unfinished = []
+        for (job, method), look in looks.items():
+            stored, resumable = self.records.get((job, method), {}), self._resumable(method)
+            for block in range(self._looks[look]):
+                replicates, row = stored.get(block, (0, -1))
+                if replicates < BLOCK:
+                    have.setdefault((job, block), {})[method] = replicates * resumable
+                    unfinished += [row] * bool(replicates * resumable)
+        earlier = {
+            r[:3]: r for r in self._store.records(self._index, np.sort(unfinished).astype(int))
+        }
+        for (job, block), methods in sorted(have.items()):
+            yield from tasks_of_block(self._plan, job, FIRST_BLOCK + block, methods, earlier)
+
+    def _resumable(self, method: int) -> bool:
+        return self._plan.code.methods[method].resumable
+
+    def table(self, looks: dict[tuple[int, int], int] | None = None) -> pa.Table:
+        """As settle.parquet: the counts at each look that is whole, or at the given ones alone."""
+        cells = {}
+        for cell in sorted(self.records if looks is None else looks):
+            stored = self.records.get(cell, {})
+            rows: list[int] = []
+            most = self._looks[-1 if looks is None else looks[cell]]
+            while len(rows) < most and stored.get(len(rows), (0, 0))[0] == BLOCK:
+                rows.append(stored[len(rows)][1])
+            cells[cell] = rows
+        wanted = np.sort([row for rows in cells.values() for row in rows]).astype(int)
+        stored_sums = self._store.read(self._index, wanted, ["sums"])["sums"].combine_chunks()
+        values, offsets = stored_sums.values.to_numpy(), stored_sums.offsets.to_numpy()
+        places: dict[int, list[tuple[str, int]]] = {}
+        for job, c in zip(self._plan.job_of.tolist(), self._plan.study.configurations, strict=True):
+            places.setdefault(job, []).append((c.scenario, c.index))
+        found = []
+        for (job, method), rows in cells.items():
+            starts, name = (
+                offsets[np.searchsorted(wanted, rows)],
+                self._plan.code.methods[method].name,
+            )
+            for *figure, look, count, n, failed in self._counts(
+                values, starts, self._index.layout[rows]
+            ):
+                if looks is None or look == looks[job, method]:
+                    found += [
+                        (*place, name, *figure, look, count, n, failed) for place in places[job]
+                    ]
+        return tables.from_rows(found, tables.SETTLE)
+
+    def _counts(self, values: Array, starts: Array, layouts: Array) -> Iterator[tuple[Any, ...]]:
+        """Of one job and method, from where each block's sums start. As in `performance`, blocks
+        whose answers lack parts that others have count as failed, within each look."""
+        levels = self._plan.study.levels
+        for look, blocks in enumerate(self._looks):
+            if not 0 < blocks <= len(starts):
+                continue
+            layout = max(set(layouts[:blocks]), key=lambda i: sums.richness(self._index.layouts[i]))
+            at = starts[:blocks][layouts[:blocks] == layout]
+            for estimand, flags in sums.parse_layout(self._index.layouts[layout]):
+                one_sided = is_one_sided(estimand, self._plan.study.alternative)
+                for measure, slot in sums.judged_by(flags, one_sided).items():
+                    n = int(values[at + sums.N].sum())
+                    for j, level in enumerate(levels):
+                        count = int(values[at + sums.POINT + sums.LEVEL * j + slot].sum())
+                        yield estimand, level, measure, look, count, n, blocks * BLOCK - n
+                at = at + sums.length(flags, len(levels))

@@ -1,0 +1,263 @@
+"""Small trials: which methods apply where, and whether a plugin works and keeps the contract."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simstudy.core.catalogue import Method, StudyCode
+from simstudy.core.data import Array, arrays_of
+from simstudy.core.errors import ContractError, InputError, listing
+from simstudy.core.estimands import is_null
+from simstudy.core.formula import Formula
+from simstudy.core.needs import unmet
+from simstudy.core.outcome import Issue, Outcome
+from simstudy.core.parameters import Configuration, Draw
+from simstudy.plugins.contract import FIELDS, REVERSED, NoAnswerError
+from simstudy.simulation.block import outcomes, sample_of, summary_of
+from simstudy.simulation.evaluate import Monitor
+from simstudy.simulation.simulate import Sample
+
+FIRST_REPLICATES = 3
+MOST_REPLICATES = 48  # in all the configurations that are tried
+MOST_CONFIGURATIONS = 8
+REPLICATES = 40
+SINGLES = 5  # replicates that are also tried alone
+_UNREPEATABLE = (
+    "gave other numbers when called again. Take all randomness from the argument rng, and keep "
+    "nothing between calls."
+)
+
+
+class Hopeless(NamedTuple):
+    """A plugin has raised on every replicate that it was tried on."""
+
+    culprit: str | None  # as in a `Crash`
+    reason: str
+
+
+def unmet_needs(
+    code: StudyCode, configurations: Sequence[Configuration], monitor: Monitor
+) -> list[tuple[str | None, ...]]:
+    """For each configuration and method, why the method does not apply, or None."""
+    needs = [method.needs for method in code.methods]
+    distinct = list(dict.fromkeys(needs))
+    found, known = [], {}
+    for configuration in configurations:
+        sample = _trial_sample(code, configuration, monitor)
+        key = tuple(unmet(need, sample.data, sample.truth) for need in distinct)
+        if key not in known:
+            known[key] = tuple(key[distinct.index(need)] for need in needs)
+        found.append(known[key])
+    return found
+
+
+def zero_truths(
+    code: StudyCode, configurations: Sequence[Configuration], monitor: Monitor
+) -> list[dict[str, bool]]:
+    """For each configuration, whether each true value is fixed within the null hypothesis of its
+    test, judged by two replicates."""
+
+    def holds(name: str, truth: Array) -> bool:
+        return bool(((truth == truth[0]) & is_null(truth, name, code.alternative)).all())
+
+    samples = (sample_of(code, one, 0, slice(0, 2), monitor, 2) for one in configurations)
+    return [{name: holds(name, t) for name, t in sample.truth.items()} for sample in samples]
+
+
+def _trial_sample(code: StudyCode, configuration: Configuration, monitor: Monitor) -> Sample:
+    """What a formula makes of drawn values has no known bounds, and variances that are drawn from
+    a few values may be equal by chance. Those are tried on many replicates."""
+    delta = configuration.values.get("delta")
+    has_formula = any(isinstance(value, Formula) for value in configuration.values.values())
+    if has_formula or (isinstance(delta, Draw) and delta.discrete):
+        rows = slice(None if code.models[configuration.model].batched else 1)
+        return sample_of(code, configuration, 0, rows, monitor)
+    return sample_of(code, _at_smallest(configuration), 0, slice(0, 1), monitor, 2)
+
+
+def _at_smallest(configuration: Configuration) -> Configuration:
+    """A method that needs a least study size must be able to count on it in every replicate."""
+    least = {
+        name: value.support[0]
+        for name, value in configuration.values.items()
+        if isinstance(value, Draw) and value.discrete and name.startswith("size")
+    }
+    return replace(configuration, values=configuration.values | least) if least else configuration
+
+
+def try_method(
+    code: StudyCode, place: int, configurations: Sequence[Configuration], monitor: Monitor
+) -> str | Hopeless | None:
+    """Refuse a plugin that breaks the contract, or that cannot run as it is written. Gives a
+    remark if it has an estimand that cannot be scored, or its error if it raises everywhere."""
+    method, each = code.methods[place], -(-MOST_REPLICATES // len(configurations))
+    raised: list[Issue] = []
+    for rows in (range(FIRST_REPLICATES), range(FIRST_REPLICATES, each)):
+        for configuration in configurations:
+            sample = sample_of(code, configuration, 0, slice(rows.start, rows.stop), monitor)
+            (outcome,) = outcomes(code, sample, [method], monitor)
+            summary_of(code, method, outcome, sample, rows)
+            for issue in outcome.errors.values():
+                if isinstance(issue.exception, ContractError):
+                    source = f"{issue.location}: " if issue.location else ""
+                    raise ContractError(f'{source}method "{method.name}": {issue.message}')
+            if len(outcome.errors) < len(rows):
+                return None if method.builtin else unscored(outcome, sample)
+            raised += filter(_was_raised, outcome.errors.values())
+    if len(raised) < each * len(configurations):
+        return None
+    first = configurations[0]
+    reason = (
+        f"raised on all {len(raised)} replicates that it was tried on: "
+        f"{raised[0].message.rstrip('.')}. To see the traceback: simstudy replay STUDY "
+        f'--scenario "{first.scenario}" --config {first.index} --replicate 0 '
+        f'--method "{method.name}"'
+    )
+    if all(map(_is_programming_error, raised)):
+        raise InputError(f'{raised[0].location}: method "{method.name}" {reason}')
+    own = [part for part in method.parts if not part.builtin]
+    if len(own) > 1:  # an estimator and a rule, and either may be at fault
+        (alone,) = outcomes(code, sample, [Method(method.name, method.parts[:1])], monitor)
+        own = own if len(alone.errors) == len(rows) else own[1:]
+    advice = "To have such failures counted instead, return NaN for them"
+    return Hopeless(own[0].identifier if own else None, f"{reason}. {advice}")
+
+
+def _was_raised(issue: Issue) -> bool:
+    return issue.exception is not None and not isinstance(issue.exception, NoAnswerError)
+
+
+def unscored(outcome: Outcome, sample: Sample) -> str | None:
+    """A remark on estimates that have no true value, most often because of their name."""
+    names = [
+        f'"{name}"'
+        for name, e in outcome.estimates.items()
+        if name not in sample.truth and any(x is not None for x in (e.value, e.lower, e.volume))
+    ]
+    if not names:
+        return None
+    return (
+        f"estimates {listing(names)}, for which the model has no true value, and so no bias or "
+        f'coverage. It has: {listing(sample.truth)}. The mean effect is "beta0".'
+    )
+
+
+def _is_programming_error(issue: Issue) -> bool:
+    """An error of programming. Hard data raise others."""
+    kinds = (NameError, AttributeError, TypeError, ImportError, LookupError, OSError)
+    return isinstance(issue.exception, kinds)
+
+
+@dataclass
+class Findings:
+    faults: list[str] = field(default_factory=list)  # breaches of the contract
+    remarks: list[str] = field(default_factory=list)
+    answered: bool = True
+    seconds: float = 0.0  # for a replicate
+
+
+def examine_model(code: StudyCode, configuration: Configuration, monitor: Monitor) -> Findings:
+    samples = []
+    for _ in range(2):
+        began = time.perf_counter()
+        sample = sample_of(code, configuration, 0, slice(0, REPLICATES), monitor, REPLICATES)
+        samples.append(dict(arrays_of(sample.data)) | sample.truth)
+    found = Findings(seconds=(time.perf_counter() - began) / REPLICATES)
+    if not _agree(samples[0], samples[1], 0):
+        found.faults.append(_UNREPEATABLE)
+    if count := int(sample.unusable.sum()):
+        found.answered = count < REPLICATES
+        found.remarks.append(f"{count} of {REPLICATES} replicates have NaN or a variance <= 0")
+    return found
+
+
+def examine_method(
+    code: StudyCode, place: int, configuration: Configuration, monitor: Monitor
+) -> Findings:
+    method = code.methods[place]
+
+    def attempt(rows: slice) -> tuple[Outcome, float]:
+        sample = sample_of(code, configuration, 0, rows, monitor)
+        began = time.perf_counter()
+        (outcome,) = outcomes(code, sample, [method], monitor)
+        seconds = time.perf_counter() - began
+        summary_of(code, method, outcome, sample, range(rows.start, rows.stop))
+        return outcome, seconds
+
+    (first, _), (second, seconds) = (attempt(slice(0, REPLICATES)) for _ in range(2))
+    found = _read(first)
+    found.seconds = seconds / REPLICATES
+    if found.faults or not found.answered:
+        return found
+    if remark := unscored(first, sample_of(code, configuration, 0, slice(0, 1), monitor)):
+        found.remarks.append(remark)
+    if not all(_agree(_numbers(first, r), _numbers(second, r), 0) for r in range(REPLICATES)):
+        found.faults.append(_UNREPEATABLE)
+    elif _draws_for_whole_batch(method):
+        found.remarks.append("is batched and takes rng, so it was not compared with single calls")
+    elif not all(
+        _agree(_numbers(first, row), _numbers(attempt(slice(row, row + 1))[0], 0), 1e-6)
+        for row in range(REPLICATES - SINGLES, REPLICATES)
+    ):
+        found.faults.append(
+            "gives a replicate other numbers alone than among others. In a batch the first axis "
+            "is the replicates': reduce over trials with axis=-1."
+        )
+    return found
+
+
+def _draws_for_whole_batch(method: Method) -> bool:
+    return any(p.batched and "rng" in p.arguments and not p.builtin for p in method.parts)
+
+
+def _read(outcome: Outcome) -> Findings:
+    found = Findings(answered=len(outcome.errors) < REPLICATES)
+    warned = (issue for issues in outcome.warnings.values() for issue in issues)
+    for issue, count in Counter([*outcome.errors.values(), *warned]).most_common(5):
+        text = f"{issue.message} ({issue.location + ', ' if issue.location else ''}"
+        text += f"{count} of {REPLICATES} replicates)"
+        breach = isinstance(issue.exception, ContractError) or issue.message.startswith(
+            (REVERSED.format(""), "returned a negative", "returned a p-value")
+        )
+        (found.faults if breach else found.remarks).append(text)
+    ok = outcome.ok(REPLICATES)
+    for estimand, estimate in outcome.estimates.items():
+        e: Any = estimate
+        if e.lower is not None and ok.any():
+            with np.errstate(invalid="ignore"):
+                growth = np.diff((e.upper - e.lower)[ok], axis=1)
+            if (growth < 0).all():
+                found.faults.append(f"its intervals for {estimand} shrink as the level rises")
+            elif (growth == 0).all():
+                found.remarks.append(f"its intervals for {estimand} are the same at every level")
+    return found
+
+
+def _numbers(outcome: Outcome, row: int) -> dict[str, Array]:
+    if row in outcome.errors:
+        return {}
+    return {
+        f"{estimand} {name}": np.asarray(getattr(estimate, name)[row], dtype=float)
+        for estimand, estimate in outcome.estimates.items()
+        for name in FIELDS
+        if getattr(estimate, name) is not None and _is_given(name, getattr(estimate, name)[row])
+    }
+
+
+def _is_given(name: str, entry: Array) -> bool:
+    """A part that only other replicates have is filled with NaN, or with False."""
+    return bool(entry.any() if name == "empty" else not np.isnan(entry).all())
+
+
+def _agree(one: dict[str, Array], other: dict[str, Array], tolerance: float) -> bool:
+    return one.keys() == other.keys() and all(
+        one[name].shape == other[name].shape
+        and np.allclose(one[name], other[name], tolerance, tolerance**2, equal_nan=True)
+        for name in one
+    )
