@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PARALLEL := $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal -q
 
-.PHONY: run install test test-long test-slurm test-sge test-slow lint bench docs
+.PHONY: run install test test-long test-slurm test-sge test-slow test-pythons lint bench docs
 
 run: install  ## The study of Möbius (2014), and its report
 	@$(BIN)/simstudy run moebius-2014 --report
@@ -21,6 +21,12 @@ test-slurm test-sge: test-%: .venv/.installed-test  ## The live tests, on a thro
 
 test-slow: .venv/.installed-test  ## The bundled studies at full size
 	$(BIN)/pytest -q --slow -m slow -o faulthandler_timeout=0 $(ARGS)
+
+test-pythons: .venv/.installed-test  ## Plugins keep their identity under OTHER=python3.14
+	$(OTHER) -m venv --clear .venv/other
+	.venv/other/bin/pip install --quiet --disable-pip-version-check --no-compile .
+	SIMSTUDY_TESTS_OTHER_PYTHON=$(CURDIR)/.venv/other/bin/python \
+		$(BIN)/pytest -q tests/plugins/test_fingerprints.py -k another_minor_version
 
 lint: .venv/.installed-lint
 	$(BIN)/ruff check .

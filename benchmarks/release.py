@@ -1,4 +1,4 @@
-"""What a user waits for, as a ratio to the first release. The two take turns."""
+"""What a user waits for, as a ratio to the last release. The two take turns."""
 
 import subprocess
 import sys
@@ -11,7 +11,7 @@ import pandas as pd
 
 from benchmarks.meters import ESTIMATOR, ROOT, timed
 
-RELEASE = "cdb99bc"
+RELEASE = "d9cb875"
 MAIN, SLOWEST = "moebius-2014", "dominguez-2015-coverage"
 QUICK_REPEATS = 5  # times as many, for commands that take a second or so
 
@@ -58,7 +58,7 @@ class Version:
         return pd.read_parquet(self.folder / "1/results" / study / "performance.parquet")
 
 
-def compared(versions, action, repeats, target):
+def compared(versions, action, repeats):
     """Turn 0 is not counted: it compiles, and fills the caches."""
     turns = [[action(version, turn) for version in versions] for turn in range(repeats + 1)][1:]
     seconds = np.array([[run.seconds for run in turn] for turn in turns])
@@ -69,8 +69,7 @@ def compared(versions, action, repeats, target):
         for process in ("coordinator", "worker")
     )
     return (
-        f"{ratio:.2f} ({ratios.min():.2f} to {ratios.max():.2f}), "
-        f"{'within' if ratio <= target else 'ABOVE'} {target}; {new:.1f} s against {old:.1f} s; "
+        f"{ratio:.2f} ({ratios.min():.2f} to {ratios.max():.2f}); {new:.1f} s against {old:.1f} s; "
         f"{now:.0f} MB against {was:.0f} MB"
         + f", and a worker {worker_now:.0f} MB against {worker_was:.0f} MB"
         * bool(worker_was)
@@ -82,15 +81,15 @@ def measure(folder, repeats=3, release=None, replicates=None):
     versions = [Version(folder / name, python, replicates) for name, python in pythons.items()]
     quick = repeats * QUICK_REPEATS
 
-    def running(study, turns, target):
-        return compared(versions, lambda one, turn: one.from_nothing(study, turn), turns, target)
+    def running(study, turns):
+        return compared(versions, lambda one, turn: one.from_nothing(study, turn), turns)
 
-    yield "fit bcg.csv --measure rr", compared(versions, Version.fit, quick, 0.6)
-    yield "run quickstart", running("quickstart", quick, 0.5)
-    yield f"run {MAIN}", running(MAIN, repeats, 0.7)
+    yield "fit bcg.csv --measure rr", compared(versions, Version.fit, quick)
+    yield "run quickstart", running("quickstart", quick)
+    yield f"run {MAIN}", running(MAIN, repeats)
     for study in ("quickstart", MAIN):
         old, new = (version.performance(study) for version in versions)
         pd.testing.assert_frame_equal(new, old, check_exact=True)
     yield "their results", "equal to the last bit"
-    yield "an edit, then its report", compared(versions, Version.after_an_edit, repeats, 0.4)
-    yield f"run {SLOWEST}", running(SLOWEST, repeats, 0.5)
+    yield "an edit, then its report", compared(versions, Version.after_an_edit, repeats)
+    yield f"run {SLOWEST}", running(SLOWEST, repeats)

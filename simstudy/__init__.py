@@ -67,7 +67,7 @@ _HOMES = {
     "api.datasets": ("fit", "calibrate"),
     "api.results": ("Results", "load"),
     "api.running": ("run", "estimates", "stress"),
-    "methods.fixed_effects.fusion_path": ("fused_path",),
+    "methods.fixed_effects.shrinkage": ("fused_path",),
 }
 
 

@@ -35,6 +35,4 @@ def client():
 @pytest.fixture(autouse=True)
 def forget_what_a_test_registers():
     yield
-    for part in REGISTERED.parts:
-        if not part.builtin:
-            del REGISTERED._parts[part.identifier]
+    REGISTERED._own.clear()

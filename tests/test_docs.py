@@ -1,3 +1,4 @@
+import importlib.metadata
 import json
 import re
 import subprocess
@@ -6,8 +7,6 @@ import sys
 import pytest
 from commands import invoke
 from support import ROOT
-
-import simstudy
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -36,5 +35,5 @@ def test_links_lead_somewhere(page):
         assert target.exists() and (not anchor or anchor in anchors(target)), (file, anchor)
 
 
-def test_the_citation_file_names_this_version():
-    assert f"\nversion: {simstudy.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+def test_the_command_and_the_package_have_one_version():
+    assert invoke("--version").stdout == f"simstudy {importlib.metadata.version('simstudy')}\n"

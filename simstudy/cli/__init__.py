@@ -7,7 +7,7 @@ import typer
 from simstudy.cli import catalogue, datasets, results, studies
 from simstudy.cli.exits import exiting
 from simstudy.core.version import __version__
-from simstudy.io.processes import run_tuned
+from simstudy.io.processes import collect_garbage_seldom
 
 app = typer.Typer(
     add_completion=False,
@@ -42,4 +42,5 @@ for _module in (studies, results, catalogue, datasets):
 
 
 def main() -> None:
-    run_tuned(lambda: app(prog_name="simstudy"))
+    collect_garbage_seldom()
+    app(prog_name="simstudy")

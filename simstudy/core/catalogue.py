@@ -17,11 +17,6 @@ from simstudy.core.needs import INTERCEPT_OPTIONAL
 from simstudy.core.parameters import Parameter
 
 Kind = Literal["heterogeneity", "interval", "method", "model", "measure"]
-# Built-ins that the first release lacked. A plugin or a variant that has one's name replaces it.
-_LATER = {
-    *("prediction", "gen-prediction", "permutation", "egger", "pet", "peese", "pet-peese"),
-    *("weights-fixed", "bayes-multivariate", "fixed-effects-two-arm", "matched-pairs"),
-}
 _OTHER_NAMES = {"pm": "mp", "hksj": "kh", "knha": "kh"}
 _BUILT_IN = ("simstudy.methods.", "simstudy.models.", "simstudy.performance.")
 
@@ -45,6 +40,12 @@ class Part:
     depends_on: tuple[str, ...] | None = None  # files or globs beside a plugin, if it declares any
     null: Mapping[str, Formula] = field(default_factory=dict)  # where its tests' hypotheses hold
     per_level: bool = False  # of a measure
+    defaults: Mapping[str, Any] = field(default_factory=dict)  # the options, before any variant
+    # The traits that it declares. The decorators describe them.
+    slow: bool = False
+    bayesian: bool = False
+    independent: bool = False
+    random_effects: bool = False
 
     @property
     def builtin(self) -> bool:
@@ -101,9 +102,8 @@ class Method:
         return " ".join(part.summary for part in self.parts).strip()
 
     @property
-    def by_name_only(self) -> bool:
-        """A built-in rule that estimates tau2 again and again is too slow to run unasked."""
-        return any(part.builtin and "estimate_tau2" in part.arguments for part in self.parts)
+    def bayesian(self) -> bool:
+        return any(part.bayesian for part in self.parts)
 
     @property
     def resumable(self) -> bool:
@@ -112,41 +112,47 @@ class Method:
 
 
 class Catalogue:
-    """Registered parts, and the methods that they make."""
+    """Registered parts, and the methods that they make. A user's part hides a built-in of its name,
+    so that a later release can add built-ins without breaking anyone's plugin."""
 
     def __init__(self, parts: Iterable[Part] = ()) -> None:
-        self._parts: dict[str, Part] = {}
+        self._built_in: dict[str, Part] = {}
+        self._own: dict[str, Part] = {}  # plugins, and variants of one part
         self._variants: dict[str, Method] = {}
         for part in parts:
             self.add(part)
 
     @property
     def parts(self) -> list[Part]:
-        return list(self._parts.values())
+        return list((self._built_in | self._own).values())
 
-    def get(self, identifier: str) -> Part | None:
-        return self._parts.get(identifier)
+    @property
+    def built_ins(self) -> list[Part]:
+        """With those that are hidden."""
+        return list(self._built_in.values())
+
+    def get(self, identifier: str, *, built_in: bool = False) -> Part | None:
+        own = None if built_in else self._own.get(identifier)
+        return own or self._built_in.get(identifier)
 
     def add(self, part: Part, *, redefine: bool = False) -> None:
         """Add a part. With `redefine`, a module may register a name again, as notebooks do."""
-        old = self._parts.get(part.identifier)
-        if old is not None and part.name in _LATER and old.builtin != part.builtin:
-            self._parts[part.identifier] = old if part.builtin else part
-            return
+        known = self._built_in if part.builtin else self._own
+        old = known.get(part.identifier)
         if old is not None and not (redefine and _is_redefinition(old, part)):
-            owner = "a built-in" if old.builtin else old.location
             raise ContractError(
-                f'{part.location}: the name "{part.label}" is taken by {owner}. Choose another.'
+                f'{part.location}: the name "{part.label}" is taken by {old.location}. '
+                "Choose another."
             )
-        self._parts[part.identifier] = part
+        known[part.identifier] = part
 
     def put_first(self, labels: Iterable[str]) -> None:
-        """Move the parts of methods that have these labels to the front, in this order."""
+        """Move the built-in methods that have these labels to the front, in this order."""
         first = (f'method "{label}"' for label in labels)
-        self._parts = {identifier: self._parts[identifier] for identifier in first} | self._parts
+        self._built_in = {name: self._built_in[name] for name in first} | self._built_in
 
     def _of_kind(self, kind: Kind) -> list[Part]:
-        return [part for part in self._parts.values() if part.kind == kind]
+        return [part for part in self.parts if part.kind == kind]
 
     def models(self) -> dict[str, Part]:
         return {part.name: part for part in self._of_kind("model")}
@@ -180,16 +186,27 @@ class Catalogue:
             chosen.update({name: methods[name] for name in names})
         return list(chosen.values())
 
+    def methods_of(self, identifiers: Collection[str]) -> list[Method]:
+        """The methods that have one of these parts, and no other that is slow."""
+        return [
+            method
+            for method in self.methods().values()
+            if any(part.identifier in identifiers for part in method.parts)
+            and (
+                method.name in self._variants
+                or all(part.identifier in identifiers for part in method.parts if part.slow)
+            )
+        ]
+
     def _is_asked_for(self, method: Method, pattern: str) -> bool:
-        named = method.name in self._variants or method.parts[-1].name in pattern
-        return named or not method.by_name_only
+        """A glob passes over a slow part, unless it spells that part's name."""
+        named = (part.name in pattern for part in method.parts if part.slow)
+        return method.name in self._variants or all(named)
 
     def add_variant(self, name: str, base: str, options: Mapping[str, Any]) -> None:
         """Register a method again under other options. An estimator brings its intervals."""
         methods = self.methods()
-        if name in _LATER and name in methods and methods[name].builtin:
-            self._parts.pop(methods[name].parts[0].identifier, None)
-        elif name in methods:
+        if name in self._variants or f'method "{name}"' in self._own:
             raise InputError(f'the name "{name}" is taken. Choose another.')
         if base not in methods:
             raise InputError(f'unknown method "{base}". {suggest_method(base, methods)}')
@@ -202,7 +219,8 @@ class Catalogue:
             for part in methods[base].parts
         )
         if len(parts) == 1:
-            self.add(replace(parts[0], name=name))
+            variant = replace(parts[0], name=name, slow=False)  # it has been asked for
+            self._own[variant.identifier] = variant
         else:
             self._variants[name] = Method(name, parts)
 
@@ -232,6 +250,17 @@ def register(part: Part) -> None:
         REGISTERED.add(part, redefine=not part.builtin)
     else:
         collector.append(part)
+
+
+def hiding_notes(parts: Iterable[Part], variants: Iterable[str] = ()) -> list[str]:
+    """A note for each plugin and each variant that has a built-in's name."""
+    own = {p.identifier: f"{p.location}: {p.identifier}" for p in parts if not p.builtin}
+    own |= {f'method "{name}"': f'The variant "{name}"' for name in variants}
+    return [
+        f"{subject} takes the place of the built-in one of that name. To have both, rename it."
+        for identifier, subject in own.items()
+        if REGISTERED.get(identifier, built_in=True)
+    ]
 
 
 @contextmanager

@@ -83,7 +83,7 @@ class Data:
         from simstudy.core.effect_sizes import effect_sizes  # which imports this module
 
         found = vars(effect_sizes(self.arms, self.measure))
-        unset = [name for name in ("y", "v", "size", "df") if getattr(self, name) is None]
+        unset = [name for name in _PUBLIC_ARRAYS if getattr(self, name) is None]
         vars(self).update({name: found[name] for name in (*unset, "arms")})
 
     @property
@@ -112,6 +112,11 @@ class Data:
         return self.k - self.p
 
 
+# The fields that have an entry for each replicate of a batch, beside those of `Arms`.
+_ARRAYS = tuple(f.name for f in fields(Data) if str(f.type).startswith("Array"))
+_PUBLIC_ARRAYS = tuple(name for name in _ARRAYS if not name.startswith("_"))
+
+
 @functools.cache
 def coefficient_names(p: int, intercept: bool) -> tuple[str, ...]:
     return tuple(f"beta{j + (not intercept)}" for j in range(p))
@@ -129,7 +134,7 @@ def as_floats(name: str, given: Any) -> Array:
 
 def arrays_of(data: Data) -> Iterator[tuple[str, Array]]:
     """Each array of the data under its public name."""
-    for name in ("y", "v", "x", "size", "df"):
+    for name in _PUBLIC_ARRAYS:
         if getattr(data, name) is not None:
             yield name, getattr(data, name)
     if data.arms is not None:
@@ -138,12 +143,9 @@ def arrays_of(data: Data) -> Iterator[tuple[str, Array]]:
 
 def map_arrays(data: Data, change: Callable[[str, Array], Array]) -> Data:
     """New data with `change(name, array)` in place of each array."""
-    changed = {name: change(name, array) for name, array in arrays_of(data)}
+    changed: dict[str, Any] = {name: change(name, array) for name, array in arrays_of(data)}
     per_arm = {f.name: changed.pop(f.name) for f in fields(Arms) if f.name in changed}
-    arms = Arms(**per_arm) if per_arm else None
-    return Data(
-        **changed, arms=arms, measure=data.measure, intercept=data.intercept, _keys=data._keys
-    )
+    return replace(data, **changed, arms=Arms(**per_arm) if per_arm else None)
 
 
 def take(data: Data, rows: int | slice) -> Data:
@@ -152,18 +154,11 @@ def take(data: Data, rows: int | slice) -> Data:
         **{name: value[rows] for name, value in vars(data.arms).items() if value is not None}
     )
     part = object.__new__(Data)  # a frozen class's own __init__ costs more than all the slices
-    vars(part).update(
-        y=data.y[rows],
-        v=data.v[rows],
-        x=data.x[rows],
-        size=None if data.size is None else data.size[rows],
-        df=None if data.df is None else data.df[rows],
-        arms=arms,
-        measure=data.measure,
-        intercept=data.intercept,
-        _keys=None if data._keys is None else data._keys[rows],
-        _memo={},
-    )
+    own = vars(part)
+    own.update(vars(data), arms=arms, _memo={})
+    for name in _ARRAYS:
+        if own[name] is not None:
+            own[name] = own[name][rows]
     return part
 
 

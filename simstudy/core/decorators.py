@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import inspect
 import os
-import re
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 from simstudy.core.catalogue import Kind, Part, register
 from simstudy.core.errors import ContractError, InputError, listing
+from simstudy.core.estimands import traits_of
 from simstudy.core.formula import Formula, read_formula
 from simstudy.core.needs import checked_needs
 from simstudy.core.parameters import STANDARD, Parameter
@@ -25,7 +25,6 @@ _SUPPLIED: dict[Kind, tuple[str, ...]] = {
     "model": ("rng", "k", "x", "replicates"),
     "measure": (),
 }
-_TESTED_AT_ZERO = re.compile(r"homogeneity|tau2|zeta2|beta(\d*|_f)")
 
 
 def heterogeneity(
@@ -35,6 +34,8 @@ def heterogeneity(
     needs: str | Iterable[str] = (),
     version: int | str = 1,
     depends_on: Files = None,
+    slow: bool = False,
+    bayesian: bool = False,
 ) -> Callable[[F], F]:
     """Register an estimator of `tau2`. It brings `name+wald`, `name+kh`, ... with it.
 
@@ -48,6 +49,8 @@ def heterogeneity(
         version: Change it to have the stored work computed again.
         depends_on: Files or globs beside the plugin that another process reads for it. They count
             for its identity and travel with it, as do the files that it opens itself.
+        slow: It runs only where it is named, or given as a plugin, and "*" passes over it.
+        bayesian: It has a prior, so `fit` says when its answer depends on the units of the data.
 
     Examples:
         >>> @simstudy.heterogeneity("excess")
@@ -57,7 +60,8 @@ def heterogeneity(
         >>> print(simstudy.apply("excess", data)["tau2"].value)
         0.5
     """
-    return _decorator("heterogeneity", name, batched, needs, version, depends_on)
+    traits = _checked_traits(slow=slow, bayesian=bayesian)
+    return _decorator("heterogeneity", name, batched, needs, version, depends_on, **traits)
 
 
 def interval(
@@ -68,6 +72,8 @@ def interval(
     version: int | str = 1,
     depends_on: Files = None,
     null: Mapping[str, str] | None = None,
+    slow: bool = False,
+    bayesian: bool = False,
 ) -> Callable[[F], F]:
     """Register a rule that follows every heterogeneity estimator, as `dl+name`, `reml+name`, ...
 
@@ -85,9 +91,9 @@ def interval(
         1.1547
     """
     bare = name.removeprefix("+") if isinstance(name, str) else name
-    return _decorator(
-        "interval", bare, batched, needs, version, depends_on, null=_checked_null(null)
-    )
+    traits = _checked_traits(slow=slow, bayesian=bayesian)
+    traits["null"] = _checked_null(null)
+    return _decorator("interval", bare, batched, needs, version, depends_on, **traits)
 
 
 def method(
@@ -98,6 +104,8 @@ def method(
     version: int | str = 1,
     depends_on: Files = None,
     null: Mapping[str, str] | None = None,
+    slow: bool = False,
+    bayesian: bool = False,
 ) -> Callable[[F], F]:
     """Register a whole method.
 
@@ -117,7 +125,9 @@ def method(
         >>> print(simstudy.apply("median", data)["beta0"].value)
         1.0
     """
-    return _decorator("method", name, batched, needs, version, depends_on, null=_checked_null(null))
+    traits = _checked_traits(slow=slow, bayesian=bayesian)
+    traits["null"] = _checked_null(null)
+    return _decorator("method", name, batched, needs, version, depends_on, **traits)
 
 
 def model(
@@ -127,6 +137,8 @@ def model(
     parameters: Mapping[str, Parameter] | None = None,
     version: int | str = 1,
     depends_on: Files = None,
+    independent: bool = False,
+    random_effects: bool = False,
 ) -> Callable[[F], F]:
     """Register a data-generating model.
 
@@ -139,6 +151,10 @@ def model(
         batched: Whether it simulates many replicates at once. Numeric parameters and `x` then
             have a leading replicate axis.
         parameters: Descriptions of the parameters that are not plain numbers of any size.
+        independent: Given the parameters, its trials are independent. A scenario can then ask for
+            selection, which replaces each unseen trial by one from a further call.
+        random_effects: Its true effects are `x @ beta` plus a normal effect of variance `tau2`.
+            That gives it a true `theta_new`, unless it returns one.
 
     Examples:
         >>> @simstudy.model("equal-trials")
@@ -146,7 +162,8 @@ def model(
         ...     y = rng.normal(x @ beta, np.sqrt(tau2 + variance))
         ...     return simstudy.Data(y, np.full(k, variance))
     """
-    return _decorator("model", name, batched, (), version, depends_on, parameters)
+    traits = _checked_traits(independent=independent, random_effects=random_effects)
+    return _decorator("model", name, batched, (), version, depends_on, parameters, **traits)
 
 
 def measure(
@@ -170,13 +187,21 @@ def measure(
     return _decorator("measure", name, False, (), version, depends_on, per_level=per_level)
 
 
+def _checked_traits(**traits: object) -> dict[str, Any]:
+    for name, value in traits.items():
+        if not isinstance(value, bool):
+            raise ContractError(f"{name} must be true or false, not {value!r}")
+    return traits
+
+
 def _checked_null(null: Mapping[str, str] | None) -> dict[str, Formula]:
     if not isinstance(null, Mapping | None):
         raise ContractError('null maps estimands to formulas, as in {"my-test": "tau2 <= 0.1"}')
-    for estimand in filter(_TESTED_AT_ZERO.fullmatch, map(str, null or ())):
-        raise ContractError(
-            f'a test of "{estimand}" has its usual hypothesis. Give yours a name of its own.'
-        )
+    for estimand in map(str, null or ()):
+        if traits_of(estimand).null is not None:
+            raise ContractError(
+                f'a test of "{estimand}" has its usual hypothesis. Give yours a name of its own.'
+            )
     try:
         return {estimand: read_formula(text) for estimand, text in (null or {}).items()}
     except InputError as error:
@@ -222,6 +247,8 @@ def _decorator(
     def decorate(function: F) -> F:
         supplied, options = _split_arguments(kind, function)
         parameters = _parameters(supplied, options, described or {}) if kind == "model" else {}
+        if further.get("random_effects") and not {"x", "beta", "tau2"} <= {*supplied, *options}:
+            raise ContractError("a model with random_effects needs the arguments x, beta and tau2")
         part = Part(
             kind,
             name,
@@ -236,6 +263,7 @@ def _decorator(
             parameters,
             version,
             checked_files(depends_on),
+            defaults=options,
             **further,
         )
         register(part)
@@ -244,20 +272,29 @@ def _decorator(
     return decorate
 
 
+def _arguments_of(function: Callable[..., Any]) -> dict[str, Any]:
+    """Each with its default. A function in another language lists its own, for they may have names
+    that no signature allows, such as `max.iter`."""
+    if (listed := getattr(function, "foreign_arguments", None)) is not None:
+        return dict(listed)
+    return {
+        name: argument.default
+        for name, argument in inspect.signature(function).parameters.items()
+        if argument.kind not in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD)
+    }
+
+
 def _split_arguments(
     kind: Kind, function: Callable[..., Any]
 ) -> tuple[tuple[str, ...], dict[str, Any]]:
-    arguments = [
-        argument
-        for argument in inspect.signature(function).parameters.values()
-        if argument.kind not in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD)
-    ]
+    arguments = _arguments_of(function)
     if kind != "model":
-        if not arguments or arguments[0].name in _SUPPLIED[kind]:
-            first = "estimates" if kind == "measure" else "data"
-            raise ContractError(f"the function's first argument must be the {first}")
-        arguments = arguments[1:]
-    options = {a.name: a.default for a in arguments if a.name not in _SUPPLIED[kind]}
+        first = next(iter(arguments), None)
+        if first is None or first in _SUPPLIED[kind]:
+            wanted = "estimates" if kind == "measure" else "data"
+            raise ContractError(f"the function's first argument must be the {wanted}")
+        del arguments[first]
+    options = {name: value for name, value in arguments.items() if name not in _SUPPLIED[kind]}
     for name, default in options.items():
         if kind == "measure" and default is inspect.Parameter.empty:
             raise ContractError(f'a measure is given the estimates alone, and no "{name}"')
@@ -266,7 +303,7 @@ def _split_arguments(
                 f'the argument "{name}" needs a default, to be an option. '
                 f"simstudy supplies: data, {listing(_SUPPLIED[kind])}."
             )
-    return tuple(a.name for a in arguments if a.name in _SUPPLIED[kind]), options
+    return tuple(name for name in arguments if name in _SUPPLIED[kind]), options
 
 
 def _parameters(

@@ -26,21 +26,12 @@ def maximin_hypercube(points: int, axes: int, rng: np.random.Generator) -> Array
 
 
 def starting_hypercube(points: int, axes: int, rng: np.random.Generator) -> Array:
-    """The very design of pyDOE3's `lhs`, which takes longer to import than a small study to run."""
-    if not 1 < points <= MAX_POINTS_TO_COMPARE or axes >= 1000:
-        return _random_hypercube(points, axes, rng)
-    candidates = (_random_hypercube(points, axes, rng) for _ in range(CANDIDATES))
-    return max(candidates, key=_least_squared_distance)
+    """The best of a few random hypercubes, where there are few enough distances to compare."""
+    from pyDOE3 import lhs  # slow to import, and a stored hypercube does not need it
 
-
-def _random_hypercube(points: int, axes: int, rng: np.random.Generator) -> Array:
-    edges = np.linspace(0, 1, points + 1)[:, None]
-    diagonal = edges[:-1] + rng.random((points, axes)) * np.diff(edges, axis=0)
-    return np.column_stack([axis[rng.permutation(points)] for axis in diagonal.T])
-
-
-def _least_squared_distance(cube: Array) -> float:
-    return float(min(((cube[:i] - cube[i]) ** 2).sum(axis=1).min() for i in range(1, len(cube))))
+    compare = 1 < points <= MAX_POINTS_TO_COMPARE and axes < 1000
+    criterion = "maximin" if compare else None
+    return np.asarray(lhs(axes, points, criterion, iterations=CANDIDATES, seed=rng))
 
 
 class Hypercubes:

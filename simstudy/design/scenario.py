@@ -23,6 +23,7 @@ from simstudy.design.points import design_point, worked_out_k
 from simstudy.io.sheet import Sheet
 from simstudy.models.inputs import FACTOR, Inputs, coefficient_count, parameters_of, source_of
 from simstudy.models.random_effects import variances_of
+from simstudy.models.selection import SELECTION
 
 _KEYS = ("name", "model", "points", "table")
 _STUDY_KEYS = (
@@ -126,6 +127,11 @@ def _forms(given: dict[str, Any], parameters: Mapping[str, Parameter]) -> dict[s
             raise InputError(
                 '"intercept" is for the built-in models that have moderators. A plugin\'s model '
                 "may return a design matrix of its own, as Data(y, v, x, intercept=False)."
+            )
+        elif key in SELECTION:
+            raise InputError(
+                f'"{key}" needs a model that says that its trials are independent. A plugin\'s '
+                "model does so with independent=True."
             )
         elif key in _STUDY_KEYS:
             raise InputError(f'"{key}" belongs to the study. Move it above the first [[scenario]].')

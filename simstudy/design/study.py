@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,10 +11,10 @@ from typing import Annotated, Any, TypeAlias
 from pydantic import BeforeValidator, Field
 
 from simstudy.core import limits
-from simstudy.core.catalogue import Catalogue, Method, Part
+from simstudy.core.catalogue import Catalogue, Method, Part, hiding_notes
 from simstudy.core.decorators import check_name
 from simstudy.core.errors import ContractError, InputError, about, listing, suggest
-from simstudy.core.estimands import TWO_SIDED, checked_alternative
+from simstudy.core.estimands import TWO_SIDED, checked_alternative, traits_of
 from simstudy.core.parameters import Configuration
 from simstudy.design import published
 from simstudy.design.hypercube import Hypercubes
@@ -38,7 +37,6 @@ Plugin: TypeAlias = str | os.PathLike[str] | Callable[..., object]
 
 _OneOrMore = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
 LONGEST = 80
-_ESTIMANDS = re.compile(r"beta\d+|beta_f|zeta2|theta|theta_new|homogeneity|symmetry|tau2")
 
 
 class _StudyFile(Strict):
@@ -151,6 +149,8 @@ def load_study(
         methods = _chosen(catalogue, file.methods, always, variants, notes)
         scenarios = _scenarios(file, catalogue, cubes, read_table)
         measures = added_measures(catalogue, file.measures, always, notes)
+        running = [*(p for m in methods for p in m.parts), *(s.model for s in scenarios), *measures]
+        notes += hiding_notes(running, sorted(variants))
         nulls = null_marks(methods, scenarios, notes)
         notes += dict.fromkeys(
             text for s in scenarios for text in assumed_meanings(s.model).values()
@@ -205,13 +205,13 @@ def _chosen(
     notes: list[str],
 ) -> list[Method]:
     """The listed methods, then the variants and the methods of plugins that always run."""
-    everything = catalogue.select(["*"])
-    if patterns is None:
-        return everything
-    chosen = {method.name: method for method in catalogue.select(patterns)}
-    for method in everything:
-        if method.name in variants or any(part.identifier in always for part in method.parts):
+    chosen = {m.name: m for m in catalogue.select(["*"] if patterns is None else patterns)}
+    forced = catalogue.methods_of(always)
+    for method in catalogue.methods().values():
+        if method.name in variants or method in forced:
             chosen.setdefault(method.name, method)
+    if patterns is None:
+        return list(chosen.values())
     if not chosen:
         raise InputError('"methods" is empty. Leave the key out to run every method that applies.')
     running = {part.identifier for method in chosen.values() for part in method.parts}
@@ -250,7 +250,7 @@ def check_labels(
     for name, label in labels.items():
         if not label.strip() or not label.isprintable() or len(label) > LONGEST:
             raise InputError(f'the label of "{name}" must be one line of 1 to {LONGEST} characters')
-        if name not in (*methods, *others) and not _ESTIMANDS.fullmatch(name):
+        if name not in (*methods, *others) and not traits_of(name).label:
             hint = suggest(name, [*methods, *others])
             notes.append(f'"{name}" has a label, but is no method or parameter here. {hint}')
     shown: dict[str, str] = {}

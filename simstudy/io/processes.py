@@ -10,7 +10,7 @@ import os
 import resource
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -18,7 +18,6 @@ from simstudy.core.errors import PACKAGE_DIR, InputError
 from simstudy.core.version import __version__
 
 MANY_MODULES = 50
-LARGE_FRAME = 2**16  # words
 ONE_THREAD = dict.fromkeys(
     (
         "OMP_NUM_THREADS",
@@ -50,7 +49,7 @@ def python_command(module: str, python: str | None = None) -> list[str]:
     """Run a module's `main` with this simstudy, and without the current folder on the path."""
     code = (
         f"import sys; sys.path.append({str(PACKAGE_DIR.parent)!r}); "
-        f"import {__name__} as p; p.run_tuned(p.main_of, {module!r})"
+        f"import {__name__} as p; p.run_main({module!r})"
     )
     return [python or sys.executable, "-P", "-c", code]
 
@@ -59,21 +58,9 @@ def single_threaded_environment() -> dict[str, str]:
     return os.environ | ONE_THREAD
 
 
-def main_of(module: str) -> None:
-    importlib.import_module(module).main()
-
-
-def run_tuned(main: Callable[..., object], *arguments: object) -> None:
-    """Run the main function of one of our own processes, with the interpreter set up for speed."""
-
-    def call() -> None:
-        main(*arguments)
-
-    # CPython keeps its frames in chunks of 16 kB, and maps and unmaps one for every call that
-    # crosses an edge. A large frame gets a chunk of twice its size, whose rest serves all others.
-    call.__code__ = call.__code__.replace(co_stacksize=LARGE_FRAME)
+def run_main(module: str) -> None:
     collect_garbage_seldom()
-    call()
+    importlib.import_module(module).main()
 
 
 def collect_garbage_seldom() -> None:

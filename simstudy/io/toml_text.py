@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import json
 import os
-import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
+
+import tomlkit
 
 from simstudy.core.errors import InputError
 
@@ -18,11 +18,14 @@ def study_text(study: Mapping[str, Any]) -> str:
     sections = {
         kind: study[kind] for kind in ("scenario", "variant") if _is_tables(study.get(kind))
     }
-    lines = list(_pairs({key: value for key, value in study.items() if key not in sections}, 0))
+    document = tomlkit.document()
+    document.update(_items({key: value for key, value in study.items() if key not in sections}, 0))
     for kind, tables in sections.items():
+        entries = tomlkit.aot()
         for table in [tables] if isinstance(tables, Mapping) else tables:
-            lines += ["", f"[[{kind}]]", *_pairs(table, 0)]
-    return "\n".join([*lines, ""])
+            entries.append(_items(table, 0))
+        document[kind] = entries
+    return tomlkit.dumps(document)
 
 
 def _is_tables(value: object) -> bool:
@@ -30,32 +33,32 @@ def _is_tables(value: object) -> bool:
     return all(isinstance(table, Mapping) for table in tables)
 
 
-def _pairs(table: Mapping[Any, Any], depth: int) -> Iterator[str]:
-    for key, value in table.items():
-        if value is not None:
-            name = key if re.fullmatch(r"[A-Za-z0-9_-]+", str(key)) else _string(str(key))
-            yield f"{name} = {_value(key, value, depth + 1)}"
+def _items(table: Mapping[Any, Any], depth: int) -> dict[str, Any]:
+    given = {key: value for key, value in table.items() if value is not None}
+    return {_text(key): _item(key, value, depth + 1) for key, value in given.items()}
 
 
-def _string(text: str) -> str:
-    # JSON's strings are TOML's too, but for this one character.
-    text = text.encode(errors="replace").decode()
-    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+def _text(value: Any) -> str:
+    text = os.fsdecode(value) if isinstance(value, os.PathLike) else str(value)
+    return text.encode(errors="replace").decode()
 
 
-def _value(key: object, value: Any, depth: int) -> str:
+def _item(key: object, value: Any, depth: int) -> Any:
+    """Tables within a scenario are written on one line, as people write them."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if depth > _MAX_DEPTH:
         raise InputError(f'"{key}" is nested too deeply')
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, int | float):
-        return repr(value)
+    if isinstance(value, bool | int | float):
+        return value
     if isinstance(value, str | os.PathLike):
-        return _string(os.fsdecode(value))
+        return _text(value)
     if isinstance(value, Mapping):
-        return f"{{ {', '.join(_pairs(value, depth))} }}"
+        table = tomlkit.inline_table()
+        table.update(_items(value, depth))
+        return table
     if isinstance(value, list | tuple | range):
-        return f"[{', '.join(_value(key, item, depth + 1) for item in value)}]"
+        array = tomlkit.array()
+        array.extend(_item(key, item, depth + 1) for item in value)
+        return array
     hint = " Give a function to the keyword plugins." * callable(value)
     raise InputError(f'"{key}" must hold numbers, text, lists or dicts, not {value!r:.80}.{hint}')

@@ -21,12 +21,6 @@ FACTOR = Parameter()
 INTERCEPT = Parameter("whether the design matrix starts with an intercept")
 
 
-def is_random_effects(model: Part) -> bool:
-    """Whether its trials are independent, given the parameters, and have the effects of
-    `true_effects`. That is known of the built-in models alone."""
-    return model.builtin and "tau2" in model.parameters
-
-
 def parameters_of(model: Part) -> dict[str, Parameter]:
     """What a scenario may give: the model's arguments, and what the framework offers beside."""
     offered: dict[str, Parameter] = {}
@@ -36,7 +30,7 @@ def parameters_of(model: Part) -> dict[str, Parameter]:
             offered["i2"] = HETEROGENEITY["i2"]
     if model.builtin and "moderators" in model.parameters:  # a plugin may count on the intercept
         offered["intercept"] = INTERCEPT
-    if is_random_effects(model):
+    if model.independent:
         offered |= SELECTION
     return {**model.parameters, **offered, **model.parameters}
 

@@ -10,7 +10,7 @@ from simstudy.core.errors import InputError
 from simstudy.models.random_effects import DISTRIBUTION, true_effects, true_variances
 
 
-@model("canonical", batched=True, parameters=DISTRIBUTION)
+@model("canonical", batched=True, parameters=DISTRIBUTION, independent=True, random_effects=True)
 def canonical(
     rng: np.random.Generator,
     x: Array,
@@ -24,7 +24,9 @@ def canonical(
     return Data(y=y, v=delta)
 
 
-@model("mean-response", batched=True, parameters=DISTRIBUTION)
+@model(
+    "mean-response", batched=True, parameters=DISTRIBUTION, independent=True, random_effects=True
+)
 def mean_response(
     rng: np.random.Generator,
     x: Array,

@@ -17,7 +17,13 @@ def _size(least: int) -> dict[str, Parameter]:
     return {"size": size}
 
 
-@model("correlation", batched=True, parameters=_size(4) | DISTRIBUTION)
+@model(
+    "correlation",
+    batched=True,
+    parameters=_size(4) | DISTRIBUTION,
+    independent=True,
+    random_effects=True,
+)
 def correlation(
     rng: np.random.Generator,
     x: Array,
@@ -39,7 +45,13 @@ def correlation(
 _ZERO_CELLS = {"zero_cells": Parameter("the rule for zero cells", choices=PROPORTION_ZERO_RULES)}
 
 
-@model("proportion", batched=True, parameters=_size(1) | _ZERO_CELLS | DISTRIBUTION)
+@model(
+    "proportion",
+    batched=True,
+    parameters=_size(1) | _ZERO_CELLS | DISTRIBUTION,
+    independent=True,
+    random_effects=True,
+)
 def proportion(
     rng: np.random.Generator,
     x: Array,

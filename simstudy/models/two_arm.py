@@ -49,7 +49,7 @@ _BINOMIAL = {
 }
 
 
-@model("binomial", batched=True, parameters=_BINOMIAL)
+@model("binomial", batched=True, parameters=_BINOMIAL, independent=True, random_effects=True)
 def binomial(
     rng: np.random.Generator,
     x: Array,
@@ -141,7 +141,7 @@ _NORMAL = {
 }
 
 
-@model("two-arm-normal", batched=True, parameters=_NORMAL)
+@model("two-arm-normal", batched=True, parameters=_NORMAL, independent=True, random_effects=True)
 def two_arm_normal(
     rng: np.random.Generator,
     x: Array,

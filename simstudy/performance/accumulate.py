@@ -69,12 +69,13 @@ def add_intervals(
     upper: Array,
     empty: Array,
     truth: Array,
-    test: bool,
+    null: float,
     out: Array,
     parts: Array,
     batch: Array,
 ) -> None:
-    """Add intervals (n, L). With `test`, an interval that excludes zero counts as a rejection."""
+    """Add intervals (n, L). One that excludes `null` is a rejection, unless that is NaN."""
+    test = not math.isnan(null)
     for r in range(len(ok)):
         if not ok[r]:
             continue
@@ -91,7 +92,7 @@ def add_intervals(
             _add(out, parts, b, at + s.MISS_HIGH, 1.0 * (low > true))
             _add(out, parts, b, at + s.WIDTH, high - low)
             out[at + s.WIDTH2] += (high - low) ** 2
-            _add(out, parts, b, at + s.REJECT, 1.0 * (test & ((low > 0) | (high < 0))))
+            _add(out, parts, b, at + s.REJECT, 1.0 * ((low > null) | (high < null)))
 
 
 @kernel

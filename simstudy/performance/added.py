@@ -16,6 +16,7 @@ from simstudy.core.catalogue import Part
 from simstudy.core.data import Array
 from simstudy.core.decorators import measure
 from simstudy.core.errors import ContractError
+from simstudy.core.estimands import traits_of
 
 Rows = Mapping[str, Array]  # the columns of `simstudy.estimates`, with a row for each replicate
 
@@ -114,7 +115,7 @@ def interval_score(estimates: Any) -> Array | None:
     lower, upper, truth = map(np.asarray, (estimates.lower, estimates.upper, estimates.truth))
     if (empty := np.isnan(lower)).all():
         return None
-    is_variance = estimates.estimand[0] in ("tau2", "zeta2")
+    is_variance = traits_of(estimates.estimand[0]).unit == "variance"
     point = 0.0 if is_variance else np.where(np.isnan(estimates.value), np.inf, estimates.value)
     miss = np.where(empty, np.abs(point - truth), np.abs(np.clip(truth, lower, upper) - truth))
     return np.asarray(estimates.width + 2 / (1 - estimates.level) * miss)

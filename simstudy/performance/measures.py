@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.core.data import Array
+from simstudy.core.estimands import traits_of
 from simstudy.performance import sums as s
 
 POINT_MEASURES = {
@@ -35,7 +36,6 @@ LEVEL_MEASURES = {
 }
 MEASURES = POINT_MEASURES | LEVEL_MEASURES
 SHARES = ("zero", "coverage", "coverage_unbiased", "miss_low", "miss_high", "empty", "rejection")
-_NEVER_NEGATIVE = ("tau2", "zeta2")
 
 
 class Measure(NamedTuple):
@@ -111,7 +111,7 @@ def _of_estimates(sums: Array, estimand: str, flags: int) -> Iterator[Measure]:
     variance = np.where(n > 1, np.maximum(sums[s.D2], 0) / (n - 1), nan)
     variance_mcse = np.sqrt(np.maximum(sums[s.D4] / n - variance**2 * (n - 3) / (n - 1), 0) / n)
     yield Measure("emp_se", nan, *_root(variance, variance_mcse))
-    if estimand in _NEVER_NEGATIVE:
+    if traits_of(estimand).range[0] == 0:
         yield Measure("zero", nan, *_share(sums[s.ZERO], n))
     if flags & s.SE:
         claimed, claimed_mcse = _mean(sums[s.S2], sums[s.S4], n)

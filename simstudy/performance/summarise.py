@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import functools
 import json
+import math
 from typing import Any
 
 import numpy as np
 
 from simstudy.core.data import Array, freeze
 from simstudy.core.errors import ContractError
+from simstudy.core.estimands import null_value
 from simstudy.core.outcome import Estimate, Issue, Outcome, p_values
 from simstudy.core.streams import BLOCK
 from simstudy.kernels.vector.compiler import plain
@@ -112,9 +114,8 @@ def _add(
         if truth.shape[1] > 1:
             raise ContractError(f'"{name}" is a vector: give contains and volume, not bounds')
         empty = _NO_EMPTY if e.empty is None else plain(e.empty, np.bool_)
-        add_intervals(
-            ok, plain(e.lower), plain(e.upper), empty, truth, not flags & sums.TEST, *into
-        )
+        null = math.nan if flags & sums.TEST else null_value(name)
+        add_intervals(ok, plain(e.lower), plain(e.upper), empty, truth, null, *into)
     columns: dict[int, Any] = {}
     if flags & sums.TEST:
         columns[sums.REJECT] = np.asarray(p_values(e))[:, None] < 1 - levels

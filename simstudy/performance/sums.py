@@ -12,6 +12,8 @@ import json
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 N, SHIFT, D1, D2, D3, D4, SQUARE, SQUARE2, R1, R2, ZERO, S2, S4, S2_D1, S2_D2 = range(15)
 POINT = 15
 
@@ -62,3 +64,11 @@ class Record(NamedTuple):
     issues: str  # JSON: [[kind, message, location, count, first replicate], ...], or ""
     batches: bytes = b""  # as `batches.pack` gives them; none if the block is not cut
     seconds: float = math.nan  # that the method would have taken by itself
+
+
+def is_same(one: Record, other: Record) -> bool:
+    """Whether two records have the same figures, but for another processor's rounding."""
+    if one.layout != other.layout or len(one.sums) != len(other.sums):
+        return False
+    ours, theirs = np.frombuffer(one.sums), np.frombuffer(other.sums)
+    return bool(np.allclose(ours, theirs, rtol=1e-6, atol=0, equal_nan=True))

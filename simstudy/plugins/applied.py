@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 from simstudy.core.catalogue import REGISTERED, Part
@@ -13,6 +14,8 @@ from simstudy.plugins.identity.fingerprint import fingerprint
 from simstudy.plugins.shipping import pickling
 
 KIND = "method"
+_HIDDEN = " built-in "  # before a label; no name starts with a space
+_calling: ContextVar[tuple[str, ...]] = ContextVar("calling", default=())
 
 _loaded: dict[str, Part] = {}  # from files and packages, for the latest catalogue
 _digests: dict[str, str] = {}  # likewise; in a sandbox, those of the coordinator
@@ -32,8 +35,20 @@ def labels() -> list[str]:
     return list(dict.fromkeys([*_sent, *_loaded, *registered]))
 
 
+@contextmanager
+def calling(part: Part) -> Iterator[None]:
+    """While a plugin with a built-in's name runs, that name means the built-in."""
+    token = _calling.set((*_calling.get(), part.label))
+    try:
+        yield
+    finally:
+        _calling.reset(token)
+
+
 def find(label: str) -> Part | None:
     """A part such as "reml" or "+kh". The plugin that is running is noted to use it."""
+    if label in _calling.get() and _here(_HIDDEN + label):
+        label = _HIDDEN + label
     if caller := watching.running():
         watching.note_version(KIND, label, _digest(label))
     if label not in _sent:
@@ -44,6 +59,8 @@ def find(label: str) -> Part | None:
 
 
 def _here(label: str) -> Part | None:
+    if label.startswith(_HIDDEN):
+        return REGISTERED.get(f'method "{label.removeprefix(_HIDDEN)}"', built_in=True)
     registered, loaded = REGISTERED.get(f'method "{label}"'), _loaded.get(label)
     # A script may have imported an older state of the file.
     same_file = registered and loaded and Path(registered.file).resolve() == Path(loaded.file)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import operator
-import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 
 from simstudy.core.data import Array
 from simstudy.core.errors import ContractError
+from simstudy.core.estimands import traits_of
 from simstudy.core.outcome import Estimate, Estimates
 
 _PER_REPLICATE = ("value", "se", "p_value", "df")
@@ -20,7 +20,6 @@ _TRUTH_VALUES = ("empty", "contains")
 FIELDS = _PER_REPLICATE + _PER_LEVEL
 _NUMBERS, _MAPPINGS = (float, int), (dict, Mapping)  # a union would be built anew at each call
 _all_fields = operator.attrgetter(*FIELDS)
-_SCALAR_ESTIMANDS = re.compile(r"tau2|beta\d+|beta_f|zeta2")
 
 
 class NoAnswerError(Exception):
@@ -91,7 +90,7 @@ def _shaped(estimand: str, name: str, given: Any, wanted: tuple[int, ...]) -> Ar
     by_level = name in (*_PER_LEVEL, "contains")
     if by_level and (*array.shape, 1) == wanted:
         return array[..., None]
-    if name == "value" and array.shape[:-1] == wanted and not _SCALAR_ESTIMANDS.fullmatch(estimand):
+    if name == "value" and array.shape[:-1] == wanted and traits_of(estimand).shape != "number":
         return array
     axes = ["replicates"] * (len(wanted) - by_level) + ["levels"] * by_level
     expected = f"{wanted}, that is ({', '.join(axes)})" if wanted else "a single number"

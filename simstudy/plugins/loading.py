@@ -111,7 +111,7 @@ def load_catalogue(
     own = [part for parts in loaded.values() for part in parts]
     # A script may have imported the very file that its study names.
     homes = {Path(part.file).resolve() for part in own}
-    others = (*REGISTERED.parts, *installed)
+    others = (*REGISTERED.built_ins, *(p for p in REGISTERED.parts if not p.builtin), *installed)
     catalogue = Catalogue([*(p for p in others if Path(p.file).resolve() not in homes), *own])
     applied.offer([*installed, *own])
     identifiers = set()

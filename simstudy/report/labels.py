@@ -2,22 +2,12 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
-_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
-# Words, and a symbol that can stand alone.
-_GENERAL = {
-    "k": ("number of trials", "k"),
-    "tau2": ("between-study variance", "τ²"),
-    "beta": ("coefficients", "β"),
-    "beta_f": ("precision-weighted average effect", ""),
-    "zeta2": ("spread of the effects", "ζ²"),
-    "theta": ("trials' true effects", "θ"),
-    "theta_new": ("true effect of a new trial", ""),
-    "homogeneity": ("hypothesis of homogeneity", ""),
-    "symmetry": ("hypothesis of funnel-plot symmetry", ""),
-}
+from simstudy.core.estimands import coefficient_index, traits_of
+
+# Of parameters: words, and a symbol that can stand alone.
+_GENERAL = {"k": ("number of trials", "k")}
 _OF_BUILT_IN_MODELS = {
     "tau": ("between-study SD", "τ"),
     "i2": ("heterogeneity", "I²"),
@@ -29,7 +19,6 @@ _OF_BUILT_IN_MODELS = {
     "sd_t": ("treated arm's SD", ""),
     "sd_c": ("control arm's SD", ""),
     "control_risk": ("control risk", ""),
-    "clusters": ("number of distinct effects", ""),
 }
 
 
@@ -49,9 +38,9 @@ class Labels:
     def _parts(self, name: str) -> tuple[str, str]:
         if name in self._given or not self._typeset:
             return self._given.get(name, name), ""
-        if entry := re.fullmatch(r"beta(\d+)", name):
-            first = "intercept" if self._has_slopes else "mean effect"
-            return "slope" if int(entry[1]) else first, "β" + entry[1].translate(_SUBSCRIPTS)
+        if (traits := traits_of(name)).label:
+            is_intercept = self._has_slopes and coefficient_index(name) == 0
+            return "intercept" if is_intercept else traits.label, traits.symbol
         return self._known.get(name, (name, ""))
 
     def long(self, name: str) -> str:

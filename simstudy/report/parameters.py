@@ -11,6 +11,7 @@ import pandas as pd
 
 from simstudy.core.data import Array
 from simstudy.core.errors import InputError, about, suggest
+from simstudy.core.estimands import coefficient_index
 from simstudy.core.formula import read_formula
 from simstudy.report.labels import Labels
 from simstudy.report.tables.cells import as_text
@@ -131,12 +132,12 @@ class Parameters:
             for name, column in table.drop(columns=["scenario", "config", "model"]).items()
             if column.nunique() > 1 and not self._is_derived(name, table.scenario[column.notna()])
         ]
-        entries = [n for n in names if n.startswith("beta") and n[4:].isdigit()]
+        entries = [n for n in names if coefficient_index(n) is not None]
         surplus = entries if len(entries) > 1 and "beta" not in self.ranges else ["beta"]
         return [name for name in names if name not in surplus]
 
     def _is_derived(self, name: str, scenarios: pd.Series) -> bool:
-        key = "beta" if name.startswith("beta") and name[4:].isdigit() else name
+        key = name if coefficient_index(name) is None else "beta"
         return all(key in self._derived[scenario] for scenario in scenarios.unique())
 
     def name(self, row: int) -> str:

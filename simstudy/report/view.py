@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +12,7 @@ import pandas as pd
 
 from simstudy.core.data import Array
 from simstudy.core.errors import InputError, listing, suggest
+from simstudy.core.estimands import coefficient_index, traits_of
 from simstudy.core.limits import checked_levels
 from simstudy.io.messages import chosen_names
 from simstudy.performance.measures import LEVEL_MEASURES, MEASURES
@@ -24,8 +24,6 @@ from simstudy.results.verdicts import hit_counts, rule_of, verdict_table
 
 SHORTFALL = "shortfall"  # level minus coverage
 _TEXT = ["scenario", "method", "estimand", "measure"]
-# A glob such as "dl+*" brings these beside the coefficients, which stay the default.
-_NAMED_ONLY = ("theta_new", "symmetry")
 _WORDS = {
     SHORTFALL: "level minus coverage",
     "mse": "MSE",
@@ -178,7 +176,7 @@ class View:
             raise InputError(f'no measure "{measure}". {suggest(measure, known, list_all=True)}')
         having = [name for name, measures in self.measures.items() if measure in measures]
         if estimand is None and len(having) > 1:
-            having = [name for name in having if name not in _NAMED_ONLY] or having
+            having = [name for name in having if not traits_of(name).incidental] or having
         if estimand is None and len(having) > 1:
             raise InputError(f"say which estimand is meant: {listing(having)}")
         if estimand is not None and estimand not in self.measures:
@@ -217,6 +215,4 @@ def _of_methods(rows: pd.DataFrame, names: list[str], kept: Array | bool = True)
 
 
 def _precedence(estimand: str) -> tuple[int, int, str]:
-    if match := re.fullmatch(r"beta(\d+)", estimand):
-        return 1, int(match[1]) or 10**6, ""
-    return 0 if estimand in ("tau2", "beta_f", "theta", "homogeneity") else 2, 0, estimand
+    return traits_of(estimand).place, coefficient_index(estimand) or 10**6, estimand

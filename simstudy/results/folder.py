@@ -129,7 +129,7 @@ def remove_report(folder: Path) -> None:
 
 
 def _set_aside(folder: Path) -> Path:
-    """Where an interruption of the first release left the old results and the user's files."""
+    """Where an interrupted writer of format 1 left the old results and the user's files."""
     folder = folder.resolve()
     return folder.with_name(f".{folder.name}.old")
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import hashlib
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,7 +16,13 @@ import pyarrow.parquet as pq
 
 from simstudy.core.data import Array, coefficient_names
 from simstudy.core.errors import InputError, listing
-from simstudy.core.estimands import TWO_SIDED, is_null, is_one_sided, tested_truths
+from simstudy.core.estimands import (
+    TWO_SIDED,
+    coefficient_index,
+    is_null,
+    is_one_sided,
+    tested_truths,
+)
 from simstudy.results.folder import (
     MANIFEST,
     OPTIONAL_TABLES,
@@ -126,7 +131,7 @@ class Design:
             return list(marks)
         if marks := self._study.get("zero_truths"):
             return list(marks.get(name, "-" * len(self.table)))
-        entry = re.fullmatch(r"beta(\d+)", name)
+        entry = coefficient_index(name) is not None
         column = "beta" if entry else name
 
         def mark(value: Any, draw: Any, intercept: Any) -> str:

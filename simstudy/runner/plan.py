@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -29,7 +29,7 @@ from simstudy.results import tables
 from simstudy.runner.stored.identities import Identities
 from simstudy.runner.stored.state import read_status
 from simstudy.simulation.evaluate import Monitor
-from simstudy.simulation.trials import unmet_needs, zero_truths
+from simstudy.simulation.trials import survey
 
 
 @dataclass
@@ -71,6 +71,16 @@ class Plan:
 
     def sandbox(self) -> Sandbox:
         return Sandbox(self.shipment, self.study.time_limit, self.identities.observe)
+
+    def call(self, function: Callable[..., Any], *arguments: Any, parts: Iterable[Part]) -> Any:
+        """As a sandbox calls it, but in this process if the parts that it runs are built in."""
+        if all(part.builtin for part in parts):
+            return function(self.code, *arguments, Monitor())
+        with self.sandbox() as sandbox:
+            reply = sandbox.call(function, *arguments)
+        if isinstance(reply, Crash):
+            raise IncompleteError(f"{reply.culprit or 'a trial'} {reply.reason}")
+        return reply
 
 
 def make_plan(study: Study) -> Plan:
@@ -137,19 +147,9 @@ def method_settings(method: Method, study: Study) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if value is not None}
 
 
-def _probe(sandbox: Sandbox, function: Any, plan: Plan) -> Any:
-    if isinstance(reply := sandbox.call(function, plan.jobs), Crash):
-        raise IncompleteError(f"{reply.culprit or 'a model'} {reply.reason}")
-    return reply
-
-
 def _find_what_applies(plan: Plan) -> None:
     code = plan.code
-    if all(model.builtin for model in code.models.values()):
-        reasons = unmet_needs(code, plan.jobs, Monitor())
-    else:
-        with plan.sandbox() as sandbox:
-            reasons, plan.zeros = (_probe(sandbox, how, plan) for how in (unmet_needs, zero_truths))
+    reasons, plan.zeros = plan.call(survey, plan.jobs, parts=code.models.values())
     patterns = {row: [reason is None for reason in row] for row in set(reasons)}
     plan.applies = np.array([patterns[row] for row in reasons])
     plan.skipped = defaultdict(dict)

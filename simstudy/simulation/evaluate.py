@@ -21,6 +21,7 @@ from simstudy.core.estimands import TWO_SIDED
 from simstudy.core.outcome import Estimate, Issue, Outcome
 from simstudy.core.streams import Reseeder
 from simstudy.methods.fitting import weighted_fit
+from simstudy.plugins import applied
 from simstudy.plugins.contract import (
     Assembly,
     NoAnswerError,
@@ -204,7 +205,11 @@ class _Call:
             self.result.estimates = assembly.estimates()
             return self.result, None
         began = time.perf_counter()
-        with warnings.catch_warnings(record=True) as self.log, self.monitor.running(self.part):
+        with (
+            warnings.catch_warnings(record=True) as self.log,
+            self.monitor.running(self.part),
+            applied.calling(self.part),
+        ):
             warnings.simplefilter("always")
             if self.part.batched:
                 self._whole_batch(assembly)

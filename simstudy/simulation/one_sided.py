@@ -13,7 +13,7 @@ from scipy import special
 from simstudy.core.catalogue import Method
 from simstudy.core.data import Array
 from simstudy.core.errors import ContractError
-from simstudy.core.estimands import is_directed
+from simstudy.core.estimands import traits_of
 from simstudy.core.outcome import Issue, Outcome
 
 LEAST_P = 1e-5  # that is read from intervals
@@ -39,7 +39,9 @@ def one_sided(
     estimates = dict(outcome.estimates)
     for name, estimate in outcome.estimates.items():
         e: Any = estimate
-        if not is_directed(name) or (e.p_value is not None and "alternative" in part.options):
+        if not traits_of(name).is_directed or (
+            e.p_value is not None and "alternative" in part.options
+        ):
             continue
         if e.p_value is not None and e.value is not None:
             p = np.where(sign * e.value < 0, e.p_value / 2, 1 - e.p_value / 2)

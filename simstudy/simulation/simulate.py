@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -21,10 +23,13 @@ from simstudy.core.data import (
     with_keys,
 )
 from simstudy.core.errors import ContractError
+from simstudy.core.estimands import ESTIMANDS
 from simstudy.core.parameters import Configuration
-from simstudy.models.inputs import Inputs, is_random_effects
+from simstudy.models.inputs import Inputs
 from simstudy.models.random_effects import true_effects
 from simstudy.models.selection import SELECTION, selected
+
+Truths: TypeAlias = dict[str, Array]  # by estimand, with a row for each replicate
 
 
 @dataclass(frozen=True)
@@ -49,20 +54,15 @@ def simulate(
     identity = (configuration.stream, block)
     inputs = Inputs(model, configuration.values, block_size, identity)
     keys = streams.replicate_keys(block_size, *identity, "replicates")
-    arguments = inputs.arguments()
     if model.batched:
-        data, truth = _unpack(model.function(**arguments))
-        data = _checked(data, inputs.x, inputs.intercept)
-        if "selection_cuts" in configuration.values and is_random_effects(model):
-            data = _selected(data, inputs)
-        data = take(data, rows)
-        truth = {name: _per_replicate(name, t, block_size)[rows] for name, t in truth.items()}
+        data, truth = _batch(inputs)
+        if _selects(inputs):
+            data, truth = _selected(data, truth, inputs, np.arange(block_size), ())
+        data, truth = take(data, rows), {name: values[rows] for name, values in truth.items()}
     else:
-        data, truth = _one_by_one(model, arguments, inputs.x, keys, rows, tick)
-    implied: dict[str, Array] = {
-        name: arguments[name][rows] for name in ("tau2", "beta") if name in arguments
-    }
-    if is_random_effects(model) and not data.moderator_count:
+        data, truth = _one_by_one(inputs, keys, rows, tick, _selects(inputs))
+    implied = _implied(inputs, rows, truth)
+    if model.random_effects and not data.moderator_count and "theta_new" not in truth:
         implied["theta_new"] = _new_effect(inputs)[rows]
     data, unusable = without_unusable(data)
     truth = _truths(implied | truth, data)
@@ -77,22 +77,81 @@ def _read_only(array: Array) -> Array:
     return freeze(array if array.base is None else array.copy()).view()
 
 
+def _implied(inputs: Inputs, rows: slice, returned: Truths) -> Truths:
+    """The true values that follow from the model's arguments, or from what it has returned."""
+    given = (name for name in inputs.model.options if isinstance(inputs[name], np.ndarray))
+    known = {name: inputs[name][rows] for name in given} | returned
+    return {
+        name: function(*(known[argument] for argument in arguments))
+        for name, estimand in ESTIMANDS.items()
+        if (function := estimand.truth)
+        and known.keys() >= set(arguments := _argument_names(function))
+    }
+
+
+@functools.cache
+def _argument_names(function: Callable[..., Any]) -> tuple[str, ...]:
+    return tuple(inspect.signature(function).parameters)
+
+
 def _new_effect(inputs: Inputs) -> Array:
     """The true effect of one more trial, which no selection touches."""
     rng = streams.generator(*inputs.identity, "theta_new")
-    return true_effects(
-        rng, inputs.x[:, :1], *(inputs[n] for n in ("beta", "tau2", "distribution"))
-    )
+    distribution = inputs["distribution"] or "normal"
+    if inputs["tau2"].ndim > 1 or not (inputs.model.builtin or distribution == "normal"):
+        raise ContractError(
+            "says random_effects, which means one tau2 and normal effects. Leave that out, and "
+            'return a "theta_new" of its own among the true values.'
+        )
+    return true_effects(rng, inputs.x[:, :1], inputs["beta"], inputs["tau2"], distribution)
 
 
-def _selected(data: Data, inputs: Inputs) -> Data:
-    def more(rows: Array, number: int) -> Data:
-        others = inputs.other_trials(rows, "selection", number)
-        drawn, _ = _unpack(inputs.model.function(**others.arguments()))
-        return _checked(drawn, others.x, others.intercept)
+def _batch(inputs: Inputs, tick: Callable[[], None] = lambda: None) -> tuple[Data, Truths]:
+    """All the replicates of some inputs, without selection."""
+    if not inputs.model.batched:
+        keys = streams.replicate_keys(inputs.n, *inputs.identity, "replicates")
+        return _one_by_one(inputs, keys, slice(None), tick, selects=False)
+    data, truth = _unpack(inputs.model.function(**inputs.arguments()))
+    truth = {name: _per_replicate(name, values, inputs.n) for name, values in truth.items()}
+    return _checked(data, inputs.x, inputs.intercept), truth
+
+
+def _selects(inputs: Inputs) -> bool:
+    """A model with arguments of these names does its own selection."""
+    return all(name in inputs.values and name not in inputs.model.options for name in SELECTION)
+
+
+def _selected(
+    data: Data,
+    truth: Truths,
+    inputs: Inputs,
+    rows: Array,
+    purpose: tuple[int, ...],
+    tick: Callable[[], None] = lambda: None,
+) -> tuple[Data, Truths]:
+    """For these rows of the inputs. A trial's own true values come and go with it."""
+    per_trial = [name for name, values in truth.items() if values.shape == data.y.shape]
+    common = truth.keys() - {*per_trial, "theta_new"}
+
+    def trials(data: Data, truth: Truths) -> dict[str, Array]:
+        return dict(arrays_of(data)) | {f"true {name}": truth[name] for name in per_trial}
+
+    def more(places: Array, number: int) -> dict[str, Array]:
+        others = inputs.other_trials(rows[places], "selection", *purpose, number)
+        drawn, theirs = _batch(others, tick)
+        for name in common:
+            if not np.array_equal(theirs[name], truth[name][places], equal_nan=True):
+                raise ContractError(
+                    f'returns a true "{name}" that differs from call to call, so selection cannot '
+                    "mix the trials of several calls. Draw what they share in the study file."
+                )
+        return trials(drawn, theirs)
 
     cuts, chances = (inputs.values[name] for name in SELECTION)
-    return selected(data, more, cuts, chances, streams.generator(*inputs.identity, "selection"))
+    rng = streams.generator(*inputs.identity, "selection", *purpose)
+    kept = selected(trials(data, truth), more, cuts, chances, rng, inputs.model.batched)
+    data = map_arrays(data, lambda name, _: kept[name])
+    return data, truth | {name: kept[f"true {name}"] for name in per_trial}
 
 
 def _unpack(result: Any) -> tuple[Data, Mapping[str, Any]]:
@@ -137,30 +196,27 @@ def _per_replicate(name: str, value: Any, n: int) -> Array:
 
 
 def _one_by_one(
-    model: Part,
-    arguments: dict[str, Any],
-    x: Array,
-    keys: Array,
-    rows: slice,
-    tick: Callable[[], None],
-) -> tuple[Data, dict[str, Array]]:
-    generator = streams.Reseeder(streams.derive(keys, "data"))
+    inputs: Inputs, keys: Array, rows: slice, tick: Callable[[], None], selects: bool
+) -> tuple[Data, Truths]:
+    generator, arguments = streams.Reseeder(streams.derive(keys, "data")), inputs.arguments()
     samples, truths = [], []
     for row in range(len(keys))[rows]:
         own = {n: v[row] if isinstance(v, np.ndarray) else v for n, v in arguments.items()}
         if "rng" in own:
             own["rng"] = generator(row)
-        data, truth = _unpack(model.function(**own))
-        # Copies, for the model may fill one array again and again.
-        samples.append({name: a.copy() for name, a in arrays_of(_checked(data, x[row]))})
-        truths.append({name: np.array(value, dtype=float) for name, value in truth.items()})
+        data, returned = _unpack(inputs.model.function(**own))
+        # Batches of one, and copies, for the model may fill one array again and again.
+        data = map_arrays(_checked(data, inputs.x[row]), lambda _, array: np.array([array]))
+        truth = {name: np.array([value], dtype=float) for name, value in returned.items()}
+        if selects:
+            data, truth = _selected(data, truth, inputs, np.array([row]), (row,), tick)
+        samples.append(dict(arrays_of(data)))
+        truths.append(truth)
         if samples[-1].keys() != samples[0].keys() or truths[-1].keys() != truths[0].keys():
             raise ContractError("returned other fields for one replicate than for another")
         tick()
-    stacked = map_arrays(
-        _checked(data, x[row]), lambda name, _: np.stack([sample[name] for sample in samples])
-    )
-    return stacked, {name: np.stack([truth[name] for truth in truths]) for name in truths[0]}
+    stacked = map_arrays(data, lambda name, _: np.concatenate([one[name] for one in samples]))
+    return stacked, {name: np.concatenate([truth[name] for truth in truths]) for name in truths[0]}
 
 
 def without_unusable(data: Data) -> tuple[Data, Array]:

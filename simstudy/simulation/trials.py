@@ -41,6 +41,15 @@ class Hopeless(NamedTuple):
     reason: str
 
 
+def survey(
+    code: StudyCode, configurations: Sequence[Configuration], monitor: Monitor
+) -> tuple[list[tuple[str | None, ...]], list[dict[str, bool]]]:
+    """The `unmet_needs`, and the `zero_truths` unless the models' parameters tell them."""
+    are_known = all(model.builtin for model in code.models.values())
+    zeros = [] if are_known else zero_truths(code, configurations, monitor)
+    return unmet_needs(code, configurations, monitor), zeros
+
+
 def unmet_needs(
     code: StudyCode, configurations: Sequence[Configuration], monitor: Monitor
 ) -> list[tuple[str | None, ...]]:

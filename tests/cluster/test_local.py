@@ -1,5 +1,7 @@
 """Workers on this machine, which are the coordinator's own children."""
 
+import contextlib
+
 import psutil
 import pytest
 from commands import assert_identical, command, performance, study
@@ -24,9 +26,35 @@ def test_a_worker_that_cannot_be_served_ends_the_run_with_the_reason(tmp_path, m
         simstudy.run(study(tmp_path), tmp_path, workers=1)
 
 
-def test_many_workers_go_through_dask(monkeypatch):
-    monkeypatch.setattr(local, "local_dask", lambda workers: f"Dask with {workers}")
-    assert local.local_backend(33) == "Dask with 33"
+def test_many_workers_go_through_dask(tmp_path, monkeypatch):
+    """With a port for each worker and one for the scheduler, all for TLS on loopback alone."""
+    file, doors, poll = study(tmp_path), {}, local._LocalDask.poll
+    expected = simstudy.run(file, tmp_path / "direct", workers=2).performance
+    before = listening()
+
+    def inspect_once(backend, progress):
+        if not doors:
+            backend.client.wait_for_workers(2)
+            addresses = [backend.client.scheduler.address, *backend.client.nthreads()]
+            doors.update(announced=set(addresses), open=listening() - before)
+        poll(backend, progress)
+
+    monkeypatch.setattr(local, "MOST_WITHOUT_DASK", 1)
+    monkeypatch.setattr(local._LocalDask, "poll", inspect_once)
+    assert_identical(simstudy.run(file, tmp_path, workers=2).performance, expected)
+    assert len(doors["announced"]) == 3
+    assert {f"tls://127.0.0.1:{port}" for _, port in doors["open"]} == doors["announced"]
+    assert {host for host, _ in doors["open"]} == {"127.0.0.1"}
+    assert listening() <= before
+
+
+def listening():
+    """The ports of this process and of all that it has started."""
+    found, me = set(), psutil.Process()
+    for process in (me, *me.children(recursive=True)):
+        with contextlib.suppress(psutil.Error):
+            found |= {tuple(c.laddr) for c in process.net_connections() if c.status == "LISTEN"}
+    return found
 
 
 def test_a_variable_that_a_plugin_sets_as_it_loads_reaches_the_workers(tmp_path):

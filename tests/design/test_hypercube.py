@@ -1,6 +1,7 @@
+import hashlib
+
 import numpy as np
 import pytest
-from pyDOE3 import lhs
 from scipy.spatial.distance import pdist
 
 from simstudy.design.hypercube import maximin_hypercube, starting_hypercube
@@ -19,11 +20,19 @@ def test_every_slice_of_every_axis_has_one_point(points, axes):
     assert (slices == np.arange(points)[:, None]).all()
 
 
-@pytest.mark.parametrize(("points", "axes"), [(1, 3), (2, 1), (10, 6), (150, 14), (2001, 2)])
-def test_the_start_is_pydoes_design_and_leaves_the_generator_where_pydoe_does(points, axes):
-    for seed in range(5):
-        ours, theirs = np.random.default_rng(seed), np.random.default_rng(seed)
-        criterion = "maximin" if 1 < points <= 2000 else None
-        expected = lhs(axes, samples=points, criterion=criterion, seed=theirs)
-        np.testing.assert_array_equal(starting_hypercube(points, axes, ours), expected)
-        assert ours.random() == theirs.random()
+@pytest.mark.parametrize(
+    ("points", "axes", "digest"),
+    [
+        (1, 3, "f0589e33"),
+        (2, 1, "e546987b"),
+        (10, 6, "891a36cd"),
+        (150, 14, "91ba4dcb"),
+        (2001, 2, "0fb390de"),
+        (3, 1000, "80ac9255"),
+    ],
+)
+def test_the_start_is_the_one_that_stored_studies_have(points, axes, digest):
+    """The digests are from commit d9cb875. They cover where the generator is left, too."""
+    rng = np.random.default_rng(1)
+    numbers = np.append(starting_hypercube(points, axes, rng), rng.random())
+    assert hashlib.sha256(numbers.round(12).tobytes()).hexdigest()[:8] == digest

@@ -81,7 +81,7 @@ def test_only_the_replicates_that_fail_are_lost(tmp_path):
         ("import no_such_package", 3, "does not import: ModuleNotFoundError"),
         ("x = 1\ndef broken(:", 4, "does not import: SyntaxError"),
         ("\n\nx = 1\nraise SystemExit", 4, "does not import"),
-        ('@simstudy.heterogeneity("dl")\ndef f(data): return 0', 3, "taken by a built-in"),
+        ('@simstudy.method("m", slow="yes")\ndef f(data): return 0', 3, "slow must be true"),
         ('@simstudy.method("a+b")\ndef f(data): return 0', 3, "must not contain +"),
         ('@simstudy.method("m", needs="sizes")\ndef f(data): ...', 3, 'Did you mean "size"'),
         ('@simstudy.method("m")\ndef f(data, alpha): ...', 3, '"alpha" needs a default'),

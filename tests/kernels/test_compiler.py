@@ -2,10 +2,17 @@
 
 import errno
 import fcntl
+import os
+import shutil
+import subprocess
+import sys
 import tempfile
 
 import numpy as np
+import pytest
+from support import ROOT, write
 
+from simstudy.kernels.vector import compiler
 from simstudy.kernels.vector.compiler import kernel
 
 
@@ -30,3 +37,56 @@ def test_a_later_job_loads_what_an_earlier_one_compiled(tmp_path, monkeypatch):
     assert (compilations("first"), compilations("second")) == (2, 0)
     next(tmp_path.glob("home/*/*.nbc")).write_bytes(b"damaged")
     assert (compilations("third"), compilations("fourth")) == (1, 0)
+
+
+KERNEL = """
+from simstudy.kernels.vector.compiler import kernel
+{statement}
+
+@kernel
+def answer():
+    return {call}
+"""
+HELPER = """
+from simstudy.kernels.vector.compiler import helper
+from simstudy.kernels.deep.er.constants import VALUE
+
+@helper
+def value():
+    return VALUE
+"""
+
+
+@pytest.mark.parametrize(
+    ("statement", "call", "numba_is_known"),
+    [
+        ("from simstudy.kernels.deep.helpers import (\n    value,\n)", "value()", True),
+        ("from .deep import helpers as h", "h.value()", False),
+    ],
+)
+def test_an_edit_of_a_helper_is_noticed(tmp_path, statement, call, numba_is_known):
+    """Also by numba's public cache, which serves where its internals are not as expected."""
+    package = shutil.copytree(ROOT / "simstudy", tmp_path / "simstudy")
+    write(package / "kernels/made_up.py", KERNEL.format(statement=statement, call=call))
+    write(package / "kernels/deep/helpers.py", HELPER)
+    script = f"""if True:
+        import numba.core.caching as caching
+        load = caching.IndexDataCacheFile.load
+        if not {numba_is_known}:
+            caching.IndexDataCacheFile.load = lambda self, other_name: load(self, other_name)
+        from simstudy.kernels.made_up import answer
+        print(answer(), answer.stats.cache_hits.total())
+    """
+
+    def answer_and_hits(value):
+        write(package / "kernels/deep/er/constants.py", f"VALUE = {value}")
+        variables = os.environ | {"SIMSTUDY_CACHE": str(tmp_path / "cache")}
+        command = [sys.executable, "-B", "-c", script]
+        return subprocess.check_output(command, cwd=tmp_path, env=variables, text=True).split()
+
+    assert [answer_and_hits(value) for value in (1, 1, 2)] == [["1", "0"], ["1", "1"], ["2", "0"]]
+    assert any(tmp_path.glob("cache/**/*.nbi")) != numba_is_known
+
+
+def test_the_installed_numba_is_as_expected():
+    assert compiler._knows_numba()

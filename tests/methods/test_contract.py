@@ -7,6 +7,7 @@ import pytest
 from support import sample
 
 from simstudy.core.data import take
+from simstudy.core.estimands import traits_of
 from simstudy.core.needs import unmet
 from simstudy.plugins.contract import FIELDS
 from simstudy.plugins.loading import load_catalogue
@@ -24,6 +25,17 @@ KINDS = {
     ),
     "counts": ("binomial", ARMS | {"beta": [0.2], "control_risk": 0.3, "measure": "or"}),
     "standardised": ("two-arm-normal", ARMS | {"beta": [0.5], "measure": "smd"}),
+    "correlations": ("correlation", {"k": 5, "beta": [0.4], "tau2": 0.02, "size": 25}),
+    "proportions": ("proportion", {"k": 5, "beta": [-2], "tau2": 0.1, "size": [9, 20, 30, 40, 99]}),
+    "selection": (
+        "two-arm-normal",
+        ARMS | {"beta": [0.1], "selection_cuts": [0.025], "selection_chances": [0.2]},
+    ),
+    "no intercept": (
+        "mean-response",
+        {"k": 7, "moderators": "index", "intercept": False, "beta": [0.2], "tau2": 0.1}
+        | {"delta": 0.3, "size": 20},
+    ),
     "fixed effects": ("fixed-effects", {"k": 6, "size": 20, "zeta2": 0.4}),
 }
 
@@ -56,8 +68,10 @@ def test_method_keeps_the_contract(name):
         ok = whole.ok(REPLICATES)
         for estimand, estimate in whole.estimates.items():
             check_nested(estimate, ok)
-            if estimand == "tau2" and estimate.value is not None:
-                assert (estimate.value[ok] >= 0).all()
+            if estimate.value is not None:
+                least, most = traits_of(estimand).range
+                assert ((least <= estimate.value[ok]) & (estimate.value[ok] <= most)).all()
+            assert traits_of(estimand).label, "the table of estimands lacks it"
             for field in FIELDS if ok[-1] else ():
                 if (among_others := getattr(estimate, field)) is not None:
                     alone = getattr(last.estimates[estimand], field)[0]

@@ -149,7 +149,7 @@ def test_a_declared_file_must_exist(tmp_path):
 OTHER_PYTHON = os.environ.get("SIMSTUDY_TESTS_OTHER_PYTHON", "")
 
 
-@pytest.mark.skipif(not shutil.which(OTHER_PYTHON), reason="set SIMSTUDY_TESTS_OTHER_PYTHON")
+@pytest.mark.skipif(not shutil.which(OTHER_PYTHON), reason="`make test-pythons` runs it")
 def test_another_minor_version_of_python_gives_the_same_digests(tmp_path):
     files = {case: str(plugin(tmp_path / case, case, "1.0")) for case in CASES}
     script = f"""if True:

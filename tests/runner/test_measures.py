@@ -175,7 +175,6 @@ def test_an_edited_measure_is_computed_again_and_a_broken_one_is_named(tmp_path,
     [
         (None, ["median"], 'unknown measure "median"'),
         ('@simstudy.measure("bias")\ndef f(estimates): ...', [], '"bias" is taken'),
-        ('@simstudy.measure("median_bias")\ndef f(estimates): ...', [], "taken by a built-in"),
         ('@simstudy.measure("m")\ndef f(estimates, level): ...', [], 'alone, and no "level"'),
     ],
 )

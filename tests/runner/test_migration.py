@@ -1,9 +1,8 @@
-"""The work that release 0.1.0 stored is adopted where its keys can be trusted.
+"""Work in format 1 is adopted where its keys can be trusted.
 
-That release made fixtures/format-1-plugins, with `--plugin extra.py`.
+Commit cdb99bc made fixtures/format-1-plugins, with `--plugin extra.py`.
 """
 
-import hashlib
 import json
 import shutil
 import sys
@@ -20,7 +19,6 @@ from simstudy.design.study import load_study
 from simstudy.io.workspace import locate
 from simstudy.plugins.loading import load_file
 from simstudy.runner.migration import old_hash, trust
-from simstudy.runner.migration.sha256 import Sha256
 from simstudy.runner.plan import make_plan
 from simstudy.runner.stored.blocks import StoredWork
 from simstudy.runner.stored.changes import why_computed_again
@@ -125,8 +123,8 @@ def test_what_has_been_edited_since_is_not_adopted(old, file, before, after, out
 
 def test_a_built_in_is_adopted_whatever_its_code_until_its_revision_is_raised(old, monkeypatch):
     def change(identifier, **fields):
-        part = replace(REGISTERED._parts[identifier], **fields)
-        monkeypatch.setitem(REGISTERED._parts, identifier, part)
+        part = replace(REGISTERED._built_in[identifier], **fields)
+        monkeypatch.setitem(REGISTERED._built_in, identifier, part)
 
     model = REGISTERED.models()["two-arm-normal"].function
     private = next(name for name in model.__code__.co_names if name.startswith("_"))
@@ -174,10 +172,10 @@ def test_any_means_of_reading_counts_against_a_plugin(tmp_path, body, trusted):
     assert (trust.doubt(part) is None) == trusted
 
 
-def test_a_hash_that_is_carried_on_equals_hashlibs():
-    data = np.random.default_rng(0).bytes(200)
-    for cut in (0, 1, 55, 56, 64, 119, 130):
-        (first := Sha256()).update(data[:cut])
-        assert first.hexdigest() == hashlib.sha256(data[:cut]).hexdigest()
-        (second := Sha256(*first.state())).update(data[cut:])
-        assert second.hexdigest() == hashlib.sha256(data).hexdigest()
+@pytest.mark.parametrize(
+    ("weights", "outdated"), [("equal", []), ("inverse-variance", ["gmm-equal"])]
+)
+def test_a_variant_of_an_interrupted_run_is_adopted_if_it_repeats(old, weights, outdated):
+    shutil.rmtree(old / "results")
+    edit(old / "more.toml", '"equal"', f'"{weights}"')
+    assert [name for name in left(old)[0] if name not in ("reader", "logged")] == outdated

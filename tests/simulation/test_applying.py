@@ -108,5 +108,5 @@ def test_what_a_plugin_applies_counts_for_its_identity(client, tmp_path, monkeyp
     (tmp_path / "mine.py").write_text((tmp_path / "mine.py").read_text().replace("0.25", "0.5"))
     assert outdated() == {"outer"}
     rule = REGISTERED.get('method "+kh"')
-    monkeypatch.setitem(REGISTERED._parts, rule.identifier, replace(rule, version="next"))
+    monkeypatch.setitem(REGISTERED._built_in, rule.identifier, replace(rule, version="next"))
     assert outdated() == {"outer", "same", "dl+kh"}

@@ -1,10 +1,11 @@
 """What a release stored must open whole for ever. Never write these fixtures again: add one."""
 
 import shutil
+import subprocess
 
 import numpy as np
 import pytest
-from commands import invoke
+from commands import assert_identical, invoke, needs_tool
 from support import FIXTURES
 
 import simstudy
@@ -62,3 +63,23 @@ def test_version_2_keeps_what_was_settled_and_what_stress_found(tmp_path, client
     after = simstudy.run("kept.toml", workspace, client=client, settle=True)
     assert parts == set(workspace.rglob("part-*"))
     assert after.verdicts.equals(verdicts) and after.stress.equals(stress)
+
+
+@needs_tool("Rscript")
+def test_plugins_of_version_2_settled_stressed_and_measured_compute_nothing(tmp_path, client):
+    workspace = shutil.copytree(FIXTURES / "format-2-plugins", tmp_path / "old")
+    r = subprocess.check_output(["Rscript", "-e", "cat(format(getRversion()))"], text=True)
+    if f'"{r}"' not in (workspace / "jobs/mixed/identities.json").read_text():
+        pytest.skip("another version of R is a reason to compute again")
+
+    def stored():
+        files = [*workspace.rglob("part-*"), workspace / "jobs/mixed/stress.json"]
+        return {file: file.read_bytes() for file in files}
+
+    before, files = simstudy.load(workspace / "results/mixed"), stored()
+    simstudy.run("mixed.toml", workspace, client=client, settle=True)
+    stressed = {"methods": ["dl+kh", "r-mean", "wrapped"], "budget": 10_000}
+    after = simstudy.stress("mixed.toml", workspace, client=client, **stressed)
+    assert stored() == files
+    for table in ("performance", "verdicts", "stress"):
+        assert_identical(getattr(after, table), getattr(before, table))

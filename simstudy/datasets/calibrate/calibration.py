@@ -5,7 +5,9 @@ from __future__ import annotations
 import hashlib
 import itertools
 import re
+import tomllib
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -28,7 +30,7 @@ from simstudy.datasets.fit.fitted import (
 )
 from simstudy.datasets.fit.options import options_of
 from simstudy.datasets.read.dataset import DataSet
-from simstudy.io.files import write_atomically, writing
+from simstudy.io.files import read_toml, write_atomically, writing
 from simstudy.io.messages import argument
 from simstudy.io.toml_text import study_text
 from simstudy.io.workspace import locate
@@ -215,7 +217,11 @@ def write_study(workspace: Path, source: str, study: Mapping[str, Any]) -> Path:
     name = f"{stem}-calibration-{hashlib.sha256(content).hexdigest()[:6]}"
     files = (workspace / "designs" / f"{name}{f'-{n}' * (n > 1)}.toml" for n in itertools.count(1))
     with writing(workspace):
-        file = next(file for file in files if not file.exists() or file.read_bytes() == content)
+        for file in sorted((workspace / "designs").glob(f"{stem}-calibration-*.toml")):
+            with suppress(InputError):  # the same study in another layout has its work stored
+                if read_toml(file) == tomllib.loads(content.decode()):
+                    return file
+        file = next(file for file in files if not file.exists())
         file.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(file, content)
     return file

@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from simstudy.core import limits, streams
-from simstudy.core.catalogue import Catalogue, Method
+from simstudy.core.catalogue import Catalogue, Method, hiding_notes
 from simstudy.core.data import Data, freeze, map_arrays, with_keys
 from simstudy.core.errors import ContractError, InputError, listing
-from simstudy.core.estimands import TWO_SIDED
+from simstudy.core.estimands import TWO_SIDED, traits_of
 from simstudy.core.needs import unmet
 from simstudy.core.outcome import Estimate, Estimates, p_values
 from simstudy.datasets.fit.options import prior_notes
@@ -101,7 +101,7 @@ def answers(
         return Evaluator(batch, levels, draws).run(method).estimates
 
     rows: list[Row] = []
-    notes = []
+    notes = hiding_notes(part for method in methods for part in method.parts)
     for method in methods if quiet else with_progress(methods, data.k):
         outcome = evaluator.run(method)
         notes += [f'"{method.name}" warned: {w.message}' for w in outcome.warnings.get(0, ())]
@@ -157,8 +157,11 @@ def has_no_width(rows: list[Row], data: Data) -> list[bool]:
     """For each row, whether its interval is a point, but for rounding."""
     se = weighted_fit(data).se if data.k > 1 else np.sqrt(data.v)
     units = dict(zip(data.coefficient_names, se, strict=True))
-    units |= dict.fromkeys(("tau2", "zeta2"), se[0] ** 2)
-    return [r["upper"] - r["lower"] <= 1e-7 * units.get(r["estimand"], se[0]) for r in rows]
+
+    def unit(estimand: str) -> float:
+        return float(units.get(estimand, se[0] ** max(1, traits_of(estimand).power)))
+
+    return [row["upper"] - row["lower"] <= 1e-7 * unit(row["estimand"]) for row in rows]
 
 
 def _first(batch: Any, otherwise: Any = math.nan) -> Any:

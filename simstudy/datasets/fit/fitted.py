@@ -13,8 +13,14 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 from scipy import special
 
-from simstudy.core.catalogue import Catalogue, Method
-from simstudy.core.estimands import TWO_SIDED, is_directed, one_sided_words
+from simstudy.core.catalogue import Method
+from simstudy.core.estimands import (
+    TWO_SIDED,
+    coefficient_index,
+    is_one_sided,
+    one_sided_words,
+    traits_of,
+)
 from simstudy.core.needs import unmet
 from simstudy.datasets.fit.answers import Row, answers, applicable, as_table, grouped, has_no_width
 from simstudy.datasets.fit.options import with_options
@@ -62,13 +68,9 @@ def chosen_methods(
         if not all(unmet(method.needs, dataset.data) for method in catalogue.select([pattern]))
     ]
     chosen = applicable(catalogue, patterns or default, dataset.data)
-    chosen += [m for m in _of_plugins(catalogue, always, dataset) if m not in chosen]
+    forced = catalogue.methods_of(always)
+    chosen += [m for m in forced if m not in chosen and not unmet(m.needs, dataset.data)]
     return with_options(chosen, dataset.request.options, dataset.request.conventions)
-
-
-def _of_plugins(catalogue: Catalogue, always: set[str], dataset: DataSet) -> list[Method]:
-    everything = applicable(catalogue, None, dataset.data) if always else []
-    return [m for m in everything if any(part.identifier in always for part in m.parts)]
 
 
 def fit_dataset(
@@ -135,8 +137,10 @@ def shown_by_estimand(dataset: DataSet, rows: list[Row]) -> Iterator[tuple[str, 
         for row, no_width in zip(rows, has_no_width(rows, dataset.data), strict=True)
     )
     groups = grouped(marked, lambda row: re.sub(r"\[\d+\]$", "", row["estimand"]))  # vectors whole
-    for estimand, own in sorted(groups.items(), key=lambda group: not group[0][4:].isdigit()):
-        if estimand[4:].isdigit():
+    for estimand, own in sorted(
+        groups.items(), key=lambda group: coefficient_index(group[0]) is None
+    ):
+        if coefficient_index(estimand) is not None:
             again = [row["value"] for row in own if not math.isnan(row["level"])]
             own = [r for r in own if not (math.isnan(r["level"]) and np.isin(r["value"], again))]
         back, figures = dataset.scale.of(estimand).back, ("value", "lower", "upper")
@@ -144,14 +148,15 @@ def shown_by_estimand(dataset: DataSet, rows: list[Row]) -> Iterator[tuple[str, 
 
 
 def title(dataset: DataSet, estimand: str) -> str:
-    if estimand == "beta0" and dataset.data.p == 1:
-        return "mean effect (beta0)"
+    traits = traits_of(estimand)
+    if coefficient_index(estimand) == 0 and dataset.data.p == 1:
+        return f"{traits.label} ({estimand})"
     if estimand == "theta_new":
         return "prediction of a new trial's true effect (theta_new)"
     if dataset.term(estimand) != estimand:
         return f"{dataset.term(estimand)} ({estimand})"
     scale = dataset.scale
-    if scale.natural and estimand in ("tau2", "zeta2", "theta"):
+    if scale.natural and (traits.unit == "variance" or traits.shape == "per trial"):
         return f"{estimand}, on the scale of the {scale.of(estimand).natural or scale.analysed}"
     return estimand
 
@@ -168,7 +173,7 @@ def layouts(fitted: Fitted) -> Iterator[Layout]:
             bounds = {f"{percent(level)} interval": _bounds(level) for level in fitted.levels}
             natural = {scale.natural: _single("value")} | bounds
             columns = natural | analysed if scale.natural else analysed | bounds
-            one_sided = fitted.dataset.request.alternative != TWO_SIDED and is_directed(estimand)
+            one_sided = is_one_sided(estimand, fitted.dataset.request.alternative)
             p = "one-sided p" if one_sided else "p"
             yield _layout(name, rows, columns | {p: lambda own: _p_value(own[0]["p_value"])})
 

@@ -10,16 +10,16 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import special
 
-from simstudy.core.catalogue import REGISTERED, Method
+from simstudy.core.catalogue import Method
 from simstudy.core.data import Array, Data
 from simstudy.core.errors import InputError, suggest
+from simstudy.core.estimands import traits_of
 from simstudy.core.limits import MAX_MAGNITUDE
 from simstudy.core.outcome import Estimates
 from simstudy.io.messages import argument
 from simstudy.methods.fitting import tau2_at
 
 NOTICEABLE = 0.1  # a move of an estimate or a bound, as a share of the interval's width
-_POWERS = {"beta0": 1, "beta_f": 1, "tau2": 2, "zeta2": 2}  # of the unit, in each estimand
 _ADVICE = {  # in the order in which they are tried
     "psi2": 'it is the prior variance of the mean around "nu", and inf is a flat prior',
     "covariance": 'it is the prior variance of the effects around "nu"',
@@ -76,10 +76,17 @@ def with_options(
 
 def prior_notes(method: Method, batch: Data, estimates: Estimates, run: Run) -> Iterator[str]:
     """Fit again with each default in turn made to suit the data, and see if the answer moves."""
-    if not (method.builtin and method.name.startswith("bayes-")):
+    if not method.bayesian:
         return
-    defaults = REGISTERED.methods()[method.name].parts[0].options
     spread = float(np.sqrt(batch.y.var() + np.median(batch.v)))
+    defaults = {name: value for part in method.parts for name, value in part.defaults.items()}
+    if not (method.builtin and defaults.keys() & _ADVICE.keys()):
+        if moved := _moved(estimates, run(method, _in_units(batch, spread)), spread):
+            yield (
+                f'The answer of "{method.name}" depends on the units of the data. Beside the same '
+                f"prior in units of their spread, it takes {moved}. Check that it suits them."
+            )
+        return
     for name in (name for name in _ADVICE if name in defaults):
         options = method.parts[0].options
         if not np.array_equal(options[name], defaults[name]):
@@ -87,19 +94,29 @@ def prior_notes(method: Method, batch: Data, estimates: Estimates, run: Run) -> 
         # Each prior on tau2 has defaults that suit a spread of about 1, so the data are rescaled.
         unit = spread if name == "hyperparameters" else 1.0
         suited = with_options([method], _suited(name, options, batch, spread))[0]
-        other = run(suited, replace(batch, y=batch.y / unit, v=batch.v / unit**2))
-        for estimand in (name for name in _POWERS if name in estimates and name in other):
-            ours = _figures(estimates, estimand)
-            theirs = _figures(other, estimand) * unit ** _POWERS[estimand]
+        other = run(suited, _in_units(batch, unit))
+        if moved := _moved(estimates, other, unit):
+            yield (
+                f'The answer of "{method.name}" is driven by the default of its option "{name}", '
+                f"which is in the units of the data. It takes {moved}. Set it with "
+                f"{argument('options')}: {_ADVICE[name]}."
+            )
+            method, estimates = suited, other  # the next default is judged apart from this one
+
+
+def _in_units(batch: Data, unit: float) -> Data:
+    return replace(batch, y=batch.y / unit, v=batch.v / unit**2)
+
+
+def _moved(estimates: Estimates, other: Estimates, unit: float) -> str | None:
+    """Words for the first interval that lies elsewhere than the other fit's, which is in `unit`."""
+    for name in sorted(estimates.keys() & other.keys(), key=lambda n: (traits_of(n).power, n)):
+        e, power = estimates[name], traits_of(name).power
+        if power and e.value is not None and e.lower is not None:
+            ours, theirs = _figures(estimates, name), _figures(other, name) * unit**power
             if np.abs(ours - theirs).max() > NOTICEABLE * max(np.ptp(ours), np.ptp(theirs)):
-                yield (
-                    f'The answer of "{method.name}" is driven by the default of its option '
-                    f'"{name}", which is in the units of the data. It takes {estimand} from '
-                    f"{_text(theirs)} to {_text(ours)}. Set it with {argument('options')}: "
-                    f"{_ADVICE[name]}."
-                )
-                method, estimates = suited, other  # the next default is judged apart from this one
-                break
+                return f"{name} from {_text(theirs)} to {_text(ours)}"
+    return None
 
 
 def _suited(name: str, options: Mapping[str, Any], batch: Data, spread: float) -> dict[str, Any]:

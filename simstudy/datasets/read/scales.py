@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from simstudy.core.data import Array
+from simstudy.core.estimands import traits_of
 
 _DIFFERENCES = {
     "rd": "risk difference",
@@ -18,7 +19,6 @@ _DIFFERENCES = {
     "glass": "mean difference in control SDs",
 }
 _RATIOS = {"rr": "risk ratio", "or": "odds ratio", "rom": "ratio of means"}
-_EFFECTS = ("beta0", "beta_f", "theta", "theta_new")
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,10 @@ class Scale:
 
     def of(self, estimand: str) -> Scale:
         """The scale of an estimand. Only among ratios has a slope a natural scale: a factor."""
-        if self.natural and estimand in _EFFECTS:
+        unit = traits_of(estimand).unit
+        if self.natural and unit == "effect":
             return self
-        if not (self.natural and estimand.removeprefix("beta").isdigit()):
+        if not (self.natural and unit == "slope"):
             return Scale("estimate")
         if self.is_ratio:
             return Scale("slope", f"factor on the {self.natural}", _exp)

@@ -8,25 +8,45 @@ import functools
 import getpass
 import hashlib
 import importlib.util
+import inspect
 import os
+import pickle
+import pkgutil
+import sys
 import tempfile
+import uuid
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
-from numba.core.caching import IndexDataCacheFile
-from numba.core.runtime import rtsys
 
 from simstudy.core.data import Array
 from simstudy.core.errors import PACKAGE_DIR
 
+_SETTINGS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+# What `_CacheFiles` and `_enable_cache` assume of numba, with the arguments of each function.
+_INTERNALS = {
+    "numba.core.dispatcher:Dispatcher.compile": ["self", "sig"],
+    "numba.core.dispatcher:Dispatcher.enable_caching": ["self"],
+    "numba.core.caching:FunctionCache._load_overload": ["self", "sig", "target_context"],
+    "numba.core.caching:FunctionCache.disable": ["self"],
+    "numba.core.caching:IndexDataCacheFile.load": ["self", "key"],
+    "numba.core.caching:IndexDataCacheFile.save": ["self", "key", "data"],
+    "numba.core.caching:IndexDataCacheFile.flush": ["self"],
+    "numba.core.runtime:rtsys.initialize": ["ctx"],
+    "numba.core.serialize:dumps": ["obj"],
+}
+
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls. Pass it arrays through `plain`."""
-    dispatcher = numba.njit(function, error_model="numpy", nogil=True, no_cfunc_wrapper=True)
+    if not _knows_numba():
+        with _numba_caching_in(folder := _cache_folder(function.__module__)):
+            return numba.njit(function, cache=folder is not None, **_SETTINGS)
+    dispatcher = numba.njit(function, **_SETTINGS)
     compile_now = dispatcher.compile
 
     def compile_once(signature: Any) -> Any:
@@ -65,7 +85,19 @@ def plain(array: Any, dtype: type = np.float64) -> Array:
     return view
 
 
-class _CacheFiles(IndexDataCacheFile):
+@functools.cache
+def _knows_numba() -> bool:
+    """If not, numba's public cache serves, which nodes share less well."""
+    try:
+        return all(
+            list(inspect.signature(pkgutil.resolve_name(name)).parameters) == arguments
+            for name, arguments in _INTERNALS.items()
+        )
+    except (ImportError, AttributeError, TypeError, ValueError):
+        return False
+
+
+class _CacheFiles:
     """A file for each signature and kind of processor, which nodes can share with no lock.
 
     numba's own index is not safe under concurrent writers. It also keys by the source's path
@@ -73,7 +105,6 @@ class _CacheFiles(IndexDataCacheFile):
     """
 
     def __init__(self, folder: Path, name: str, compiling: ExitStack) -> None:
-        super().__init__(str(folder), name, source_stamp=0)
         self._folder, self._name, self._compiling = folder, name, compiling
         self._waited = self._damaged = False
 
@@ -89,23 +120,41 @@ class _CacheFiles(IndexDataCacheFile):
                 lock = self._compiling.enter_context(file.with_suffix(".lock").open("a"))
                 fcntl.flock(lock, fcntl.LOCK_EX)
                 self._compiling.callback(fcntl.flock, lock, fcntl.LOCK_UN)
-        return self._load_data(file.name) if file.exists() and not self._damaged else None
+        if not file.exists() or self._damaged:
+            return None
+        return pickle.loads(file.read_bytes())
 
     def save(self, key: Any, data: Any) -> None:
-        self._save_data(self._file(key).name, data)
+        from numba.core.serialize import dumps
+
+        draft = self._folder / f"{uuid.uuid4().hex}.draft"
+        try:
+            draft.write_bytes(dumps(data))
+            draft.replace(self._file(key))
+        finally:
+            draft.unlink(missing_ok=True)
 
     def flush(self) -> None:
         self._damaged = True
 
 
-def _enable_cache(dispatcher: Any, folder: Path, compiling: ExitStack) -> None:
-    users_choice, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+@contextmanager
+def _numba_caching_in(folder: Path | None) -> Iterator[None]:
+    users_choice, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder or "")
     try:
-        dispatcher.enable_caching()
+        yield
     finally:
         numba.config.CACHE_DIR = users_choice
-    cache = dispatcher._cache
-    cache._cache_file = _CacheFiles(folder, cache._impl.filename_base, compiling)
+
+
+def _enable_cache(dispatcher: Any, folder: Path, compiling: ExitStack) -> None:
+    from numba.core.runtime import rtsys
+
+    with _numba_caching_in(folder):
+        dispatcher.enable_caching()
+    cache, function = dispatcher._cache, dispatcher.py_func
+    name = f"{function.__qualname__}.{sys.implementation.cache_tag}"
+    cache._cache_file = _CacheFiles(folder, name, compiling)
 
     def load(signature: Any, context: Any) -> Any:
         # numba would first import all that it can compile, which compiled code does not need.

@@ -52,7 +52,7 @@ def credible(value: Array, bounds: Array, se: Array | None = None) -> Estimate:
     return Estimate(value=value, se=se, lower=lower, upper=upper)
 
 
-@method("bayes-normal", batched=True, needs="intercept-only")
+@method("bayes-normal", batched=True, needs="intercept-only", bayesian=True)
 def conjugate_normal(
     data: Data,
     levels: Array,
@@ -84,7 +84,7 @@ def conjugate_normal(
     }
 
 
-@method("bayes-hierarchical", batched=True, needs="intercept-only")
+@method("bayes-hierarchical", batched=True, needs="intercept-only", bayesian=True)
 def hierarchical(
     data: Data,
     levels: Array,
@@ -172,7 +172,7 @@ def _drawn_spreads(mean: Array, root: Array, shares: Array, key: Array, draws: i
     return np.concatenate(spreads)
 
 
-@method("bayes-multivariate", batched=True, needs=("truth=beta_f", "intercept-only"))
+@method("bayes-multivariate", batched=True, needs=("truth=beta_f", "intercept-only"), bayesian=True)
 def multivariate_normal(
     data: Data,
     levels: Array,

@@ -25,7 +25,7 @@ _CHUNK = 400_000  # trials in the permuted data that are held at once
 _OTHER_ARM = {"_t": "_c", "_c": "_t"}
 
 
-@interval("permutation", batched=True)
+@interval("permutation", batched=True, slow=True)
 def permutation(
     data: Data, fit: Fit, draws: int, estimate_tau2: Estimator, alternative: str = TWO_SIDED
 ) -> Estimates:

@@ -12,7 +12,6 @@ import dataclasses
 import enum
 import functools
 import hashlib
-import inspect
 import os
 import sys
 from collections.abc import Iterator
@@ -71,6 +70,8 @@ def identify(part: Part) -> Identity:
     walker.add((part.kind, part.batched, part.stream, part.version, part.depends_on or ()))
     walker.add((part.function, tuple(part.options.items())))
     walker.add(tuple((name, parameter.per_study) for name, parameter in part.parameters.items()))
+    if part.random_effects:  # which adds a true value
+        walker.add("random effects")
     walker.add_surroundings(part)
     declared = [as_it_is(inputs.FILE, file) for file in inputs.declared_files(part)]
     found = tuple(dict.fromkeys([*walker.inputs.values(), *declared]))
@@ -86,9 +87,8 @@ def fingerprint(part: Part) -> str:
 
 def changed_options(part: Part) -> dict[str, str]:
     """The options that a variant has moved from their defaults."""
-    arguments = inspect.signature(part.function).parameters
     given = {name: repr(value) for name, value in part.options.items()}
-    return {name: text for name, text in given.items() if text != repr(arguments[name].default)}
+    return {name: text for name, text in given.items() if text != repr(part.defaults[name])}
 
 
 class _Walker:

@@ -128,14 +128,6 @@ def _same(value: Any, default: Any) -> bool:
     return type(value) is type(default) and (value == default or value != value)
 
 
-class _Argument(inspect.Parameter):
-    """Its name may be one that Python does not allow, such as `max.iter` or `lambda`."""
-
-    def __init__(self, name: str, default: Any) -> None:
-        super().__init__("_", self.KEYWORD_ONLY, default=default)
-        self._name = name
-
-
 class RFunction(ForeignFunction):
     """Calls the function that a file registered as its `number`th, on one replicate."""
 
@@ -152,9 +144,8 @@ class RFunction(ForeignFunction):
         return self.digest, [as_it_is(process.R, process.R)]
 
     @property
-    def __signature__(self) -> inspect.Signature:
-        arguments = self.defaults | {"rng": inspect.Parameter.empty}
-        return inspect.Signature([_Argument(*argument) for argument in arguments.items()])
+    def foreign_arguments(self) -> dict[str, Any]:
+        return self.defaults | {"rng": inspect.Parameter.empty}
 
     def __call__(self, data: Any = None, /, *, rng: np.random.Generator, **given: Any) -> Any:
         arguments = {} if data is None else {next(iter(self.defaults)): data_list(data)}

@@ -4,20 +4,30 @@ parts <- list()
 
 registrar <- function(kind) {
   force(kind)
-  function(name, fun, needs = character(), version = 1, depends_on = NULL, null = NULL) {
-    keywords <- list(needs = as.list(needs), null = if (length(null)) as.list(null))
+  function(name, fun, needs = character(), version = 1, depends_on = NULL, null = NULL,
+           slow = FALSE, bayesian = FALSE) {
+    keywords <- list(
+      needs = as.list(needs), null = if (length(null)) as.list(null),
+      slow = slow, bayesian = bayesian
+    )
     register(kind, name, fun, keywords, version, depends_on)
   }
 }
 
 exported <- list(
-  simstudy_heterogeneity = function(name, fun, needs = character(), version = 1, depends_on = NULL) {
-    register("heterogeneity", name, fun, list(needs = as.list(needs)), version, depends_on)
+  simstudy_heterogeneity = function(name, fun, needs = character(), version = 1, depends_on = NULL,
+                                    slow = FALSE, bayesian = FALSE) {
+    keywords <- list(needs = as.list(needs), slow = slow, bayesian = bayesian)
+    register("heterogeneity", name, fun, keywords, version, depends_on)
   },
   simstudy_interval = registrar("interval"),
   simstudy_method = registrar("method"),
-  simstudy_model = function(name, fun, parameters = list(), version = 1, depends_on = NULL) {
-    register("model", name, fun, list(parameters = parameters), version, depends_on)
+  simstudy_model = function(name, fun, parameters = list(), version = 1, depends_on = NULL,
+                            independent = FALSE, random_effects = FALSE) {
+    keywords <- list(
+      parameters = parameters, independent = independent, random_effects = random_effects
+    )
+    register("model", name, fun, keywords, version, depends_on)
   },
   simstudy_symmetric = function(value, se, levels, df = Inf) {
     if (length(value) != 1L || length(se) != 1L || length(df) != 1L) {

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import pandas as pd
 
+from simstudy.core.estimands import traits_of
 from simstudy.io.messages import counted, duration
 from simstudy.report.advice.ranking import (
     Ranking,
@@ -48,8 +48,10 @@ def main_estimands(view: View) -> list[str]:
         names.remove("beta0")
 
     def precedence(name: str) -> tuple[bool, ...]:
-        is_effect = bool(re.fullmatch(r"beta(\d+|_f)", name))
-        return name == "beta", not is_effect, name not in judged, name != "theta_new"
+        traits = traits_of(name)
+        is_region, is_effect = traits.shape == "per coefficient", traits.unit == "effect"
+        is_one_effect = is_effect and traits.shape == "number"
+        return is_region, not traits.is_directed, name not in judged, not is_one_effect
 
     return sorted(names, key=precedence)[:MOST_MAIN]
 

@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-import atexit
 import base64
 import functools
 import io
 import logging
 import os
-import shutil
-import string
-import tempfile
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import matplotlib
 import pypdfium2
-from fontTools import subset
 from matplotlib import font_manager, get_data_path, rcParams
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
@@ -34,10 +29,7 @@ from simstudy.report.figures.style import SETTINGS
 DPI = 200
 
 _PDFIUM = threading.Lock()  # it serves one thread at a time
-QUICK_FAMILY = "Simstudy Sans"
-COMMON_CHARACTERS = string.printable + "βδζθστ²₀₁₂₃★†×•◂▸−∞…"
 _OWN_FONTS = os.path.realpath(f"{get_data_path()}/fonts/ttf")
-_FONT_NAMES = (1, 3, 4, 6)  # of a TrueType file: family, identifier, full and PostScript name
 
 
 class Rendered(NamedTuple):
@@ -54,7 +46,7 @@ class Rendered(NamedTuple):
 
 def rendered(figure: Figure) -> Rendered:
     logging.getLogger("fontTools").setLevel(logging.ERROR)
-    with matplotlib.rc_context(SETTINGS | quick_font()), warnings.catch_warnings():
+    with matplotlib.rc_context(SETTINGS), warnings.catch_warnings():
         lacking = cover(figure)
         warnings.filterwarnings("ignore", "Glyph .* missing")  # `lacking` says it once
         pdf = _as_pdf(figure)
@@ -100,36 +92,6 @@ def cover(figure: Figure) -> str:
             text.set_fontfamily([*rcParams["font.family"], *families])
             lacking |= left
     return "".join(sorted(lacking))
-
-
-def quick_font() -> dict[str, Any]:
-    """Settings that replace matplotlib's font by its common characters, unless the user has chosen
-    another. With the whole font, a quarter of a figure's time goes on embedding it."""
-    if font_manager.findfont(FontProperties()) == f"{_OWN_FONTS}/DejaVuSans.ttf":
-        with suppress(OSError):  # no room in the temporary folder
-            _register_quick_font()
-            return {"font.sans-serif": [QUICK_FAMILY]}
-    return {}
-
-
-@functools.cache
-def _register_quick_font() -> None:
-    folder = tempfile.mkdtemp(prefix="simstudy-font-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    for weight, suffix in ((400, ""), (700, "-Bold")):
-        options = subset.Options(hinting=False, legacy_kern=True, notdef_outline=True)
-        options.drop_tables += ["GSUB", "GPOS", "GDEF", "MATH", "FFTM"]
-        with subset.load_font(f"{_OWN_FONTS}/DejaVuSans{suffix}.ttf", options) as font:
-            subsetter = subset.Subsetter(options)
-            subsetter.populate(text=COMMON_CHARACTERS)
-            subsetter.subset(font)
-            # A PDF may hold the whole font too, and must be able to tell the two apart.
-            for record in font["name"].names:
-                if record.nameID in _FONT_NAMES:
-                    record.string = record.toUnicode().replace("DejaVu", "Simstudy")
-            font.save(path := f"{folder}/quick{suffix}.ttf")
-        entry = font_manager.FontEntry(path, name=QUICK_FAMILY, weight=weight, size="scalable")
-        font_manager.fontManager.ttflist.append(entry)
 
 
 def lacking_note(characters: str) -> str:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from simstudy.core.estimands import coefficient_index
 from simstudy.report.averages import averaged
 from simstudy.report.tables.measures import Table, make_table
 from simstudy.report.view import SHORTFALL, Selection, View
@@ -87,7 +87,7 @@ def _leading(view: View, measure: str, estimand: str, names: list[str]) -> list[
 
 def pictures(view: View) -> Iterator[Picture]:
     estimands = list(view.measures)[:MOST_DRAWN_ESTIMANDS]
-    coefficients = [name for name in estimands if re.fullmatch(r"beta\d+", name)]
+    coefficients = [name for name in estimands if coefficient_index(name) is not None]
     for estimand in estimands:
         yield from _answers(view, estimand)
         brief = estimand in coefficients[1:]

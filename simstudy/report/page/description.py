@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import json
 import math
-import re
 import shlex
 from typing import Any
 
 import pandas as pd
 
+from simstudy.core.estimands import traits_of
 from simstudy.io.messages import counted
 from simstudy.performance.measures import MEASURES
 from simstudy.report.parameters import forms_of
@@ -19,21 +19,10 @@ from simstudy.report.tables.layout import with_error
 from simstudy.report.view import View
 
 MOST_ROWS = 2000
-_ESTIMANDS = {
-    "tau2": "the between-study variance",
-    "beta0": "the intercept: without moderators, the mean effect",
-    "beta": "all coefficients together",
-    "beta_f": "the precision-weighted average of the trials' true effects",
-    "zeta2": "the weighted spread of the trials' true effects",
-    "theta": "the trials' true effects; their MSE is the mean over trials",
-    "homogeneity": "the hypothesis that the trials' true effects are equal",
-    "clusters": "the number of distinct true effects",
-}
 
 
 def meaning(view: View, estimand: str) -> str:
-    slope = re.fullmatch(r"beta(\d+)", estimand)
-    words = _ESTIMANDS.get(estimand, f"the coefficient of moderator {slope[1]}" if slope else "")
+    words = traits_of(estimand).meaning
     side = f"; its tests are one-sided, for a value {view.design.alternative} than zero"
     return words + side * view.design.is_one_sided(estimand)
 

@@ -5,21 +5,23 @@ from __future__ import annotations
 import functools
 import hashlib
 import json
-import pickle
-import subprocess
-import sys
 from collections import deque
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import NamedTuple
+from threading import Thread
+from typing import Any, NamedTuple
 
+import loky
 import matplotlib
 
 from simstudy.core.errors import PACKAGE_DIR, InputError
 from simstudy.io.files import read_json, write_each
-from simstudy.io.processes import available_cores, python_command, single_threaded_environment
+from simstudy.io.processes import (
+    ONE_THREAD,
+    available_cores,
+)
 from simstudy.report.figures import draw
 from simstudy.report.figures.panels import method_looks
 from simstudy.report.figures.rendering import Rendered, rendered
@@ -49,11 +51,17 @@ class Drawing(ExitStack):
         # Others take from the left. The answers are left to this process, which has the verdicts.
         self._waiting = deque(sorted(self._new, key=lambda at: pictures[at].kind == "answer"))
         others = min(available_cores(), MOST_PROCESSES, len(self._new) // FEWEST_EACH) - 1
-        self._pool = self.enter_context(ThreadPoolExecutor(max(1, others)))
+        self._feeders: list[Thread] = []
         self.callback(self._waiting.clear)
-        # Not multiprocessing, which would run a user's script again or fork a notebook's threads.
-        for _ in range(others):
-            self._pool.submit(self._serve)
+        if others < 1:
+            return
+        # Unlike multiprocessing, loky neither runs a user's script again nor forks its threads.
+        opened = view.stored.folder, view.stored.manifest, _settings()
+        pool = loky.ProcessPoolExecutor(others, initializer=_open, initargs=opened, env=ONE_THREAD)
+        self.callback(pool.shutdown, kill_workers=True)
+        self._feeders = [Thread(target=self._feed, args=[pool], daemon=True) for _ in range(others)]
+        for feeder in self._feeders:
+            feeder.start()
 
     def finish(self) -> list[Drawn | None]:
         tried = set()
@@ -61,10 +69,9 @@ class Drawing(ExitStack):
             while True:
                 tried.add(at := self._waiting.pop())
                 self._draw(at)
-        self._pool.shutdown()
-        for at in (
-            set(self._new) - tried - self._found.keys()
-        ):  # to see why another process could not
+        for feeder in self._feeders:
+            feeder.join()
+        for at in set(self._new) - tried - self._found.keys():  # to see why another could not
             self._draw(at)
         self._keep()
         return [self._found.get(at) for at in range(len(self._pictures))]
@@ -73,24 +80,14 @@ class Drawing(ExitStack):
         if found := _drawn(self._view, self._pictures[at]):
             self._found[at] = found
 
-    def _serve(self) -> None:
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-        command, stored = python_command(__name__), self._view.stored
-        with (
-            suppress(IndexError, OSError, EOFError),
-            subprocess.Popen(command, env=single_threaded_environment(), **pipes) as process,  # type: ignore[call-overload]
-        ):
-
-            def ask(question: object) -> object:
-                pickle.dump(question, process.stdin)
-                process.stdin.flush()
-                return pickle.load(process.stdout)
-
-            if ask(stored.folder) == stored.manifest:
-                while True:
-                    at = self._waiting.popleft()
-                    if isinstance(found := ask(self._pictures[at]), Drawn):
-                        self._found[at] = found
+    def _feed(self, pool: Executor) -> None:
+        """One figure at a time, so that none waits for a process while this one is idle."""
+        with suppress(Exception):  # none is left, or `finish` will draw it
+            pool.submit(int).result()  # the process has started
+            while True:
+                at = self._waiting.popleft()
+                if found := pool.submit(_drawn_elsewhere, self._pictures[at]).result():
+                    self._found[at] = found
 
     def _kept(self, key: str) -> Drawn | None:
         with suppress(OSError, TypeError):
@@ -123,10 +120,10 @@ def _code_hash() -> bytes:
     package = PACKAGE_DIR
     files = (
         f
-        for name in ("report", "results", "performance")
+        for name in ("report", "results", "performance", "core")
         for f in sorted((package / name).rglob("*.py"))
     )
-    settings = repr([matplotlib.__version__, sorted(dict.items(matplotlib.rcParams), key=str)])
+    settings = repr([matplotlib.__version__, sorted(_settings().items())])
     return hashlib.sha256(b"".join(map(Path.read_bytes, files)) + settings.encode()).digest()
 
 
@@ -165,13 +162,21 @@ def _drawn(view: View, picture: Picture) -> Drawn | None:
     return Drawn(figure.get_suptitle().replace(r"\$", "$"), rendered(figure))
 
 
-def main() -> None:
-    def reply(answer: object) -> None:
-        pickle.dump(answer, sys.stdout.buffer)
-        sys.stdout.buffer.flush()
+_view: View | None = None  # in another process
 
-    view = View(StoredResults(pickle.load(sys.stdin.buffer)), typeset=True)
-    reply(view.stored.manifest)
-    with suppress(EOFError):
-        while True:
-            reply(_drawn(view, pickle.load(sys.stdin.buffer)))
+
+def _settings() -> dict[Any, Any]:
+    """The user's settings of matplotlib, which all figures must share."""
+    return {name: matplotlib.rcParams[name] for name in matplotlib.rcParams if name != "backend"}
+
+
+def _open(folder: Path, manifest: dict[str, Any], settings: dict[Any, Any]) -> None:
+    global _view
+    matplotlib.rcParams.update(settings)
+    with suppress(InputError):
+        stored = StoredResults(folder)
+        _view = View(stored, typeset=True) if stored.manifest == manifest else None
+
+
+def _drawn_elsewhere(picture: Picture) -> Drawn | None:
+    return None if _view is None else _drawn(_view, picture)

@@ -148,10 +148,16 @@ def _listed(values: list[Any], last: str) -> str:
     return joined(words, last) if last else ", ".join(words)
 
 
+def _is_users(view: View, label: str) -> bool:
+    """A plugin or a variant may have the name of a built-in, whose origins are not its own."""
+    return label in view.own or f'method "{label}"' in view.stored.manifest["plugins"]
+
+
 def _methods(view: View) -> Iterator[str]:
     def named(names: list[str], last: str) -> str:
         labels = (_text(view.labels.method(name)).removeprefix("+") for name in names)
-        return joined([a + _cite(*origins(n)) for a, n in zip(labels, names, strict=True)], last)
+        works = ([] if _is_users(view, name) else origins(name) for name in names)
+        return joined([a + _cite(*own) for a, own in zip(labels, works, strict=True)], last)
 
     pairs = [name.partition("+") for name in view.methods if "+" in name]
     estimators = list(dict.fromkeys(first for first, _, _ in pairs))

@@ -1,1 +1,1 @@
-"""Adopts the work that release 0.1.0 stored, which it knew by hashes of bytecode."""
+"""Adopts work in format 1, which knew code by hashes of bytecode."""

@@ -1,4 +1,4 @@
-"""Finds the keys under which the release stored what a plan asks for.
+"""Finds the keys under which format 1 has what a plan asks for.
 
 The records stay as they are. They are given today's keys whenever the store's index is read.
 """
@@ -6,6 +6,7 @@ The records stay as they are. They are given today's keys whenever the store's i
 from __future__ import annotations
 
 import itertools
+import math
 import os
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
@@ -19,8 +20,10 @@ from simstudy.core import streams
 from simstudy.core.catalogue import Method, Part
 from simstudy.core.data import Array
 from simstudy.core.version import ENGINE_REVISION
+from simstudy.execution.tasks import Task, execute
 from simstudy.io.files import file_hash, read_json, write_json
 from simstudy.io.workspace import StudyPaths
+from simstudy.performance.sums import Record, is_same
 from simstudy.plugins.identity.fingerprint import changed_options
 from simstudy.results.folder import MANIFEST
 from simstudy.runner.migration import trust
@@ -29,36 +32,38 @@ from simstudy.runner.plan import Plan, method_settings
 from simstudy.runner.stored.state import read_status
 from simstudy.store.parts import Index, Store
 
-_UNMATCHED = "the earlier release stored it for other code or settings, or under another Python"
+MOST_TRIALS = 6  # configurations on which a variant must give its stored numbers again
+_UNMATCHED = "it was stored in format 1 for other code or settings, or under another Python"
 FILE_NAME = "format-1.json"
 
 
 class Adoption:
-    """What a plan can use of the release's work.
+    """What a plan can use of the work in format 1.
 
     Attributes:
-        refused: Why the release's work is not used, by the name of a method or the identifier of
+        refused: Why that work is not used, by the name of a method or the identifier of
             a model.
     """
 
-    def __init__(self, plan: Plan, inventory: Inventory) -> None:
-        self._plan, self._inventory = plan, inventory
+    def __init__(self, plan: Plan, inventory: Inventory, store: Store, index: Index) -> None:
+        self._plan, self._inventory, self._store, self._index = plan, inventory, store, index
         self._hashes: dict[int, list[str]] = {}
         self._doubts: dict[int, str] = {}
         self.refused: dict[str, str] = {}
-        self._methods = {
-            old: key
-            for method, key in zip(plan.code.methods, plan.code.keys, strict=True)
-            for old in self._method_keys(method)
-        }
         models = {name: self._model_keys(model) for name, model in plan.code.models.items()}
         self._configurations = {
             streams.key(job.stream, old): key
             for job, key in zip(plan.jobs, plan.keys.tolist(), strict=True)
             for old in models[job.model]
         }
+        self._methods = {
+            old: key
+            for method, key in zip(plan.code.methods, plan.code.keys, strict=True)
+            for old in self._method_keys(method)
+        }
 
-    def applied_to(self, index: Index) -> Index:
+    def renamed_index(self) -> Index:
+        index = self._index
         if not np.isin(list(self._configurations), index.configuration).any():
             for model in self._plan.code.models.values():
                 self.refused.setdefault(model.identifier, _UNMATCHED)
@@ -81,14 +86,18 @@ class Adoption:
         if not stored or settings.keys() - {"levels", "draws"}:
             return []
         choices = [self._hashes_of(part) for part in method.parts]
+        has_options = any(part.builtin and changed_options(part) for part in method.parts)
         keys = {
             streams.key(method.name, hashes, settings.get("levels"), settings.get("draws"))
             for hashes in itertools.product(*choices)
         }
-        if found := [key for key in stored if key in keys]:
+        if not has_options and (found := [key for key in stored if key in keys]):
             return found
         if all(choices) and len(stored) == 1 and self._ran_last(method):
             return stored
+        # The hash of a built-in with options is not known, so a variant goes by its name.
+        if all(choices) and has_options and (found := self._repeated(method, stored)):
+            return found
         doubts = (self._doubts.get(id(part)) for part in method.parts)
         self.refused[method.name] = next(filter(None, doubts), _UNMATCHED)
         return []
@@ -109,11 +118,49 @@ class Adoption:
             for name, value in method_settings(method, study).items()
         )
 
+    def _repeated(self, method: Method, stored: list[int]) -> list[int]:
+        """Those of a name's keys whose numbers the method gives again. It is tried once."""
+        place = self._plan.code.methods.index(method)
+        key, inventory = str(self._plan.code.keys[place]), self._inventory
+        if key not in inventory.repeated:
+            trials = {old: self._trials(place, old) for old in stored}
+            if not any(trials.values()):
+                return []
+            inventory.repeated[key] = [
+                old
+                for old, own in trials.items()
+                if own and all(self._gives_again(*trial) for trial in own)
+            ]
+            if (file := self._plan.study.paths.jobs / FILE_NAME).exists():
+                with suppress(OSError):
+                    write_json(file, asdict(inventory))
+        return inventory.repeated[key]
+
+    def _trials(self, place: int, old: int) -> list[tuple[Task, Record]]:
+        """A few stored blocks, spread over the study, each with the task that computes it."""
+        index, plan, found = self._index, self._plan, {}
+        jobs = {key: job for job, key in enumerate(plan.keys.tolist())}
+        for row in np.flatnonzero((index.method == old) & (index.block == 0)).tolist():
+            key = self._configurations.get(int(index.configuration[row]))
+            if key is not None and plan.applies[jobs[key], place]:
+                found[jobs[key]] = row
+        trials = []
+        for job in sorted(found)[:: max(1, math.ceil(len(found) / MOST_TRIALS))]:
+            (record,) = self._store.records(index, np.array([found[job]]))
+            trials.append((Task(job, plan.jobs[job], 0, 0, 0, record.replicates, (place,)), record))
+        return trials
+
+    def _gives_again(self, task: Task, record: Record) -> bool:
+        code = self._plan.code
+        parts = code.models[task.configuration.model], *code.methods[task.methods[0]].parts
+        (result,) = self._plan.call(execute, [task], parts=parts)
+        return is_same(result.records[0], record)
+
     def _is_unedited(self, file: str) -> bool:
         return os.path.isfile(file) and file_hash(Path(file)) in self._inventory.files
 
     def _hashes_of(self, part: Part) -> list[str]:
-        """What the release may have had for a part that gives today's numbers."""
+        """What format 1 may have for a part that gives today's numbers."""
         if id(part) not in self._hashes:
             if part.version != 1:
                 self._doubts[id(part)] = f"{part.identifier} is now at version {part.version}"
@@ -127,8 +174,7 @@ class Adoption:
         edition = self._plan.identities.edition(part)
         if doubt := trust.doubt(part) or self._plan.identities.seen_reading(part):
             self._doubts[id(part)] = (
-                f"{part.identifier} {doubt}, and the earlier release could miss an edit of what "
-                "a plugin reads"
+                f"{part.identifier} {doubt}, and format 1 could miss an edit of what a plugin reads"
             )
             return []
         if edition.released is None:
@@ -151,10 +197,11 @@ class Inventory:
     plugins: dict[str, str] = field(default_factory=dict)  # hashes, by identifier
     files: list[str] = field(default_factory=list)  # the digests of those that it read
     finished: dict[str, Any] = field(default_factory=dict)  # the study, if no run came after
+    repeated: dict[str, list[int]] = field(default_factory=dict)  # a variant's keys, by today's
 
 
 def inventory(paths: StudyPaths) -> Inventory | None:
-    """None if the release never worked here."""
+    """None if there was never work in format 1 here."""
     if saved := read_json(paths.jobs / FILE_NAME):
         return Inventory(**saved)
     if (read_json(paths.jobs / "store.json") or {}).get("format") != 1:

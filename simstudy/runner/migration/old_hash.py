@@ -1,7 +1,7 @@
-"""The hash by which release 0.1.0 identified a model or a method. Not a word of it may change.
+"""The hash by which format 1 identified a model or a method. Not a word of it may change.
 
 For the built-ins, whose code has moved on, it is looked up in `old_hash.json`, which has a table
-for each Python. tests/fixtures/released_hashes.py made it from the release itself.
+for each Python. tests/fixtures/released_hashes.py made it from the code that wrote that format.
 """
 
 from __future__ import annotations
@@ -25,10 +25,8 @@ import numpy as np
 
 from simstudy.core.catalogue import Part
 from simstudy.methods.fitting import weighted_fit
-from simstudy.plugins.identity.fingerprint import changed_options
 from simstudy.plugins.identity.inputs import is_users_module
 from simstudy.plugins.identity.source import references
-from simstudy.runner.migration.sha256 import Sha256
 
 _UNVERSIONED = {"simstudy", "numpy", "scipy", "numba", "llvmlite", *sys.stdlib_module_names}
 _CLASS_NOISE = {"__dict__", "__weakref__", "__doc__", "__module__", "__firstlineno__", "_abc_impl"}
@@ -43,23 +41,15 @@ def _tables() -> dict[str, Any]:
 
 
 def built_in_hashes(part: Part) -> list[str]:
-    """None, if the release did not have it, or lacked an option that a variant sets."""
-    name, changed, found = f"{part.kind} {part.stream}", changed_options(part), set()
-    for table in _tables().values():
-        if not changed and name in table["hashes"]:
-            found.add(table["hashes"][name])
-        elif name in table["before_options"]:
-            options, *state = table["before_options"][name]
-            if changed.keys() <= set(options) <= part.options.keys():
-                walker = _Walker(part, Sha256(*state))
-                walker.add({option: part.options[option] for option in options})
-                walker.add([])
-                found.add(walker.hash.hexdigest())
-    return sorted(found)
+    """Under its default options. None if format 1 did not have it."""
+    name = f"{part.kind} {part.stream}"
+    return sorted(
+        {table["hashes"][name] for table in _tables().values() if name in table["hashes"]}
+    )
 
 
 def plugin_hashes(part: Part) -> list[str]:
-    """Of a plugin that names no file, if the release ran under this minor version of Python."""
+    """Of a plugin that names no file, if it was stored under this minor version of Python."""
     found = set()
     for python, table in _tables().items():
         if python.startswith("{}.{}.".format(*sys.version_info)):
@@ -68,7 +58,7 @@ def plugin_hashes(part: Part) -> list[str]:
 
 
 def _plugin_hash(part: Part, weighted_fit_steps: str) -> str:
-    walker = _Walker(part, hashlib.sha256(), weighted_fit_steps)
+    walker = _Walker(part, weighted_fit_steps)
     walker.add((part.kind, part.batched, part.stream, part.function, dict(part.options)))
     walker.add([(name, parameter.per_study) for name, parameter in part.parameters.items()])
     walker.add(())
@@ -76,9 +66,9 @@ def _plugin_hash(part: Part, weighted_fit_steps: str) -> str:
 
 
 class _Walker:
-    def __init__(self, part: Part, hash_: Any, weighted_fit_steps: str = "") -> None:
-        self.hash, self._weighted_fit_steps = hash_, weighted_fit_steps
-        self._home = "" if part.builtin else part.module.partition(".")[0]
+    def __init__(self, part: Part, weighted_fit_steps: str) -> None:
+        self.hash, self._weighted_fit_steps = hashlib.sha256(), weighted_fit_steps
+        self._home = part.module.partition(".")[0]
         self._seen: dict[tuple[int, str], tuple[int, Any]] = {}
 
     def _write(self, *words: object) -> None:
@@ -164,7 +154,7 @@ class _Walker:
             self._foreign(value)
 
     def _replay(self, steps: list[list[str]]) -> None:
-        """The release's walk through its own code, which met some objects that plugins use too."""
+        """The old walk through its own code, which met some objects that plugins use too."""
         for step, text in steps:
             if step == "write":
                 self.hash.update(text.encode())

@@ -1,6 +1,6 @@
-"""Whether the release's hash saw all that a plugin depends on.
+"""Whether the hash of format 1 saw all that a plugin depends on.
 
-The release did not watch what plugins read, and to call one now would cost what is to be saved.
+Nothing watched then what plugins read, and to call one now would cost what is to be saved.
 So its code is searched for any means of reading, and a doubt counts against it.
 """
 
@@ -38,7 +38,7 @@ _WRITES = re.compile(r"[wax][bt]?")
 
 
 def doubt(part: Part) -> str | None:
-    """What a plugin does that the release may have missed an edit of, or None."""
+    """What a plugin does that format 1 may have missed an edit of, or None."""
     identity = identify(part)
     for one in identity.inputs:
         if one.kind in (inputs.FILE, inputs.UNSEEN):

@@ -37,9 +37,10 @@ class StoredWork:
 
     def __init__(self, plan: Plan, store: Store) -> None:
         self.plan, self.store, self.index = plan, store, store.index()
-        self.adoption = Adoption(plan, found) if (found := inventory(plan.study.paths)) else None
+        found = inventory(plan.study.paths)
+        self.adoption = Adoption(plan, found, store, self.index) if found else None
         if self.adoption:
-            self.index = self.adoption.applied_to(self.index)
+            self.index = self.adoption.renamed_index()
         self.have = np.zeros((*plan.applies.shape, len(plan.wanted)), dtype=np.uint16)
         self.cells, self.rows = _match(plan, self.index)
         self.have.flat[self.cells] = self.index.replicates[self.rows]
