@@ -148,8 +148,8 @@ def map_arrays(data: Data, change: Callable[[str, Array], Array]) -> Data:
     return replace(data, **changed, arms=Arms(**per_arm) if per_arm else None)
 
 
-def take(data: Data, rows: int | slice) -> Data:
-    """One replicate of a batch, or a run of them."""
+def take(data: Data, rows: int | slice | Array) -> Data:
+    """One replicate of a batch, or several."""
     arms = data.arms and Arms(
         **{name: value[rows] for name, value in vars(data.arms).items() if value is not None}
     )

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +34,7 @@ def checked_levels(levels: Iterable[object]) -> tuple[float, ...]:
     for level in levels:
         if isinstance(level, bool) or not isinstance(level, Real):
             raise InputError(f"a level must be a number such as 0.95, not {level!r}")
-        value = float(level)
+        value = float(level) if abs(level) < MAX_MAGNITUDE else math.inf  # type: ignore[operator]
         if not 0 < value < 1:
             hint = f" For {value:g}%, write {value / 100:g}." if 1 < value < 100 else ""
             raise InputError(f"a level must lie strictly between 0 and 1, not {value:g}.{hint}")
@@ -42,12 +44,18 @@ def checked_levels(levels: Iterable[object]) -> tuple[float, ...]:
     return tuple(dict.fromkeys(checked))
 
 
+def shown(number: Any) -> str:
+    """For a message. A whole number may have more digits than a float, or a line, can hold."""
+    is_huge = isinstance(number, int) and abs(number) > MAX_MAGNITUDE
+    return f"one of about {math.log10(abs(number)):.0f} digits" if is_huge else str(number)
+
+
 def checked_count(name: str, value: object, least: int, most: int) -> int:
     """A whole number within its limits."""
-    if isinstance(value, bool) or not isinstance(value, Real) or float(value) % 1 != 0:
+    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0:
         raise InputError(f"{name} must be a whole number, not {value!r}")
-    if not least <= float(value) <= most:
-        raise InputError(f"{name} must be between {least:,} and {most:,}, not {value}")
+    if not least <= value <= most:  # type: ignore[operator]
+        raise InputError(f"{name} must be between {least:,} and {most:,}, not {shown(value)}")
     return int(value)  # type: ignore[call-overload,no-any-return]
 
 

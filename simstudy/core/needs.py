@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from simstudy.core.data import Data
 from simstudy.core.errors import ContractError, suggest
 
 INTERCEPT_OPTIONAL = "intercept-optional"
-_NAMED: dict[str, tuple[str, Callable[[Data], bool]]] = {
+_NAMED: dict[str, tuple[str, Callable[[Data], Any]]] = {
     "size": ("study sizes", lambda d: d.size is not None),
     "df": ("the degrees of freedom of the variances", lambda d: d.df is not None),
     "arms": ("two-arm trials", lambda d: d.arms is not None),
@@ -19,14 +21,11 @@ _NAMED: dict[str, tuple[str, Callable[[Data], bool]]] = {
     "means": ("the arms' means and SDs", lambda d: d.arms is not None and d.arms.sd_t is not None),
     "no-majority": (
         "study sizes, of which none is more than half their total",
-        lambda d: (
-            d.size is not None and bool((2 * d.size.max(axis=-1) <= d.size.sum(axis=-1)).all())
-        ),
+        lambda d: d.size is not None and 2 * d.size.max(axis=-1) <= d.size.sum(axis=-1),
     ),
-    # Estimated variances are equal only by chance.
     "unequal-variances": (
         "variances that differ between trials",
-        lambda d: d.df is not None or d.arms is not None or bool(np.ptp(d.v, axis=-1).any()),
+        lambda d: (d.v != d.v[..., :1]).any(axis=-1),
     ),
     "intercept-only": ("a model without moderators", lambda d: not d.moderator_count),
     "moderators": ("a moderator", lambda d: d.moderator_count > 0),
@@ -36,6 +35,7 @@ _NAMED: dict[str, tuple[str, Callable[[Data], bool]]] = {
     ),
     INTERCEPT_OPTIONAL: ("nothing", lambda d: True),
 }
+_OF_VALUES = re.compile(r"no-majority|unequal-variances|(size|df)>=\d+")
 _LEAST = re.compile(r"(k|k-p|size|df)>=(\d+)")
 _MEASURE = re.compile(r"measure=([\w|]+)")
 _TRUTH = re.compile(r"truth=(\w+)")
@@ -53,23 +53,45 @@ def checked_needs(needs: str | Iterable[str]) -> tuple[str, ...]:
 
 
 def unmet(needs: Iterable[str], data: Data, truths: Iterable[str] | None = None) -> str | None:
-    """Why a method does not apply, or None. Real data have no `truths`, and need none."""
+    """Why a method applies to no replicate, or None. Real data have no `truths`, and need none."""
     for need in needs:
-        if need in _NAMED:
-            words, holds = _NAMED[need]
-            if not holds(data):
-                return f"needs {words}"
-        elif match := _LEAST.fullmatch(need):
-            name, least = match[1], int(match[2])
-            counts = {"k": data.k, "k-p": data.residual_df}
-            if name in counts:
-                if counts[name] < least:
-                    return f"needs {name.replace('-', ' - ')} of at least {least}"
-            elif getattr(data, name) is None or getattr(data, name).min() < least:
-                return f"needs {_NAMED[name][0]}, each at least {least}"
-        elif match := _MEASURE.fullmatch(need):
-            if data.measure not in match[1].split("|"):
-                return f"needs the measure {' or '.join(match[1].split('|'))}"
-        elif (match := _TRUTH.fullmatch(need)) and truths is not None and match[1] not in truths:
-            return f"needs a model with a true {match[1]}"
+        words, holds = _test(need, data, truths)
+        if not np.any(holds):
+            return f"needs {words}"
     return None
+
+
+@functools.lru_cache(maxsize=1024)
+def of_values(needs: tuple[str, ...]) -> tuple[str, ...]:
+    """Those that one replicate of a configuration may meet, and another not."""
+    return tuple(filter(_OF_VALUES.fullmatch, needs))
+
+
+def unsuited(needs: tuple[str, ...], batch: Data) -> dict[int, str]:
+    """The replicates that do not meet a need, each with the cause."""
+    causes: dict[int, str] = {}
+    for need in of_values(needs):
+        words, holds = _test(need, batch, None)
+        rows = np.flatnonzero(~np.broadcast_to(holds, len(batch.y)))
+        causes = dict.fromkeys(rows.tolist(), f"needs {words}") | causes
+    return causes
+
+
+def _test(need: str, data: Data, truths: Iterable[str] | None) -> tuple[str, Any]:
+    """Words for a need, and whether it is met: by all the data, or by each replicate."""
+    if need in _NAMED:
+        words, holds = _NAMED[need]
+        return words, holds(data)
+    if match := _LEAST.fullmatch(need):
+        name, least = match[1], int(match[2])
+        counts = {"k": data.k, "k-p": data.residual_df}
+        if name in counts:
+            return f"{name.replace('-', ' - ')} of at least {least}", counts[name] >= least
+        values = getattr(data, name)
+        words = f"{_NAMED[name][0]}, each at least {least}"
+        return words, values is not None and (values >= least).all(axis=-1)
+    if match := _MEASURE.fullmatch(need):
+        measures = match[1].split("|")
+        return f"the measure {' or '.join(measures)}", data.measure in measures
+    estimand = need.removeprefix("truth=")
+    return f"a model with a true {estimand}", truths is None or estimand in truths

@@ -30,6 +30,8 @@ class Estimate:
         empty: True at the levels where the confidence set is empty, (L,).
         contains: For a region: given the true vector, whether it lies inside at each level.
         volume: For a region: its volume at each level, (L,).
+        cause: Why there is no answer, which is then counted as a failure with these words. In a
+            batch, a text for each replicate, and "" where it has an answer.
     """
 
     value: ArrayLike | None = None
@@ -41,6 +43,7 @@ class Estimate:
     empty: ArrayLike | None = None
     contains: Callable[[Array], ArrayLike] | None = None
     volume: ArrayLike | None = None
+    cause: ArrayLike | None = None
 
     @classmethod
     def symmetric(

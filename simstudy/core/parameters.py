@@ -13,7 +13,7 @@ import numpy as np
 from simstudy.core.data import Array
 from simstudy.core.errors import InputError, listing
 from simstudy.core.formula import Formula
-from simstudy.core.limits import MAX_K, MAX_MAGNITUDE
+from simstudy.core.limits import MAX_K, MAX_MAGNITUDE, shown
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,9 @@ def check_number(name: str, parameter: Parameter, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise InputError(f"{subject} must be a number, not {value!r}")
     if not abs(value) <= MAX_MAGNITUDE:
-        raise InputError(f"{subject} must be a finite number below {MAX_MAGNITUDE:g}, not {value}")
+        raise InputError(
+            f"{subject} must be a finite number below {MAX_MAGNITUDE:g}, not {shown(value)}"
+        )
     if parameter.integer and value % 1:
         raise InputError(f"{subject} must be a whole number, not {value}")
     for words, bound, holds in (

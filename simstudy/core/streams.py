@@ -5,13 +5,18 @@ from __future__ import annotations
 import functools
 import hashlib
 import json
-from typing import Any
+import pickle
+import random
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 # Replicates are simulated in blocks of this many. It is part of the streams' identity.
 BLOCK = 500
+T = TypeVar("T")
+_drawing: set[str] = set()  # the plugins that have used a global generator
 
 
 def digest(*identity: object) -> bytes:
@@ -71,3 +76,33 @@ def numpy_signature() -> int:
         rng.binomial([10, 10_000], 0.3, size=(30, 2)),
     ]
     return key([[f"{x:.4g}" for x in sample.ravel()] for sample in samples])
+
+
+def minding_global_generators(name: str, attempt: Callable[[bool], T]) -> T:
+    """Run a plugin, which may draw from `np.random` or `random`, and leave those as they were.
+
+    To seed them takes longer than a quick plugin does. So `attempt` is told to seed them only once
+    the plugin of this name has been seen to draw, and is then made again.
+    """
+    before = _global_states()
+    try:
+        if name not in _drawing:
+            result = attempt(False)
+            if pickle.dumps(_global_states()) == pickle.dumps(before):
+                return result
+            _drawing.add(name)
+        return attempt(True)
+    finally:
+        if name in _drawing:
+            np.random.set_state(before[0])
+            random.setstate(before[1])
+
+
+def _global_states() -> tuple[Any, Any]:
+    return np.random.get_state(legacy=False), random.getstate()
+
+
+def seed_global_generators(key: NDArray[np.uint64]) -> None:
+    words = np.ascontiguousarray(key, dtype="<u8")
+    np.random.seed(words.view("<u4"))
+    random.seed(words.tobytes())  # which it hashes, so that the two streams differ

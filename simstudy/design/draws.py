@@ -15,6 +15,7 @@ from simstudy.core.parameters import Choice, Draw, NumpyDraw, Parameter, ScipyDr
 
 _NUMPY = {"normal": ("mean", "sd"), "uniform": ("min", "max"), "integers": ("min", "max")}
 _NUMBER = Parameter()
+_MOST_SUMMED = 100_000
 _ROUND = (
     'Draw "integers", "choice" or a discrete distribution; or draw a factor with '
     "per_study = true, and round it in a formula."
@@ -107,6 +108,8 @@ def _scipy(name: str, parameter: Parameter, kind: str, given: dict[str, Any]) ->
         raise InputError(f'"{name}" is a whole number, but "{kind}" is continuous. {_ROUND}')
     arguments = sorted(item for item in numbers.items() if item not in defaults.items())
     draw = ScipyDraw(kind, tuple(arguments), low, high)
+    if discrete and type(known[kind])._cdf is stats.rv_discrete._cdf:  # it defines none
+        _check_reach(name, draw, known[kind](**dict(arguments)))
     try:
         with np.errstate(all="ignore"):
             valid = not np.isnan([*draw.support, *draw.tail_areas]).any()
@@ -119,6 +122,22 @@ def _scipy(name: str, parameter: Parameter, kind: str, given: dict[str, Any]) ->
         raise InputError(f'"{name}": {draw} has next to no probability between its min and max')
     _check_support(name, parameter, kind, draw)
     return draw
+
+
+def _check_reach(name: str, draw: ScipyDraw, distribution: Any) -> None:
+    """Without a distribution function, SciPy adds up the chances of all smaller values, at each
+    step of its search for a quantile."""
+    with np.errstate(all="ignore"):
+        least, most = distribution.support()
+        far = least + _MOST_SUMMED
+        is_far = min(most, draw.high) > far and (
+            math.isfinite(draw.high) or draw.low > far or distribution.sf(far) > 1e-7
+        )
+    if is_far:
+        raise InputError(
+            f'"{name}": {draw} reaches values that SciPy takes too long to draw. Truncate it with '
+            f"a max of at most {_MOST_SUMMED:,}."
+        )
 
 
 def _check_support(name: str, parameter: Parameter, kind: str, draw: Draw) -> None:

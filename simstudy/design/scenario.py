@@ -101,6 +101,16 @@ def expand_scenario(
     return Scenario(name, model, given, configurations, parameters, cells, derived)
 
 
+def least_configurations(given: Mapping[str, Any]) -> int:
+    """From a scenario's grids and points, before it is checked. A table may multiply them."""
+    factors = given.get("factors")
+    forms = [*given.values(), *(factors.values() if isinstance(factors, dict) else ())]
+    grids = (form.get("grid") for form in forms if isinstance(form, dict))
+    points = given.get("points")
+    count = points if isinstance(points, int) and 0 < points <= limits.MAX_POINTS else 1
+    return count * math.prod(len(grid) for grid in grids if isinstance(grid, list))
+
+
 def stream_of(seed: int, model: Part, values: Mapping[str, Any]) -> int:
     """The identity of the random numbers of a configuration with these standard values."""
     plain = {k: v if isinstance(v, float | tuple | bool) else str(v) for k, v in values.items()}
@@ -233,7 +243,7 @@ def full_values(configuration: Configuration, model: Part) -> dict[str, Any]:
     defaults = {"moderators": "none", **model.options}
     values = {key: configuration.values.get(key, defaults.get(key)) for key in model.parameters}
     values = {key: value for key, value in values.items() if value is not None}
-    return values | _implied(values, model) | configuration.labels
+    return values | _implied(configuration.values | values, model) | configuration.labels
 
 
 def _implied(values: dict[str, Any], model: Part) -> dict[str, float]:

@@ -24,6 +24,7 @@ from simstudy.design.scenario import (
     assumed_meanings,
     expand_scenario,
     explaining_meanings,
+    least_configurations,
 )
 from simstudy.io.files import file_hash
 from simstudy.io.schema import Strict, validated
@@ -230,6 +231,12 @@ def _scenarios(
     if not file.scenario:
         raise InputError("there is no [[scenario]]. `simstudy init` writes an example.")
     scenarios: dict[str, Scenario] = {}
+    counts = list(map(least_configurations, file.scenario))
+    if len(counts) > 1 and sum(counts) > limits.MAX_CONFIGURATIONS:  # before any is expanded
+        raise InputError(
+            f"{sum(counts):,} configurations in all are beyond the limit of "
+            f"{limits.MAX_CONFIGURATIONS:,}"
+        )
     for number, given in enumerate(file.scenario, 1):
         with about(f'scenario "{given["name"]}"' if "name" in given else f"scenario {number}"):
             given = given if file.intercept else {"intercept": False} | given

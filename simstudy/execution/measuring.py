@@ -82,7 +82,7 @@ def examine_measure(
 
 def _measure(code: StudyCode, task: MeasureTask, monitor: Monitor) -> MeasureResult:
     began, records, faults = time.perf_counter(), [], dict[str, str]()
-    tables, kept = _estimates(code, task, monitor)
+    tables, kept, data = _estimates(code, task, monitor)
     for measure in task.measures:
         part = code.measures[measure]
         for place, table in zip(task.methods, tables, strict=True):
@@ -97,18 +97,21 @@ def _measure(code: StudyCode, task: MeasureTask, monitor: Monitor) -> MeasureRes
                 )
                 break
             keys = task.key, figures_key(code, place, measure), 0, task.replicates
-            records.append(Record(*keys, table.name, layout, numbers, ""))
+            records.append(Record(*keys, table.name, layout, numbers, "", data=data))
     return MeasureResult(records, kept, faults, time.perf_counter() - began)
 
 
 def _estimates(
     code: StudyCode, task: MeasureTask, monitor: Monitor
-) -> tuple[list[_Table], list[Record]]:
+) -> tuple[list[_Table], list[Record], float]:
+    """With the answers that are to be kept, and the sum of the blocks' digests."""
+    data = 0.0
     methods, kept = [code.methods[place] for place in task.methods], []
     tables = [_Table(code, method, task.replicates, monitor) for method in methods]
     for block, first in enumerate(range(0, task.replicates, BLOCK)):
         rows = range(min(BLOCK, task.replicates - first))
         sample = sample_of(code, task.configuration, block, slice(0, rows.stop), monitor)
+        data += sample.digest()
         memories = [
             Memory(task.key, code.keys[place], method.name, block, rows, task.kept)
             for place, method in zip(task.methods, methods, strict=True)
@@ -117,7 +120,7 @@ def _estimates(
         for table, outcome in zip(tables, found, strict=True):
             table.add(outcome, sample, range(first, first + rows.stop))
         kept += [piece for memory in memories for piece in memory.new]
-    return tables, kept
+    return tables, kept, data
 
 
 class _Table:

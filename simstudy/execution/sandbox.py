@@ -62,7 +62,7 @@ class Sandbox:
     ) -> None:
         self._shipment, self._time_limit = shipment, time_limit
         self._observe, self._fetch = observe, fetch
-        self._mirror = os.path.join(tempfile.gettempdir(), f"simstudy-files-{uuid.uuid4().hex}")
+        self._scratch = os.path.join(tempfile.gettempdir(), f"simstudy-files-{uuid.uuid4().hex}")
         self._process: subprocess.Popen[bytes] | None = None
         self._has_code = False
 
@@ -79,7 +79,7 @@ class Sandbox:
         """End the process and all that it started. Gives its exit status."""
         process, self._process = self._process, None
         status = end(process) if process else 0
-        shutil.rmtree(self._mirror, ignore_errors=True)
+        shutil.rmtree(self._scratch, ignore_errors=True)
         return status
 
     def __enter__(self) -> Sandbox:
@@ -104,7 +104,7 @@ class Sandbox:
         try:
             if not self._has_code:
                 connection.send_bytes(self._shipment)
-                connection.send_bytes(os.fsencode(self._mirror))
+                connection.send_bytes(os.fsencode(self._scratch))
                 self._has_code = True
             connection.send_bytes(request)
             while culprit not in hung:

@@ -20,6 +20,7 @@ from numba.core import event
 from simstudy.core.catalogue import Part
 from simstudy.core.errors import ProcessEndedError, SimstudyError
 from simstudy.execution import sandbox
+from simstudy.io.processes import SCRATCH
 from simstudy.plugins.identity.watching import Watcher
 from simstudy.plugins.shipping.shipment import unpack
 from simstudy.simulation.evaluate import Monitor
@@ -75,10 +76,6 @@ class _Reporter(Monitor, event.Listener):
 
 
 def main() -> None:
-    # A shell outlives a plugin that never lets go of the interpreter. When the parent dies and
-    # standard input closes, it kills this process group.
-    subprocess.Popen(["/bin/sh", "-c", "read _; kill -s KILL 0"])
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     faulthandler.enable()
     sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
     connection = Connection(int(sys.argv[1]))
@@ -100,7 +97,12 @@ def _end_likewise(status: int) -> NoReturn:
 
 
 def _serve(connection: Connection, reporter: _Reporter) -> None:
-    shipment, mirror, code = connection.recv_bytes(), os.fsdecode(connection.recv_bytes()), None
+    shipment, scratch, code = connection.recv_bytes(), os.fsdecode(connection.recv_bytes()), None
+    # A shell outlives a plugin that never lets go of the interpreter. When the parent dies and
+    # standard input closes, it tidies up and kills this process group.
+    subprocess.Popen(["/bin/sh", "-c", 'read _; rm -rf "$0"; kill -s KILL 0', scratch])
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.environ[SCRATCH], mirror = scratch, os.path.join(scratch, "mirror")
     gc.freeze()  # the imports' objects need not be scanned again and again
     while True:
         request = connection.recv_bytes()

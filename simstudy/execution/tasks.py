@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -40,6 +41,7 @@ class TaskResult(NamedTuple):
     records: list[Record]
     seconds: float
     kept: list[Record]
+    data: float = math.nan  # the digest of its replicates
 
 
 def execute(code: StudyCode, tasks: Sequence[Task], monitor: Monitor) -> list[TaskResult]:
@@ -58,7 +60,7 @@ def _execute_task(code: StudyCode, task: Task, monitor: Monitor) -> TaskResult:
         for place, method in zip(task.methods, methods, strict=True)
         if task.kept is not None
     ]
-    records = []
+    records, data = [], sample.digest(task.start)
     for i, outcome in enumerate(outcomes(code, sample, methods, monitor, memories)):
         earlier = task.earlier[i] if task.earlier else None
         if earlier and not carries_on(outcome, sample.truth, earlier):
@@ -69,9 +71,10 @@ def _execute_task(code: StudyCode, task: Task, monitor: Monitor) -> TaskResult:
         key = code.keys[task.methods[i]]
         seconds = outcome.seconds + (earlier.seconds if earlier else 0.0)
         place = task.key, key, task.block, task.stop
-        records.append(Record(*place, methods[i].name, *summary, seconds))
+        so_far = data + (earlier.data if earlier else 0.0)
+        records.append(Record(*place, methods[i].name, *summary, seconds, so_far))
     kept = [piece for memory in memories for piece in memory.new]
-    return TaskResult(records, time.perf_counter() - began, kept)
+    return TaskResult(records, time.perf_counter() - began, kept, data)
 
 
 def seconds_per_replicate(

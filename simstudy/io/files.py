@@ -78,6 +78,10 @@ def read_toml(path: Path) -> dict[str, Any]:
         return tomllib.loads(read_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid TOML: {error}") from None
+    except InputError:
+        raise
+    except ValueError:  # Python's own limit
+        raise InputError(f"{path}: a number has thousands of digits. Shorten it.") from None
 
 
 @contextmanager

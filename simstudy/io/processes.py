@@ -18,6 +18,7 @@ from simstudy.core.errors import PACKAGE_DIR, InputError
 from simstudy.core.version import __version__
 
 MANY_MODULES = 50
+SCRATCH = "SIMSTUDY_SCRATCH"  # the variable that names a folder which goes when a sandbox ends
 ONE_THREAD = dict.fromkeys(
     (
         "OMP_NUM_THREADS",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from simstudy.core.data import Array, Data
@@ -32,6 +34,26 @@ def _positive_total(terms: Array) -> Array:
     return np.where(total > 0, total, np.nan)
 
 
+def _with_causes(estimates: Estimates, data: Data) -> Estimates:
+    """Where there is no estimate and the counts show why, it says so."""
+    first: Any = next(iter(estimates.values()))
+    if (failed := np.isnan(first.value)).any():
+        a, b, c, d = _cells(data)
+        causes = {
+            "no trial has an event": a + c,
+            "every subject has the event": b + d,
+            "no treated subject has an event": a,
+            "no control has an event": c,
+            "every treated subject has the event": b,
+            "every control has the event": d,
+            "no trial has both a treated subject with the event and a control without": a * d,
+            "no trial has both a control with the event and a treated subject without": b * c,
+        }
+        lacking = [failed & (_total(counts) == 0) for counts in causes.values()]
+        first.cause = np.select(lacking, list(causes), "")
+    return estimates
+
+
 @method("mh", batched=True, needs=(*COMMON_EFFECT_NEEDS, "measure=or|rr|rd"))
 def mantel_haenszel(data: Data, levels: Array, *, rd_variance: str = "sato") -> Estimates:
     """Mantel and Haenszel's common effect, in the data's measure (Knapp 2008, eq. 5.15 to 5.26).
@@ -49,7 +71,7 @@ def mantel_haenszel(data: Data, levels: Array, *, rd_variance: str = "sato") -> 
         value, variance = _risk_difference(*_cells(data), rd_variance)
     else:
         value, variance = (_odds_ratio if data.measure == "or" else _risk_ratio)(*_cells(data))
-    return {"beta0": Estimate.symmetric(value, np.sqrt(variance), levels)}
+    return _with_causes({"beta0": Estimate.symmetric(value, np.sqrt(variance), levels)}, data)
 
 
 def _odds_ratio(a: Array, b: Array, c: Array, d: Array) -> tuple[Array, Array]:
@@ -88,7 +110,8 @@ def peto(data: Data, levels: Array) -> Estimates:
     n = a + b + c + d
     information = _positive_total((a + b) * (c + d) * (a + c) * (b + d) / (n**2 * (n - 1)))
     excess = _total((a * d - b * c) / n)  # observed minus expected
-    return {"beta0": Estimate.symmetric(excess / information, information**-0.5, levels)}
+    found = Estimate.symmetric(excess / information, information**-0.5, levels)
+    return _with_causes({"beta0": found}, data)
 
 
 @method("glmm", batched=True, needs=("counts", "measure=or|rr|rd"))
@@ -120,4 +143,5 @@ def binomial_normal(data: Data, levels: Array, *, coding: float = 0.5) -> Estima
         tau2, beta, se = fit_binomial_normal(cells, data.x, coding)
     else:
         tau2, beta, se = fit_clipped_binomial(cells, data.x, log=data.measure == "rr")
-    return {"tau2": Estimate(value=tau2)} | coefficients(data, beta, se, levels)
+    found = {"tau2": Estimate(value=tau2)} | coefficients(data, beta, se, levels)
+    return _with_causes(found, data)

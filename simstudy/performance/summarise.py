@@ -20,6 +20,7 @@ from simstudy.performance.accumulate import add_columns, add_intervals, add_poin
 from simstudy.performance.sums import Record
 
 MAX_DISTINCT_ISSUES = 12  # in a block: messages that quote a number are all different
+_ROUNDING = 1e-12  # in floating point, 1 - 0.9 is below 0.1
 _NO_SE, _NO_EMPTY = plain(np.empty(0)), plain(np.empty((0, 0)), np.bool_)
 _SHORT = Issue("error", sums.SHORT_ANSWER)
 
@@ -118,7 +119,7 @@ def _add(
         add_intervals(ok, plain(e.lower), plain(e.upper), empty, truth, null, *into)
     columns: dict[int, Any] = {}
     if flags & sums.TEST:
-        columns[sums.REJECT] = np.asarray(p_values(e))[:, None] < 1 - levels
+        columns[sums.REJECT] = np.asarray(p_values(e))[:, None] <= (1 - levels) * (1 + _ROUNDING)
     if flags & sums.REGION:
         filled = np.ones(e.volume.shape, dtype=bool) if e.empty is None else ~e.empty
         volume = np.where(filled, e.volume, 0.0)

@@ -64,6 +64,7 @@ class Record(NamedTuple):
     issues: str  # JSON: [[kind, message, location, count, first replicate], ...], or ""
     batches: bytes = b""  # as `batches.pack` gives them; none if the block is not cut
     seconds: float = math.nan  # that the method would have taken by itself
+    data: float = math.nan  # `Sample.digest` of those replicates; older work has none
 
 
 def is_same(one: Record, other: Record) -> bool:

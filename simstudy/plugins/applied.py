@@ -14,7 +14,7 @@ from simstudy.plugins.identity.fingerprint import fingerprint
 from simstudy.plugins.shipping import pickling
 
 KIND = "method"
-_HIDDEN = " built-in "  # before a label; no name starts with a space
+HIDDEN = " built-in "  # before a label; no name starts with a space
 _calling: ContextVar[tuple[str, ...]] = ContextVar("calling", default=())
 
 _loaded: dict[str, Part] = {}  # from files and packages, for the latest catalogue
@@ -47,8 +47,8 @@ def calling(part: Part) -> Iterator[None]:
 
 def find(label: str) -> Part | None:
     """A part such as "reml" or "+kh". The plugin that is running is noted to use it."""
-    if label in _calling.get() and _here(_HIDDEN + label):
-        label = _HIDDEN + label
+    if label in _calling.get() and _here(HIDDEN + label):
+        label = HIDDEN + label
     if caller := watching.running():
         watching.note_version(KIND, label, _digest(label))
     if label not in _sent:
@@ -59,8 +59,8 @@ def find(label: str) -> Part | None:
 
 
 def _here(label: str) -> Part | None:
-    if label.startswith(_HIDDEN):
-        return REGISTERED.get(f'method "{label.removeprefix(_HIDDEN)}"', built_in=True)
+    if label.startswith(HIDDEN):
+        return REGISTERED.get(f'method "{label.removeprefix(HIDDEN)}"', built_in=True)
     registered, loaded = REGISTERED.get(f'method "{label}"'), _loaded.get(label)
     # A script may have imported an older state of the file.
     same_file = registered and loaded and Path(registered.file).resolve() == Path(loaded.file)

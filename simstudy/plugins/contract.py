@@ -23,14 +23,14 @@ _all_fields = operator.attrgetter(*FIELDS)
 
 
 class NoAnswerError(Exception):
-    """The method returned None or a bare NaN."""
+    """The method returned None, a bare NaN or a cause."""
 
 
 def as_estimates(result: Any, estimates_tau2: bool) -> Mapping[str, Estimate]:
     if result is None:
         raise NoAnswerError("returned None")
     if estimates_tau2:
-        return {"tau2": Estimate(value=result)}
+        return {"tau2": result if isinstance(result, Estimate) else Estimate(value=result)}
     if isinstance(result, float) and result != result:
         raise NoAnswerError("returned NaN")
     if not isinstance(result, _MAPPINGS):
@@ -39,6 +39,20 @@ def as_estimates(result: Any, estimates_tau2: bool) -> Mapping[str, Estimate]:
             '{"beta0": simstudy.Estimate(...)}'
         )
     return result
+
+
+def named_causes(estimates: Mapping[str, Any], n: int | None) -> dict[int, str]:
+    """Why the method says that it has no answer, by row of a batch of n, or for one replicate."""
+    causes: dict[int, str] = {}
+    for estimand, estimate in estimates.items():
+        if (given := getattr(estimate, "cause", None)) is not None:
+            texts = np.ravel(np.asarray(given, dtype=object))
+            if len(texts) not in (1, n) or not all(isinstance(text, str) for text in texts):
+                each = "" if n is None else ", or a text for each replicate"
+                raise ContractError(f'the cause of "{estimand}" must be text{each}')
+            texts = np.broadcast_to(texts, n or 1)
+            causes = {row: str(texts[row]) for row in np.flatnonzero(texts).tolist()} | causes
+    return causes
 
 
 def asked(estimand: str, region: Any, truth: Array, levels: int) -> Estimate:

@@ -47,7 +47,7 @@ class StoredResults:
         self._bytes: dict[str, bytes] = {}
         for name in TABLES + OPTIONAL_TABLES:
             with _reading(located(folder, f"{name}.parquet")) as path:
-                if name in TABLES or path.exists():
+                if name in TABLES or path.name in manifest["files"]:
                     self._bytes[name] = path.read_bytes()
 
     def has(self, name: str) -> bool:

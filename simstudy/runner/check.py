@@ -31,6 +31,7 @@ from simstudy.simulation.trials import (
     examine_method,
     examine_model,
     try_method,
+    try_model,
 )
 
 MOST_SCENARIOS = 4
@@ -120,9 +121,16 @@ def try_plugins(plan: Plan, missing: Array) -> dict[str, str]:
         for place, method in enumerate(plan.code.methods)
         if not method.builtin or method.name in plan.study.variants
     ]
-    if not pending:
+    due = (plan.jobs[job] for job in np.flatnonzero(missing.any(axis=1)))
+    scenarios = {job.scenario: job for job in due if not plan.code.models[job.model].builtin}
+    if not (pending or scenarios):
         return problems
     with plan.sandbox() as sandbox:
+        remarks = {job.model: sandbox.call(try_model, job) for job in scenarios.values()}
+        for name, remark in remarks.items():
+            if isinstance(remark, str):
+                model = plan.code.models[name]
+                say(f"{model.location}: {model.identifier} {remark}")
         for place, method in pending:
             own = {part.identifier for part in method.parts if not part.builtin}
             own |= plan.study.variants & {method.name}

@@ -43,6 +43,7 @@ class Plan:
     job_of: Array  # for each configuration of the study
     identities: Identities
     applies: Array = field(init=False)  # (jobs, methods)
+    partly: Array = field(init=False)  # likewise: only some replicates meet the method's needs
     skipped: dict[str, dict[str, str]] = field(init=False)  # method, scenario: reason
     zeros: list[dict[str, bool]] = field(default_factory=list)  # by job, if a model is a user's
 
@@ -67,7 +68,7 @@ class Plan:
 
     @property
     def shipment(self) -> bytes:
-        return pack(self.code, self.identities.known_files())
+        return pack(self.code, self.identities.known_files(), self.identities.settings())
 
     def sandbox(self) -> Sandbox:
         return Sandbox(self.shipment, self.study.time_limit, self.identities.observe)
@@ -149,7 +150,8 @@ def method_settings(method: Method, study: Study) -> dict[str, Any]:
 
 def _find_what_applies(plan: Plan) -> None:
     code = plan.code
-    reasons, plan.zeros = plan.call(survey, plan.jobs, parts=code.models.values())
+    reasons, partly, plan.zeros = plan.call(survey, plan.jobs, parts=code.models.values())
+    plan.partly = np.array(partly, dtype=bool)
     patterns = {row: [reason is None for reason in row] for row in set(reasons)}
     plan.applies = np.array([patterns[row] for row in reasons])
     plan.skipped = defaultdict(dict)

@@ -64,6 +64,8 @@ def publish(
             return
         additions = _additions(work)
         same = old and old["content"] == manifest["content"] and not unpublished.exists()
+        # Another release may have corrected what follows from the same sums.
+        same = same and old and old["versions"]["simstudy"] == manifest["versions"]["simstudy"]
         if old and same and folder.is_whole(target, old):
             if old["inputs"] != manifest["inputs"]:  # an edit that changed nothing
                 write_json(target / folder.MANIFEST, old | {"inputs": manifest["inputs"]})

@@ -14,12 +14,15 @@ from simstudy.core.limits import checked_count
 from simstudy.core.outcome import Outcome
 from simstudy.core.parameters import Configuration
 from simstudy.core.streams import BLOCK
-from simstudy.io.messages import chosen_names
+from simstudy.io.messages import chosen_names, say
 from simstudy.runner.plan import Plan
+from simstudy.runner.stored.blocks import StoredWork
+from simstudy.runner.stored.same_data import MOVED, stored_digest
 from simstudy.simulation.block import COLUMNS, columns_of, outcomes, sample_of
 from simstudy.simulation.evaluate import Monitor
 from simstudy.simulation.memory import Memory
-from simstudy.simulation.simulate import Sample
+from simstudy.simulation.simulate import SAME_DATA, Sample
+from simstudy.store.parts import Store
 from simstudy.store.side_stores import KeptEstimates
 
 
@@ -35,10 +38,12 @@ def estimates(
     known = {method.name: method for method in _applying(plan, configuration)}
     methods = [known[name] for name in chosen_names(known, patterns, "runs in this configuration")]
     frames, keys = [], [plan.code.keys[plan.code.methods.index(method)] for method in methods]
-    key = int(plan.keys[plan.job_of[plan.study.configurations.index(configuration)]])
+    job = plan.job_of[plan.study.configurations.index(configuration)]
+    key, work = int(plan.keys[job]), StoredWork(plan, Store(plan.study.paths.jobs))
     kept = KeptEstimates(plan.study.paths.jobs).of(key, keys)
     for block, count in enumerate(plan.wanted.tolist()):
         sample = sample_of(plan.code, configuration, block, slice(0, count), Monitor())
+        _warn_if_moved(work, job, block, sample)
         memories = [
             Memory(key, own, method.name, block, range(count), kept)
             for own, method in zip(keys, methods, strict=True)
@@ -48,6 +53,13 @@ def estimates(
             frames.append(as_frame(method, outcome, sample, plan.study.levels, block * BLOCK))
     table = pd.concat(frames).sort_values("replicate", kind="stable", ignore_index=True)
     return table.astype({"covered": "boolean", "error": "string"})
+
+
+def _warn_if_moved(work: StoredWork, job: int, block: int, sample: Sample) -> None:
+    if abs(sample.digest() - stored_digest(work, job, block)) > SAME_DATA:
+        first = block * BLOCK
+        replicates = f"{first:,} to {first + len(sample.unusable) - 1:,}"
+        say(f"The replicates {replicates} are not those behind the results, for {MOVED}.")
 
 
 def one_fit(
@@ -66,6 +78,12 @@ def one_fit(
     alone = all(part.builtin or not part.batched for part in method.parts)
     rows = slice(row, row + 1) if alone else slice(0, int(plan.wanted[block]))
     sample = sample_of(plan.code, configuration, block, rows, Monitor())
+    if plan.code.models[configuration.model].batched:  # another would be called 500 times
+        whole = sample_of(
+            plan.code, configuration, block, slice(0, plan.wanted_in(block)), Monitor()
+        )
+        job = plan.job_of[plan.study.configurations.index(configuration)]
+        _warn_if_moved(StoredWork(plan, Store(plan.study.paths.jobs)), job, block, whole)
     return method, sample, row - rows.start
 
 

@@ -9,7 +9,9 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
+
+import numpy as np
 
 from simstudy.core.errors import SimstudyError, listing
 from simstudy.core.limits import MAX_WORKERS
@@ -25,11 +27,15 @@ from simstudy.runner.migration.adoption import keep_inventory
 from simstudy.runner.plan import Plan, make_plan
 from simstudy.runner.publish import expect_new_figures, publish
 from simstudy.runner.stored.blocks import StoredWork
-from simstudy.runner.stored.changes import dropped, why_computed_again
+from simstudy.runner.stored.changes import dropped, set_aside_damaged, why_computed_again
 from simstudy.runner.stored.measures import MeasuredWork
-from simstudy.runner.stored.redo import Discard, Redo
+from simstudy.runner.stored.redo import Redo, discard_as_asked, drop_jobs
+from simstudy.runner.stored.same_data import MOVED, DataChecks
 from simstudy.runner.stored.state import locked, read_status, run_options, write_status
 from simstudy.store.parts import Store
+
+Tell: TypeAlias = Callable[[str], None]
+_OTHER_DATA = "gives other data each time that it is called, so methods cannot be compared in "
 
 
 @dataclass(frozen=True)
@@ -62,11 +68,10 @@ def run_study(
         tell(note)
     had_report = (paths.results / REPORT_FILES).exists()
     with writing_run(plan, run_options(plugins, replicates), patience) as store:
-        if redo:
-            Discard(redo, StoredWork(plan, store)).commit(tell)
+        discard_as_asked(redo or Redo(), plan, store, tell)
         with Dispatcher(plan, open_backend, quiet) as dispatcher:
             dispatcher.parallel = MAX_WORKERS if settle else 1
-            computed, settled = complete(plan, store, dispatcher, tell), None
+            computed, settled = complete(plan, store, dispatcher, tell, settle), None
             measured = add_measures(plan, store, dispatcher, tell)
             if settle:
                 from simstudy.runner.settle import settle_verdicts  # pandas is slow to import
@@ -89,38 +94,62 @@ def writing_run(plan: Plan, options: dict[str, Any], patience: float = 2.0) -> I
         for problem in store.problems():
             say(f"{problem}. Its work will be done again; the rest is kept.")
         store.tidy()
+        for note in set_aside_damaged(paths):
+            say(note)
         with writing(paths.jobs):
             plan.study.cubes.save()
         yield store
 
 
-def complete(plan: Plan, store: Store, dispatcher: Dispatcher, tell: Callable[[str], None]) -> int:
-    """Compute what is missing of the study's own replicates. Gives the jobs that were finished."""
-    paths, work = plan.study.paths, StoredWork(plan, store)
-    before = work.jobs_done()
-    write_status(paths, done=before)
-    if not (missing := work.missing()).any():
-        return 0
-    dispatcher.culprits |= try_plugins(plan, missing)
-    for reason in why_computed_again(work):
-        tell(reason)
-    jobs, methods = len(plan.job_of) - before, int(missing.any(axis=0).sum())
-    tell(f"{paths.name}: {counted(jobs, 'job')} to do, for {counted(methods, 'method')}.")
-    blocks = int(missing.any(axis=1).sum()) * len(plan.wanted)
-    dispatcher.parallel = max(dispatcher.parallel, blocks)
-    source = BlockTasks(plan, store, work.tasks(), missing)
-    expect_new_figures(paths)
-    del work  # its index is large, and soon out of date
-    try:
-        dispatcher.run(source)
-    finally:
-        write_status(paths, done=source.jobs_done)
-    return source.jobs_done - before
-
-
-def add_measures(
-    plan: Plan, store: Store, dispatcher: Dispatcher, tell: Callable[[str], None]
+def complete(
+    plan: Plan, store: Store, dispatcher: Dispatcher, tell: Tell, settling: bool = False
 ) -> int:
+    """Compute what is missing of the study's own replicates. Gives the jobs that were finished."""
+    work = StoredWork(plan, store)
+    write_status(plan.study.paths, done=work.jobs_done())
+    if (missing := work.missing()).any():
+        dispatcher.culprits |= try_plugins(plan, missing)
+        for reason in why_computed_again(work):
+            tell(reason)
+    due = missing.any(axis=1) | MeasuredWork(work).missing.any(axis=(1, 2)) | settling
+    dispatcher.parallel = max(dispatcher.parallel, int(due.sum()) * len(plan.wanted))
+    checks = DataChecks(work, due & ~work.mixed)
+    if checks.total:
+        dispatcher.run(checks)
+    moved, finished = checks.moved | work.mixed, np.zeros(len(plan.jobs), dtype=bool)
+    for _ in range(2):  # only the new work shows that a later block has moved
+        if moved.any():
+            count = counted(int(moved[plan.job_of].sum()), "configuration")
+            say(f"Computed again, because {MOVED}: all methods in {count}.")
+            drop_jobs(work, moved)
+            work = StoredWork(plan, store)
+        if not (missing := work.missing()).any():
+            break
+        source = _missing_blocks(work, tell)
+        del work  # its index is large, and soon out of date
+        try:
+            dispatcher.run(source)
+        finally:
+            write_status(plan.study.paths, done=source.jobs_done)
+        work = StoredWork(plan, store)
+        finished |= missing.any(axis=1) & ~work.missing().any(axis=1)
+        if not (moved := work.mixed).any():
+            break
+    for job in np.flatnonzero(work.mixed):
+        model = plan.code.models[plan.jobs[job].model]
+        dispatcher.culprits.setdefault(model.identifier, _OTHER_DATA + plan.jobs[job].label)
+    return int(finished[plan.job_of].sum())
+
+
+def _missing_blocks(work: StoredWork, tell: Tell) -> BlockTasks:
+    plan, paths, missing = work.plan, work.plan.study.paths, work.missing()
+    jobs, methods = len(plan.job_of) - work.jobs_done(), int(missing.any(axis=0).sum())
+    tell(f"{paths.name}: {counted(jobs, 'job')} to do, for {counted(methods, 'method')}.")
+    expect_new_figures(paths)
+    return BlockTasks(plan, work.store, work.tasks(), missing)
+
+
+def add_measures(plan: Plan, store: Store, dispatcher: Dispatcher, tell: Tell) -> int:
     """Compute what is missing of the measures that the study adds. Gives how many they were."""
     if not plan.code.measures:
         return 0

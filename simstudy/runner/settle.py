@@ -28,7 +28,7 @@ from simstudy.results.verdicts import (
 from simstudy.runner.dispatch.dispatcher import Dispatcher
 from simstudy.runner.dispatch.sources import BlockTasks
 from simstudy.runner.plan import Plan
-from simstudy.runner.stored.blocks import SettledWork
+from simstudy.runner.stored.blocks import SettledWork, corrected
 from simstudy.store.parts import Store
 
 WIDTH = 4  # the configurations on which a verdict starts, and that join for each one that passes
@@ -40,7 +40,7 @@ def settle_verdicts(plan: Plan, store: Store, dispatcher: Dispatcher) -> int:
     design, places = Design(stored), {m.name: place for place, m in enumerate(plan.code.methods)}
     counts = own = own_counts(stored, design)
     looks, computed = np.zeros(plan.applies.shape, dtype=int), 0
-    work = SettledWork(plan, store, store.index())
+    work = SettledWork(plan, store, corrected(plan, store.index())[0])
     for round_number in itertools.count():
         wanted, open_claims = {}, []
         for _, cells in bounded(counts, design, rule).groupby("claim") if len(counts) else ():
@@ -60,7 +60,7 @@ def settle_verdicts(plan: Plan, store: Store, dispatcher: Dispatcher) -> int:
             computed += int(missing.sum())
             purpose = f"round {round_number + 1}, {counted(len(open_claims), 'verdict')} open"
             dispatcher.run(BlockTasks(plan, store, tasks, missing, purpose))
-            work = SettledWork(plan, store, store.index())
+            work = SettledWork(plan, store, corrected(plan, store.index())[0])
         for cell, look in wanted.items():
             looks[cell] = look
         later = with_settled(own, work.table(wanted).to_pandas(), design).iloc[len(own) :]

@@ -20,6 +20,8 @@ from simstudy.runner.dispatch.dispatcher import Dispatcher, Opener
 from simstudy.runner.dispatch.sources import TaskSource
 from simstudy.runner.plan import Plan, last_run_plan
 from simstudy.runner.run import add_measures, complete, publish_run, writing_run
+from simstudy.runner.stored.changes import dropped
+from simstudy.runner.stored.redo import Redo, discard_as_asked
 from simstudy.runner.stored.state import run_options
 from simstudy.runner.stored.worst_cases import GridCell, WorstCases, cells_of
 
@@ -62,16 +64,18 @@ def stress_study(
     plan = last_run_plan(paths, plugins)
     searches = _searches(plan, request)
     options = {key: run_options(plugins, None)[key] for key in ("plugins", "functions") if plugins}
+    for note in dropped(plan):
+        tell(note)
     with writing_run(plan, options) as store:
-        stored = WorstCases(plan)
+        discard_as_asked(Redo(), plan, store, tell)
         with Dispatcher(plan, open_backend, quiet) as dispatcher:
-            missing = [pair for pair in searches if stored.get(*pair) is None]
-            dispatcher.parallel = min(MAX_WORKERS, max(1, len(missing)))
+            dispatcher.parallel = min(MAX_WORKERS, len(searches))
             # Finished results are brought up to date, since the findings must be of their methods.
             if (read_manifest(paths.results) or {}).get("complete"):
                 complete(plan, store, dispatcher, tell)
                 add_measures(plan, store, dispatcher, tell)
-            if missing:
+            stored = WorstCases(plan)
+            if missing := [pair for pair in searches if stored.get(*pair) is None]:
                 tell(f"{paths.name}: {len(missing):,} of {len(searches):,} searches to do.")
                 dispatcher.run(_SearchTasks(plan, stored, missing))
         problems = publish_run(plan, store, dispatcher, began)

@@ -55,6 +55,11 @@ def apply(
         method = _method(name, options)
         levels = limits.checked_levels(np.ravel(levels).tolist())  # type: ignore[arg-type]
         draws = limits.checked_count("draws", draws, 2, limits.MAX_DRAWS)
+        if data.intercept and not (data.x[..., 0] == 1).all():
+            raise InputError(
+                "the first column of x must be the intercept. Put a column of ones before the "
+                "moderators, or say Data(..., intercept=False) to regress through the origin."
+            )
     except InputError as error:
         raise ContractError(f"simstudy.apply: {error}") from None
     if reason := unmet(("k-p>=1", *method.needs), data):

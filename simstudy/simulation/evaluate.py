@@ -18,9 +18,10 @@ from simstudy.core.catalogue import Method, Part
 from simstudy.core.data import Array, Data, Fit, freeze, seeds, shared, take, take_fit
 from simstudy.core.errors import ContractError, IncompleteError, blamed_line
 from simstudy.core.estimands import TWO_SIDED
+from simstudy.core.needs import unsuited
 from simstudy.core.outcome import Estimate, Issue, Outcome
-from simstudy.core.streams import Reseeder
-from simstudy.methods.fitting import weighted_fit
+from simstudy.core.streams import Reseeder, minding_global_generators, seed_global_generators
+from simstudy.methods.fitting import ordinary_fit, weighted_fit
 from simstudy.plugins import applied
 from simstudy.plugins.contract import (
     Assembly,
@@ -29,12 +30,14 @@ from simstudy.plugins.contract import (
     asked,
     checked_batch,
     defects,
+    named_causes,
 )
-from simstudy.plugins.identity.inputs import folder_of, own_modules
+from simstudy.plugins.identity.inputs import folder_of, own_surroundings
 from simstudy.simulation.memory import Memory
 from simstudy.simulation.one_sided import STUDY_GAP, normal_scores, one_sided
 
 MAX_MESSAGE = 300
+_COLLINEAR = Issue("error", "a moderator is constant, or collinear with the others")
 _REDRAWN = (
     "the batch raised, and its parts were tried with other random numbers, so that failures "
     "which depend on rng are undercounted. Return NaN for a replicate instead of raising"
@@ -46,7 +49,7 @@ class Monitor:
 
     @contextmanager
     def running(self, part: Part) -> Iterator[None]:
-        with nullcontext() if part.builtin else own_modules(folder_of(part), {}):
+        with nullcontext() if part.builtin else own_surroundings(folder_of(part), {}):
             yield
 
     def tick(self) -> None:
@@ -88,6 +91,21 @@ class Evaluator:
 
     def run(self, method: Method, memory: Memory | None = None) -> Outcome:
         """With a `memory`, slow steps are recalled from it and kept in it."""
+        if not (causes := unsuited(method.needs, self.data)):
+            return self._tested(method, memory)
+        outcome, rows = Outcome(), np.arange(self.n)
+        if len(causes) < self.n:  # the method sees a suitable replicate in the place of each other
+            rows[list(causes)] = np.delete(rows, list(causes))[0]
+            other = copy.copy(self)
+            other.data = freeze(take(self.data, rows))
+            other.truth = {name: freeze(values[rows]) for name, values in self.truth.items()}
+            outcome = other._tested(method, memory)
+        for row, cause in causes.items():
+            outcome.errors[row] = Issue("error", cause)
+            outcome.warnings.pop(row, None)
+        return outcome
+
+    def _tested(self, method: Method, memory: Memory | None) -> Outcome:
         outcome = self._steps(method, memory)
         if self.alternative == TWO_SIDED:
             return outcome
@@ -100,7 +118,7 @@ class Evaluator:
             return other._steps(method, memory and replace(memory, purpose="one-sided "))
 
         found = one_sided(outcome, method, self.alternative, scores, at_levels)
-        return _screened(found, method.parts[-1])
+        return _screened(found, method.parts[-1], self.data)
 
     def _steps(self, method: Method, memory: Memory | None) -> Outcome:
         first, last = method.parts[0], method.parts[-1]
@@ -113,7 +131,7 @@ class Evaluator:
             names = enumerate(self.data.coefficient_names)
             estimates = {name: Estimate(value=fit.beta[:, j]) for j, name in names}
             outcome = Outcome({"tau2": Estimate(value=fit.tau2)} | estimates, dict(step.errors))
-            _screened(outcome, last)
+            _screened(outcome, last, self.data)
         else:
             in_pieces = last.batched and method.resumable  # the same batch will not come again
             outcome = self._last_step(last, fit, step.errors, None if in_pieces else memory, first)
@@ -130,7 +148,7 @@ class Evaluator:
 
     def _tau2(self, part: Part, memory: Memory | None) -> tuple[Outcome, Array, float | None]:
         step, seconds = _Call(self, part, None).outcome(memory)
-        _screened(step, part)
+        _screened(step, part, self.data)
         tau2: Any = step.estimates["tau2"].value if step.estimates else np.zeros(self.n)
         step.fail(tau2 < 0, Issue("error", "returned a negative tau2; truncate it at zero"))
         return step, tau2, seconds
@@ -160,14 +178,16 @@ class Evaluator:
             call.keywords["estimate_tau2"] = self._estimator(first)
         outcome, seconds = call.outcome(memory)
         outcome.errors |= errors
-        _screened(outcome, part)
+        _screened(outcome, part, self.data)
         if memory is not None:
             memory.keep(part, outcome, seconds, self.truth)
         return outcome
 
 
-def _screened(outcome: Outcome, part: Part) -> Outcome:
+def _screened(outcome: Outcome, part: Part, data: Data) -> Outcome:
     for mask, reason in defects(outcome.estimates):
+        if reason == "returned NaN" and data.moderator_count and mask.any():
+            outcome.fail(mask & np.isnan(ordinary_fit(data).beta).any(axis=-1), _COLLINEAR)
         if part.builtin and reason == "returned NaN":
             reason = "did not converge, or has no answer for these data"
         outcome.fail(mask, Issue("error", reason))
@@ -187,11 +207,16 @@ class _Call:
         self.generator: Callable[[int], np.random.Generator] | None = None
         if "rng" in part.arguments:
             self.generator = Reseeder(seeds(self.data, f"{part.kind} {part.stream}"))
-        self.result = Outcome()
         self.log: list[warnings.WarningMessage] = []
 
     def outcome(self, memory: Memory | None) -> tuple[Outcome, float | None]:
         """With the seconds for each replicate that was not recalled, if there was any."""
+        if self.part.builtin:
+            return self._attempt(memory, False)
+        return minding_global_generators(self.part.identifier, lambda s: self._attempt(memory, s))
+
+    def _attempt(self, memory: Memory | None, seeds_globals: bool) -> tuple[Outcome, float | None]:
+        self.result, self.seeds_globals = Outcome(), seeds_globals
         assembly, unknown = Assembly(self.n, self.levels), np.ones(self.n, dtype=bool)
         for rows, estimates, issues in memory.recall(self.part) if memory else ():
             assembly.put(rows, estimates)
@@ -225,8 +250,12 @@ class _Call:
         if fit is not None:
             fit = fit if rows is None else take_fit(fit, rows)
             keywords.update({n: v for n, v in (("fit", fit), ("tau2", fit.tau2)) if n in keywords})
+        first = rows.start if isinstance(rows, slice) else rows or 0
         if self.generator is not None:
-            keywords["rng"] = self.generator(rows.start if isinstance(rows, slice) else rows or 0)
+            keywords["rng"] = self.generator(first)
+        if self.seeds_globals:
+            purpose = f"global generators of {self.part.kind} {self.part.stream}"
+            seed_global_generators(seeds(take(self.data, slice(first, first + 1)), purpose)[0])
         return self.part.function(self.data if rows is None else take(self.data, rows), **keywords)
 
     def _as_estimates(self, result: Any, rows: int | slice | None) -> Mapping[str, Estimate]:
@@ -235,11 +264,20 @@ class _Call:
             raise ContractError(
                 'returned "beta0", but there is no intercept. Use data.coefficient_names.'
             )
+        if causes := named_causes(estimates, None if isinstance(rows, int) else self._count(rows)):
+            if isinstance(rows, int):
+                raise NoAnswerError(causes[0])
+            first = rows.start if rows else 0
+            for row, cause in causes.items():
+                self.result.errors[first + row] = Issue("error", cause[:MAX_MESSAGE])
         for name, estimate in estimates.items():
             if getattr(estimate, "contains", None) and name in self.truth:
                 truth = self.truth[name] if rows is None else self.truth[name][rows]
                 estimates = {**estimates, name: asked(name, estimate, truth, self.levels)}
         return estimates
+
+    def _count(self, rows: slice | None) -> int:
+        return self.n if rows is None else rows.stop - rows.start
 
     def _collect_warnings(self, row: int) -> None:
         issues = [

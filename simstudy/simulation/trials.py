@@ -10,28 +10,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simstudy.core.catalogue import Method, StudyCode
-from simstudy.core.data import Array, arrays_of
+from simstudy.core.catalogue import Method, Part, StudyCode
+from simstudy.core.data import Array, arrays_of, take
 from simstudy.core.errors import ContractError, InputError, listing
 from simstudy.core.estimands import is_null
 from simstudy.core.formula import Formula
-from simstudy.core.needs import unmet
+from simstudy.core.needs import of_values, unmet, unsuited
 from simstudy.core.outcome import Issue, Outcome
-from simstudy.core.parameters import Configuration, Draw
+from simstudy.core.parameters import Configuration, is_drawn
+from simstudy.core.streams import BLOCK
 from simstudy.plugins.contract import FIELDS, REVERSED, NoAnswerError
+from simstudy.plugins.identity.inputs import ForeignFunction
 from simstudy.simulation.block import outcomes, sample_of, summary_of
 from simstudy.simulation.evaluate import Monitor
-from simstudy.simulation.simulate import Sample
+from simstudy.simulation.simulate import Sample, without_own_noise
 
 FIRST_REPLICATES = 3
 MOST_REPLICATES = 48  # in all the configurations that are tried
 MOST_CONFIGURATIONS = 8
 REPLICATES = 40
 SINGLES = 5  # replicates that are also tried alone
-_UNREPEATABLE = (
-    "gave other numbers when called again. Take all randomness from the argument rng, and keep "
-    "nothing between calls."
-)
 
 
 class Hopeless(NamedTuple):
@@ -41,28 +39,38 @@ class Hopeless(NamedTuple):
     reason: str
 
 
-def survey(
-    code: StudyCode, configurations: Sequence[Configuration], monitor: Monitor
-) -> tuple[list[tuple[str | None, ...]], list[dict[str, bool]]]:
-    """The `unmet_needs`, and the `zero_truths` unless the models' parameters tell them."""
-    are_known = all(model.builtin for model in code.models.values())
-    zeros = [] if are_known else zero_truths(code, configurations, monitor)
-    return unmet_needs(code, configurations, monitor), zeros
+class Survey(NamedTuple):
+    """What a few replicates of each configuration show.
+
+    Attributes:
+        reasons: For each method, why it does not apply, or None.
+        partly: For each method, whether only some replicates meet its needs.
+        zeros: The `zero_truths`, unless the models' parameters tell them.
+    """
+
+    reasons: list[tuple[str | None, ...]]
+    partly: list[tuple[bool, ...]]
+    zeros: list[dict[str, bool]]
 
 
-def unmet_needs(
-    code: StudyCode, configurations: Sequence[Configuration], monitor: Monitor
-) -> list[tuple[str | None, ...]]:
-    """For each configuration and method, why the method does not apply, or None."""
+def survey(code: StudyCode, configurations: Sequence[Configuration], monitor: Monitor) -> Survey:
     needs = [method.needs for method in code.methods]
     distinct = list(dict.fromkeys(needs))
-    found, known = [], {}
+    on_values = tuple({need for own in distinct for need in of_values(own)})
+    found, known = Survey([], [], []), {}
     for configuration in configurations:
-        sample = _trial_sample(code, configuration, monitor)
-        key = tuple(unmet(need, sample.data, sample.truth) for need in distinct)
+        sample = _trial_sample(code, configuration, on_values, monitor)
+        key = tuple(
+            (unmet(own, sample.data, sample.truth), bool(unsuited(own, sample.data)))
+            for own in distinct
+        )
         if key not in known:
-            known[key] = tuple(key[distinct.index(need)] for need in needs)
-        found.append(known[key])
+            reasons, some = zip(*(key[distinct.index(own)] for own in needs), strict=True)
+            known[key] = reasons, tuple(a and not b for a, b in zip(some, reasons, strict=True))
+        found.reasons.append(known[key][0])
+        found.partly.append(known[key][1])
+    if not all(model.builtin for model in code.models.values()):
+        found.zeros.extend(zero_truths(code, configurations, monitor))
     return found
 
 
@@ -79,32 +87,80 @@ def zero_truths(
     return [{name: holds(name, t) for name, t in sample.truth.items()} for sample in samples]
 
 
-def _trial_sample(code: StudyCode, configuration: Configuration, monitor: Monitor) -> Sample:
-    """What a formula makes of drawn values has no known bounds, and variances that are drawn from
-    a few values may be equal by chance. Those are tried on many replicates."""
-    delta = configuration.values.get("delta")
-    has_formula = any(isinstance(value, Formula) for value in configuration.values.values())
-    if has_formula or (isinstance(delta, Draw) and delta.discrete):
-        rows = slice(None if code.models[configuration.model].batched else 1)
-        return sample_of(code, configuration, 0, rows, monitor)
-    return sample_of(code, _at_smallest(configuration), 0, slice(0, 1), monitor, 2)
+def _trial_sample(
+    code: StudyCode, configuration: Configuration, needs: tuple[str, ...], monitor: Monitor
+) -> Sample:
+    """A few replicates show the data's structure. It takes many to try a formula of drawn values,
+    and to tell whether none or only some meet a need."""
+    values, is_batched = configuration.values.values(), code.models[configuration.model].batched
+    many = slice(BLOCK if is_batched else MOST_REPLICATES if needs else 1)
+    if not any(isinstance(value, Formula) for value in values):
+        count = FIRST_REPLICATES if needs else 1
+        few = sample_of(code, configuration, 0, slice(count), monitor, max(2, count))
+        may_vary = any(map(is_drawn, values)) or _varies(few.data.v)
+        has_unsuited = bool(unsuited(needs, few.data)) and may_vary
+        if not (needs and (has_unsuited or _varies(few.data.size) or _varies(few.data.df))):
+            return few
+    return sample_of(code, configuration, 0, many, monitor)
 
 
-def _at_smallest(configuration: Configuration) -> Configuration:
-    """A method that needs a least study size must be able to count on it in every replicate."""
-    least = {
-        name: value.support[0]
-        for name, value in configuration.values.items()
-        if isinstance(value, Draw) and value.discrete and name.startswith("size")
-    }
-    return replace(configuration, values=configuration.values | least) if least else configuration
+def _varies(replicates: Array | None) -> bool:
+    return replicates is not None and bool((replicates != replicates[0]).any())
+
+
+def try_model(code: StudyCode, configuration: Configuration, monitor: Monitor) -> str | None:
+    """Refuse a model whose replicates are all one. Gives a remark if its randomness is amiss."""
+    model = code.models[configuration.model]
+
+    def estimates(block: int, count: int) -> Array:
+        return sample_of(code, configuration, block, slice(count), monitor, count).data.y
+
+    def is_one_data_set(count: int) -> bool:
+        sample = sample_of(code, configuration, 0, slice(count), monitor, count)
+        repeats = not _varies(sample.data.y) or np.array_equal(sample.data.y, estimates(1, count))
+        return repeats and not sample.unusable.all()
+
+    mend = f"Remove any seed that it sets. {_randomness(model)}"
+    if is_one_data_set(2) and is_one_data_set(MOST_REPLICATES):
+        raise ContractError(
+            f"{model.location}: {model.identifier} gives the same data again and again in "
+            f"{configuration.label}, so that its replicates would tell nothing. {mend}"
+        )
+    if not np.array_equal(estimates(0, 2), estimates(0, 2)):
+        return _unrepeatable(model)
+    with monitor.running(model):
+        is_fixed = all(without_own_noise(model, configuration, n) for n in (2, MOST_REPLICATES))
+    return f"adds no randomness to what the study file draws. {mend}" if is_fixed else None
+
+
+def _randomness(part: Part) -> str:
+    if isinstance(part.function, ForeignFunction):
+        return "R's own generator is seeded for you."
+    return "Take all randomness from the argument rng."
+
+
+def _unrepeatable(part: Part) -> str:
+    return (
+        "gave other numbers when called again, so its figures depend on the run and on the number "
+        f"of workers. Keep nothing between calls. {_randomness(part)}"
+    )
+
+
+def _repeats(
+    code: StudyCode, method: Method, sample: Sample, first: Outcome, monitor: Monitor
+) -> bool:
+    afresh = replace(sample, data=take(sample.data, slice(None)))  # with nothing shared
+    (again,) = outcomes(code, afresh, [method], monitor)
+    rows = range(len(sample.unusable))
+    return all(_agree(_numbers(first, row), _numbers(again, row), 1e-9) for row in rows)
 
 
 def try_method(
     code: StudyCode, place: int, configurations: Sequence[Configuration], monitor: Monitor
 ) -> str | Hopeless | None:
     """Refuse a plugin that breaks the contract, or that cannot run as it is written. Gives a
-    remark if it has an estimand that cannot be scored, or its error if it raises everywhere."""
+    remark if it does not repeat or has an estimand that cannot be scored, or its error if it raises
+    everywhere."""
     method, each = code.methods[place], -(-MOST_REPLICATES // len(configurations))
     raised: list[Issue] = []
     for rows in (range(FIRST_REPLICATES), range(FIRST_REPLICATES, each)):
@@ -117,7 +173,11 @@ def try_method(
                     source = f"{issue.location}: " if issue.location else ""
                     raise ContractError(f'{source}method "{method.name}": {issue.message}')
             if len(outcome.errors) < len(rows):
-                return None if method.builtin else unscored(outcome, sample)
+                if method.builtin:
+                    return None
+                if not _repeats(code, method, sample, outcome, monitor):
+                    return _unrepeatable(next(p for p in method.parts if not p.builtin))
+                return unscored(outcome, sample)
             raised += filter(_was_raised, outcome.errors.values())
     if len(raised) < each * len(configurations):
         return None
@@ -179,7 +239,9 @@ def examine_model(code: StudyCode, configuration: Configuration, monitor: Monito
         samples.append(dict(arrays_of(sample.data)) | sample.truth)
     found = Findings(seconds=(time.perf_counter() - began) / REPLICATES)
     if not _agree(samples[0], samples[1], 0):
-        found.faults.append(_UNREPEATABLE)
+        found.faults.append(_unrepeatable(code.models[configuration.model]))
+    elif remark := try_model(code, configuration, monitor):
+        found.remarks.append(remark)
     if count := int(sample.unusable.sum()):
         found.answered = count < REPLICATES
         found.remarks.append(f"{count} of {REPLICATES} replicates have NaN or a variance <= 0")
@@ -207,7 +269,7 @@ def examine_method(
     if remark := unscored(first, sample_of(code, configuration, 0, slice(0, 1), monitor)):
         found.remarks.append(remark)
     if not all(_agree(_numbers(first, r), _numbers(second, r), 0) for r in range(REPLICATES)):
-        found.faults.append(_UNREPEATABLE)
+        found.faults.append(_unrepeatable(method.parts[-1]))
     elif _draws_for_whole_batch(method):
         found.remarks.append("is batched and takes rng, so it was not compared with single calls")
     elif not all(
@@ -238,7 +300,7 @@ def _read(outcome: Outcome) -> Findings:
     ok = outcome.ok(REPLICATES)
     for estimand, estimate in outcome.estimates.items():
         e: Any = estimate
-        if e.lower is not None and ok.any():
+        if e.lower is not None and e.lower.shape[1] > 1 and ok.any():
             with np.errstate(invalid="ignore"):
                 growth = np.diff((e.upper - e.lower)[ok], axis=1)
             if (growth < 0).all():

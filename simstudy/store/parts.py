@@ -6,6 +6,7 @@ so that a loss is. Records may stand in two parts after a crash; they are then e
 
 from __future__ import annotations
 
+import math
 import os
 import uuid
 import zlib
@@ -40,10 +41,11 @@ SCHEMA = pa.schema(
         ("issues", pa.string()),
         ("batches", pa.binary()),
         ("seconds", pa.float64()),
+        ("data", pa.float64()),
     ],
     metadata={"simstudy_store_format": str(STORE_FORMAT)},
 )
-_NOT_IN_FORMAT_1 = {"batches": b"", "seconds": float("nan")}
+_NOT_IN_OLDER_PARTS = {"batches": b"", "seconds": math.nan, "data": math.nan}
 _INDEXED = ["configuration", "method", "block", "replicates", "layout"]
 
 
@@ -55,6 +57,7 @@ class Index:
     method: Array
     block: Array
     replicates: Array
+    data: Array
     layout: Array  # places in `layouts`
     layouts: list[str]
     groups: list[tuple[Path, int]]  # parts and their row groups
@@ -147,24 +150,25 @@ class Store:
         write_json(self.folder / "store.json", {"format": STORE_FORMAT, "parts": names})
 
     def index(self) -> Index:
-        tables, groups, sizes = [], [], [0]
+        tables, digests, groups, sizes = [], [], [], [0]
         for path in self.parts:
             with pq.ParquetFile(path, read_dictionary=["layout"]) as file:
                 version = int(file.schema_arrow.metadata[b"simstudy_store_format"])
                 check_format(version, STORE_FORMAT, path)
-                tables.append(file.read(columns=_INDEXED))
+                table = file.read(columns=[*_INDEXED, "data"])
+                digests.append(_completed(table, ["data"])["data"].to_numpy())
+                tables.append(table.select(_INDEXED))
                 groups += [(path, group) for group in range(file.num_row_groups)]
                 sizes += [file.metadata.row_group(g).num_rows for g in range(file.num_row_groups)]
         if not sum(sizes):
             none = np.empty(0, dtype=np.int64)
-            return Index(none, none, none, none, none, [], [], np.zeros(1, dtype=int))
+            return Index(none, none, none, none, np.empty(0), none, [], [], np.zeros(1, dtype=int))
         table = pa.concat_tables(tables).unify_dictionaries()
         layout = table["layout"].combine_chunks()
         configuration, method, block, replicates = (table[c].to_numpy() for c in _INDEXED[:4])
         codes, layouts = layout.indices.to_numpy(), layout.dictionary.to_pylist()
-        return Index(
-            configuration, method, block, replicates, codes, layouts, groups, np.cumsum(sizes)
-        )
+        data, starts = np.concatenate(digests), np.cumsum(sizes)
+        return Index(configuration, method, block, replicates, data, codes, layouts, groups, starts)
 
     def _pieces(
         self, index: Index, rows: Array, columns: list[str] | None = None
@@ -193,7 +197,9 @@ def _completed(table: pa.Table, columns: list[str] | None = None) -> pa.Table:
     """With the columns that an older part lacks."""
     schema = pa.schema(map(SCHEMA.field, columns or SCHEMA.names))
     found = [
-        table[name] if name in table.column_names else pa.repeat(_NOT_IN_FORMAT_1[name], len(table))
+        table[name]
+        if name in table.column_names
+        else pa.repeat(_NOT_IN_OLDER_PARTS[name], len(table))
         for name in schema.names
     ]
     return pa.table(found, schema=schema)

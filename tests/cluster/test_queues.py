@@ -98,7 +98,7 @@ def test_a_dry_run_of_each_bundled_profile_prints_scripts_and_writes_nothing(kin
     said = invoke(
         "submit", study(tmp_path), "--cluster", profile, "--dry-run", "--workspace", tmp_path
     )
-    assert re.findall(r"main_of, \W+simstudy\.([\w.]+)", said.stdout) == [
+    assert re.findall(r"run_main\W+simstudy\.([\w.]+)", said.stdout) == [
         "cli.coordinator",
         "cluster.job_main",
     ]

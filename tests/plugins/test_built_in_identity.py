@@ -12,7 +12,8 @@ def test_a_built_in_counts_by_its_revision_and_options_but_not_by_its_code():
     def rewritten(data, weights=part.options["weights"], added=0.0): ...
 
     rewritten.__module__ = part.module
-    later = replace(part, function=rewritten, options={**part.options, "added": 0.0})
+    options = {**part.options, "added": 0.0}
+    later = replace(part, function=rewritten, options=options, defaults=options)
     assert fingerprint(later) == fingerprint(part)
     assert fingerprint(replace(part, version=f"{part.version}+1")) != fingerprint(part)
     assert fingerprint(replace(part, options={"weights": "equal"})) != fingerprint(part)

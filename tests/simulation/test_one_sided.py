@@ -9,7 +9,7 @@ from scipy import stats
 from support import BCG, batch, sample
 
 import simstudy
-from simstudy.core.estimands import is_directed
+from simstudy.core.estimands import traits_of
 from simstudy.core.needs import unmet
 from simstudy.core.outcome import p_values
 from simstudy.design.study import load_study
@@ -73,7 +73,7 @@ def test_every_test_rejects_where_the_interval_of_twice_its_size_lies_on_its_sid
         for estimand, e in one.estimates.items():
             usual, wide = same_level.estimates[estimand], two.estimates[estimand]
             assert_array_equal(e.lower, usual.lower, name)
-            if not is_directed(estimand):
+            if not traits_of(estimand).is_directed:
                 assert_array_equal(p_values(e), p_values(usual), name)
             elif e.lower is not None:
                 beyond = (wide.upper < 0 if side == "less" else wide.lower > 0)[:, 0]

@@ -26,6 +26,7 @@ import numpy as np
 from simstudy.core.data import Array
 from simstudy.core.errors import PACKAGE_DIR
 
+_CHECKSUM_BYTES = 32
 _SETTINGS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
 # What `_CacheFiles` and `_enable_cache` assume of numba, with the arguments of each function.
 _INTERNALS = {
@@ -122,14 +123,18 @@ class _CacheFiles:
                 self._compiling.callback(fcntl.flock, lock, fcntl.LOCK_UN)
         if not file.exists() or self._damaged:
             return None
-        return pickle.loads(file.read_bytes())
+        content = file.read_bytes()
+        checksum, pickled = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+        # Damaged machine code may load, and then end the process.
+        return pickle.loads(pickled) if hashlib.sha256(pickled).digest() == checksum else None
 
     def save(self, key: Any, data: Any) -> None:
         from numba.core.serialize import dumps
 
         draft = self._folder / f"{uuid.uuid4().hex}.draft"
         try:
-            draft.write_bytes(dumps(data))
+            pickled = dumps(data)
+            draft.write_bytes(hashlib.sha256(pickled).digest() + pickled)
             draft.replace(self._file(key))
         finally:
             draft.unlink(missing_ok=True)

@@ -36,9 +36,12 @@ from simstudy.plugins.identity.inputs import (
     is_users_module,
 )
 from simstudy.plugins.identity.source import (
+    Setting,
     changes_to_the_process,
     function_outline,
+    library_settings,
     outline,
+    parsed,
     references,
 )
 
@@ -47,6 +50,7 @@ NAMES_AT_RUN_TIME = {"globals", "eval", "exec"}  # a function with these may use
 _PLAIN = (type(None), bool, int, float, complex, bytes, range, type(...))
 _CLASS_NOISE = {"__dict__", "__weakref__", "__doc__", "__module__", "__firstlineno__", "_abc_impl"}
 _CLASS_NOISE |= {"__annotations__", "__orig_bases__", "__slotnames__", "__static_attributes__"}
+_CLASS_NOISE |= {"__annotate__", "__annotate_func__", "__annotations_cache__"}
 _MADE_AT_RUN_TIME = 1 << 9  # a flag of classes
 _OPEN_FILES_UNSEEN = {"pyarrow", "polars", "duckdb", "h5py", "tables", "netCDF4", "rpy2"}
 
@@ -58,6 +62,7 @@ class Identity:
     # The user's functions and objects that it reaches. Through one of them, another part could
     # hand it the contents of a file.
     reached: dict[object, Any] = dataclasses.field(default_factory=dict)
+    settings: tuple[Setting, ...] = ()  # that its files make as they load
 
 
 def identify(part: Part) -> Identity:
@@ -75,7 +80,7 @@ def identify(part: Part) -> Identity:
     walker.add_surroundings(part)
     declared = [as_it_is(inputs.FILE, file) for file in inputs.declared_files(part)]
     found = tuple(dict.fromkeys([*walker.inputs.values(), *declared]))
-    return Identity(walker.hash.hexdigest(), found, walker.reached)
+    return Identity(walker.hash.hexdigest(), found, walker.reached, tuple(walker.settings))
 
 
 def fingerprint(part: Part) -> str:
@@ -96,6 +101,8 @@ class _Walker:
         self.hash = hashlib.sha256()
         self.inputs: dict[tuple[str, str], Input] = {}
         self.reached: dict[object, Any] = {}
+        self.settings: list[Setting] = []
+        self._files: dict[str, dict[str, Any]] = {}  # of the functions that it reaches
         self._order: dict[int, int] = {}
         self._folder, self._module = PluginFolder(part), part.module
         self._package = part.module.partition(".")[0]
@@ -150,6 +157,10 @@ class _Walker:
             self._write(outline(statement))
             used = {node.id for node in ast.walk(statement) if isinstance(node, ast.Name)}
             self._items([names.get(name) for name in sorted(used)])
+        for file, own in ({part.file: names} | self._files).items():
+            for setting in library_settings(file, own, _is_library) if os.path.isfile(file) else ():
+                self.settings.append(setting)
+                self.add((ascii(outline(parsed(setting.source))), setting.values))
 
     def _text(self, text: str) -> None:
         if self._folder.moves(text):
@@ -234,6 +245,7 @@ class _Walker:
 
     def _users_function(self, function: FunctionType) -> None:
         code, names = function.__code__, function.__globals__
+        self._files.setdefault(code.co_filename, names)
         self._write(function_outline(code) or _bytecode(code))
         found = references(code)
         self._items([(name, names[name]) for name in found.loaded if name in names])
@@ -252,6 +264,10 @@ class _Walker:
                 self._uses(inputs.FILE, str(file))
 
 
+def _is_library(module: ModuleType | None) -> bool:
+    return module is not None and not is_users_module(module)
+
+
 def is_generic(function: FunctionType) -> bool:
     """Whether `functools.singledispatch` made it."""
     return function.__globals__ is vars(functools) and hasattr(function, "registry")
@@ -262,7 +278,12 @@ def _is_special(name: str) -> bool:
 
 
 def _is_description(key: object) -> bool:
-    return isinstance(key, str) and key in ("__doc__", "__annotations__", "__type_params__")
+    return isinstance(key, str) and key in (
+        "__doc__",
+        "__annotations__",
+        "__annotate__",
+        "__type_params__",
+    )
 
 
 def _bytecode(code: Any) -> Any:

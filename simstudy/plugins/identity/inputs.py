@@ -6,6 +6,7 @@ Nothing here is tied to Python. A plugin in another language is a `ForeignFuncti
 
 from __future__ import annotations
 
+import decimal
 import functools
 import glob
 import hashlib
@@ -18,6 +19,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
+
+import numpy as np
 
 from simstudy.core.catalogue import Part
 from simstudy.core.errors import PACKAGE_DIR, InputError, is_library_file
@@ -171,15 +174,17 @@ def users_modules_since(before: set[str]) -> list[str]:
 
 
 @contextmanager
-def own_modules(folder: str, kept: dict[str, ModuleType]) -> Iterator[None]:
+def own_surroundings(folder: str, kept: dict[str, ModuleType]) -> Iterator[None]:
     """Let a running plugin import the modules beside it. They are then put away in `kept`, so
-    that another plugin has to import them itself, and is seen to."""
+    that another plugin has to import them itself, and is seen to. Nor does another meet the
+    settings of NumPy and of `decimal` that this one makes."""
     before, bytecode = set(sys.modules), sys.dont_write_bytecode
     sys.modules.update({name: module for name, module in kept.items() if name not in before})
     sys.path.append(folder)
     sys.dont_write_bytecode = True  # a cache misses an edit within the same second
     try:
-        yield
+        with np.errstate(), decimal.localcontext():
+            yield
     finally:
         sys.dont_write_bytecode = bytecode
         kept.update({name: sys.modules.pop(name) for name in users_modules_since(before)})

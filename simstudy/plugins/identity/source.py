@@ -7,14 +7,29 @@ import ast
 import dis
 import functools
 import linecache
+import re
+import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from types import CodeType
 from typing import Any, NamedTuple
 
 _Function = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
 _DOCUMENTED = ast.Module | ast.ClassDef | ast.FunctionDef | ast.AsyncFunctionDef
 _INHERITED = ("sys.path", "site.addsitedir", "os.environ", "os.putenv", "os.chdir")
+
+
+_SETTER = re.compile(r"(.*\.)?(set(err\w*|context|recursionlimit|locale|_\w+)|config\.update)")
+_FOR_SHOW = re.compile(r"print|display|start_method")
+# What these are told changes no number, or is inherited.
+_UNSET = {"simstudy", "logging", "matplotlib", "seaborn", "plotly", "os"}
+
+
+class Setting(NamedTuple):
+    """Statements that set a library's state, and the user's values that they need."""
+
+    source: str
+    values: dict[str, Any]
 
 
 class References(NamedTuple):
@@ -74,6 +89,50 @@ def changes_to_the_process(filename: str) -> Iterator[ast.stmt]:
             effects = (n for n in nodes if isinstance(n, ast.Expr | ast.Assign | ast.AugAssign))
             if any(ast.unparse(effect).startswith(_INHERITED) for effect in effects):
                 yield statement
+
+
+def library_settings(
+    filename: str, names: Mapping[str, Any], is_library: Callable[[Any], bool]
+) -> Iterator[Setting]:
+    """A file's top-level statements such as `mpmath.mp.dps = 50` or `np.seterr(all="raise")`,
+    which no function carries with it. `names` are the file's globals."""
+    tree = parsed(source_text(filename))
+    earlier: dict[str, list[ast.stmt]] = {}  # the statements that give a name a library's object
+    for statement in tree.body if tree else ():
+        match statement:
+            case ast.Import(aliases) | ast.ImportFrom(_, aliases):
+                for alias in aliases:
+                    name = alias.asname or alias.name.partition(".")[0]
+                    package = (getattr(statement, "module", None) or alias.name).partition(".")[0]
+                    if package not in _UNSET and is_library(sys.modules.get(package)):
+                        earlier[name] = [statement]
+                continue
+            case ast.Assign([ast.Name(name)], value):  # as in context = decimal.getcontext()
+                is_own = re.fullmatch(r"[\w.]+|([\w.]+\.)?get\w+\(\)", ast.unparse(value))
+                steps = earlier.get(_root(value)) if is_own else None
+                earlier.pop(name, None)
+                earlier |= {name: [*steps, statement]} if steps else {}
+                continue
+            case ast.Assign([ast.Attribute() as changed]) if _root(changed) != "sys":
+                pass
+            case ast.AugAssign(ast.Attribute() as changed) if _root(changed) != "sys":
+                pass
+            case ast.Expr(ast.Call(changed)) if _SETTER.fullmatch(ast.unparse(changed)):
+                pass
+            case _:
+                continue
+        if _root(changed) in earlier and not _FOR_SHOW.search(ast.unparse(statement)):
+            used = {node.id for node in ast.walk(statement) if isinstance(node, ast.Name)}
+            steps = [step for name in sorted(used & earlier.keys()) for step in earlier[name]]
+            values = {n: names[n] for n in sorted(used - earlier.keys()) if n in names}
+            yield Setting("\n".join(map(ast.unparse, [*steps, statement])), values)
+
+
+def _root(node: ast.expr) -> str:
+    """The name with which `a.b().c` begins."""
+    while isinstance(node, ast.Attribute | ast.Call):
+        node = node.func if isinstance(node, ast.Call) else node.value
+    return node.id if isinstance(node, ast.Name) else ""
 
 
 def outline(node: Any) -> Any:

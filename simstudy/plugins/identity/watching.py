@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import importlib
 import os
+import re
 import sys
 import threading
 import time
@@ -31,30 +32,32 @@ from simstudy.plugins.identity.inputs import (
     as_it_is,
     is_users_file,
     is_within,
-    own_modules,
+    own_surroundings,
     signature,
 )
-from simstudy.plugins.identity.source import imported_packages, parsed
+from simstudy.plugins.identity.source import Setting, imported_packages, parsed
 from simstudy.plugins.shipping.mirror import Mirror
 
 Observed = dict[str, set[Input]]  # by the identifier of the part
 
-_SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/", "/run/", "/usr/share/", "/usr/lib", "/lib")
+_SYSTEM = re.compile(
+    r"/(proc|sys|dev(?!/shm/)|etc|run(?!/(media|user|shm)/)|usr/share|(usr/)?lib(32|64|exec)?)/"
+)
 _STARTS = ("subprocess.Popen", "os.system", "os.posix_spawn", "os.spawn", "os.exec", "os.fork")
 _MAKES = {"os.mkdir": 0, "tempfile.mkstemp": 0, "tempfile.mkdtemp": 0, "os.rename": 1}
 # What these read is the machinery's business: source for a traceback, or compiled kernels.
-_MACHINERY = ("linecache", "numba.", "simstudy.kernels.", "importlib.metadata")
+_MACHINERY = ("numba.", "simstudy.kernels.", "importlib.metadata")
 _CLOCK_TICK_NS = 20_000_000  # files are stamped by a coarser clock
 
 _watcher: Watcher | None = None
 _thread = threading.local()
 
 
-def note_file(path: str | os.PathLike[str], written: bool = False) -> None:
+def note_file(path: str | os.PathLike[str], flags: int = os.O_RDONLY) -> None:
     """The running part reads or writes this file. Call it before the file is opened, where that
     can be done, for it also brings the file to a worker that shares no disk."""
     if _watcher is not None:
-        _watcher.hear("open", (path, None, os.O_WRONLY if written else os.O_RDONLY))
+        _watcher.hear("open", (path, None, flags))
 
 
 def note_version(language: str, package: str, version: str) -> None:
@@ -90,12 +93,18 @@ class Watcher:
     Args:
         folders: Of each part, as this process sees them.
         known: The files that each part is known to need, likewise.
+        settings: What each part's files set as they load, which is set again for each call.
     """
 
     def __init__(
-        self, folders: Mapping[str, str], known: Mapping[str, Sequence[str]], mirror: Mirror | None
+        self,
+        folders: Mapping[str, str],
+        known: Mapping[str, Sequence[str]],
+        settings: Mapping[str, Sequence[Setting]],
+        mirror: Mirror | None,
     ) -> None:
         self._folders, self._known, self._mirror = folders, dict(known), mirror
+        self._settings = settings
         self._running: str | None = None
         self._found: dict[str, set[tuple[str, Input]]] = defaultdict(set)  # by path
         self._written: set[str] = set()  # the plugins' own output is no input
@@ -137,7 +146,9 @@ class Watcher:
         if self._mirror:
             for path in (folder, *self._known.pop(name, ())):
                 self._mirror.bring(path)
-        with own_modules(folder, self._modules[name]):
+        with own_surroundings(folder, self._modules[name]):
+            for setting in self._settings.get(name, ()):
+                exec(setting.source, dict(setting.values))
             self._running = name
             try:
                 yield
@@ -198,7 +209,7 @@ class Watcher:
         if event in ("os.remove", "os.rmdir"):
             self._found.pop(path, None)
             self._written.discard(path)
-        elif event in _MAKES or flags & (os.O_WRONLY | os.O_CREAT | os.O_TRUNC):
+        elif event in _MAKES or _makes_anew(flags, path):
             if not os.path.isdir(path) and os.path.dirname(path) not in self._written:
                 self._made(path)
         elif event == "os.stat":
@@ -244,9 +255,21 @@ _EVENTS = {*_STARTS, *_MAKES, "open", "import", "os.listdir", "os.scandir", "os.
 _EVENTS |= {"os.remove", "os.rmdir", "sqlite3.connect", "ctypes.dlopen"}
 
 
+def _makes_anew(flags: int, path: str) -> bool:
+    """A mode such as "a+" also reads what is there."""
+    is_new = flags & os.O_CREAT and not os.path.exists(path)
+    return bool(flags & (os.O_WRONLY | os.O_TRUNC) or is_new)
+
+
+def _is_for_a_traceback(caller: FrameType) -> bool:
+    """A plugin may also read its own data through linecache."""
+    is_inner = caller.f_globals.get("__name__") == "linecache"
+    return not is_inner and not is_users_file(caller.f_code.co_filename)
+
+
 def _counts(path: str, folder: str) -> bool:
     if not is_within(path, folder):
-        return is_users_file(path) and not path.startswith(_SYSTEM)
+        return is_users_file(path) and not _SYSTEM.match(path)
     return is_users_file(path) or _is_installed_package(folder)
 
 
@@ -262,6 +285,8 @@ def _is_machinery(event: str, folder: str) -> bool:
     while frame is not None:
         module, file = str(frame.f_globals.get("__name__")), frame.f_code.co_filename
         if module.startswith(_MACHINERY):
+            return True
+        if module == "linecache" and frame.f_back and _is_for_a_traceback(frame.f_back):
             return True
         if event == "os.listdir" and file.startswith("<frozen importlib"):
             return True

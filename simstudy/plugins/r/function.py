@@ -205,6 +205,8 @@ def _is_no_answer(value: Any) -> bool:
 
 
 def as_tau2(value: Any) -> Any:
+    if isinstance(value, dict) and value.keys() == {"cause"}:
+        return Estimate(**value)
     if isinstance(value, list | dict):
         raise ContractError("returned a list, but an estimator of tau2 returns one number")
     return _vector(value)

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from simstudy.core.errors import ProcessEndedError
-from simstudy.io.processes import describe_exit, single_threaded_environment
+from simstudy.io.processes import SCRATCH, describe_exit, single_threaded_environment
 from simstudy.plugins.identity import inputs, watching
 from simstudy.plugins.identity.watching import unwatched
 from simstudy.plugins.r.serialisation import dumps, loads
@@ -29,7 +29,7 @@ INSTALL = (
 )
 _SOURCES = [
     Path(__file__).with_name(f"{name}.R")
-    for name in ("server", "registration", "identity", "watch")
+    for name in ("server", "registration", "identity", "watch", "session")
 ]
 _START = (
     "local({a<-commandArgs(TRUE);for(f in a[-(1:2)])sys.source(f,environment());"
@@ -69,7 +69,7 @@ class RProcess:
                 stdin=subprocess.DEVNULL,
                 stdout=2,  # what a plugin prints is no data
                 pass_fds=channels,
-                env=single_threaded_environment() | {"LANGUAGE": "en"},
+                env=single_threaded_environment() | {"LANGUAGE": "en"} | _temporary_folder(),
             )
         finally:
             for channel in channels:
@@ -132,6 +132,15 @@ class RProcess:
                 error.add_note(call_stack(self._reply()[1]["failure"]))
 
 
+def _temporary_folder() -> dict[str, str]:
+    """A killed R cannot tidy up, so in a sandbox it works in a folder that goes with that."""
+    if folder := os.environ.get(SCRATCH):
+        with suppress(OSError):
+            os.makedirs(folder, 0o700, exist_ok=True)
+            return {"TMPDIR": folder}
+    return {}
+
+
 def call_stack(failure: dict[str, Any]) -> str:
     lines = ["R's call stack (most recent call last):"]
     for call, place in zip(failure["calls"], failure["places"], strict=True):
@@ -191,7 +200,8 @@ def _sought(path: str) -> None:
 # Python's own calls are watched, so doing here what R is about to do is a way to report it.
 _REPORTS: dict[str, Callable[[str], object]] = {
     "read": watching.note_file,
-    "written": lambda path: watching.note_file(path, written=True),
+    "written": lambda path: watching.note_file(path, os.O_WRONLY),
+    "updated": lambda path: watching.note_file(path, os.O_RDWR | os.O_CREAT),
     "sought": _sought,
     "listed": os.listdir,
     "walked": lambda path: list(os.walk(path)),

@@ -109,9 +109,14 @@ load_plugin <- function(request) {
   lines <- strsplit(text, "\n", fixed = TRUE)[[1L]]
   code <- parse(text = lines, srcfile = srcfilecopy(file, lines), encoding = "UTF-8")
   before <- session_state()
+  if (length(library <- renv_library(folder))) {
+    .libPaths(c(library, .libPaths()))
+    options(simstudy.renv = TRUE) # which counts for every part's identity
+  }
   suppressPackageStartupMessages(enter_plugin(code, globalenv()))
   refuse_shared_loop_variable()
   identify_parts(code, before, folder)
+  remember_session()
   lapply(parts, function(part) {
     c(
       part[c("kind", "name", "place", "keywords", "identity")],

@@ -113,6 +113,7 @@ call_part <- function(request) {
     current_call <<- as.call(c(as.name(names(part$home)), symbols))
   }
   trespass <<- NULL
+  restore_session()
   .GlobalEnv$.Random.seed <- request[[4L]]
   value <- enter_plugin(current_call, list2env(arguments, NULL, part$home, FALSE, 0L))
   if (!is.null(trespass)) refuse_trespass(trespass)
@@ -138,9 +139,6 @@ prepare_session <- function() {
   }
   Sys.setlocale("LC_COLLATE", "C")
   options(keep.source = TRUE)
-  # A process that is killed cannot tidy up, so it has a temporary folder only if it asks for one.
-  unlink(tempdir(), recursive = TRUE)
-  replace_in_base("tempdir", function(check = TRUE) .Internal(tempdir(TRUE)))
   for (name in c("q", "quit")) replace_in_base(name, function(...) stop("quit() was called"))
   connections <- getAllConnections
   replace_in_base("getAllConnections", function() setdiff(connections(), c(input, output)))
@@ -180,6 +178,7 @@ serve <- function(requests, replies) {
   output <<- file(replies, "wb", raw = TRUE)
   prepare_session()
   watch_base()
+  watch_session()
   # Setting up the handlers costs more than a quick plugin does, so they last until a call fails.
   suspendInterrupts(while (tryCatch(
     withCallingHandlers(

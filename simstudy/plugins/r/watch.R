@@ -5,7 +5,8 @@
 OPENERS <- c("file", "gzfile", "bzfile", "xzfile", "unz")
 # Packages that read in C, such as data.table and readxl, first ask one of these about the path.
 ENQUIRIES <- c(
-  "file.exists", "dir.exists", "file.info", "normalizePath", "setwd", "dyn.load", "file.copy"
+  "file.exists", "dir.exists", "file.info", "normalizePath", "setwd", "dyn.load", "file.copy",
+  "readRenviron"
 )
 
 usual_libraries <- .libPaths()
@@ -55,8 +56,9 @@ watch <- function(names, wrapper) {
 
 watch_base <- function() {
   watch(OPENERS, function(description = "", ...) {
-    writes <- any(grepl("^[wa][bt+]*$", Filter(is.character, list(...))))
-    tell(if (writes) "written" else "read", users_paths(description))
+    has_mode <- function(pattern) any(grepl(pattern, Filter(is.character, list(...))))
+    kind <- if (has_mode("^(w[bt+]*|a[bt]?)$")) "written" else if (has_mode("^a[bt+]*$")) "updated"
+    tell(if (is.null(kind)) "read" else kind, users_paths(description))
     original(description, ...)
   })
   watch(ENQUIRIES, function(...) {

@@ -17,7 +17,8 @@ class Mirror:
     """The coordinator's /a/b is at `root`/a/b."""
 
     def __init__(self, root: str, fetch: Fetch) -> None:
-        Path(root).mkdir(mode=0o700, exist_ok=True)
+        for folder in (Path(root).parent, Path(root)):
+            folder.mkdir(mode=0o700, exist_ok=True)
         self.root, self._fetch = os.path.realpath(root), fetch
         self._entries: dict[str, list[str]] = {self.root: []}  # of all that has been asked for
         self._lock = threading.RLock()

@@ -13,6 +13,7 @@ from simstudy.core.catalogue import StudyCode
 from simstudy.core.errors import IncompleteError, InputError
 from simstudy.plugins import applied
 from simstudy.plugins.identity.inputs import FILE, Input, as_it_is, folder_of, is_users_file
+from simstudy.plugins.identity.source import Setting
 from simstudy.plugins.identity.watching import Watcher
 from simstudy.plugins.shipping import pickling
 from simstudy.plugins.shipping.mirror import Fetch, Mirror
@@ -28,15 +29,19 @@ class _Surroundings(NamedTuple):
     sources: list[Input]
 
 
-def pack(code: StudyCode, known: Mapping[str, Sequence[Input]] | None = None) -> bytes:
-    """`known` has the files that each part is already known to read."""
+def pack(
+    code: StudyCode,
+    known: Mapping[str, Sequence[Input]] | None = None,
+    settings: Mapping[str, Sequence[Setting]] | None = None,
+) -> bytes:
+    """With the files that each part is already `known` to read, and its files' `settings`."""
     plugins = code.plugins
     try:
-        packed = pickling.dumps(code, plugins)
+        packed = pickling.dumps((code, settings or {}), plugins)
     except Exception:
         for part in plugins:
             try:
-                pickling.dumps(part, plugins)
+                pickling.dumps((part, (settings or {}).get(part.identifier)), plugins)
             except Exception as error:
                 raise InputError(
                     f"{part.location}: {part.identifier} cannot be sent to workers: {error}. "
@@ -61,7 +66,7 @@ def unpack(shipment: bytes, root: str, fetch: Fetch) -> tuple[StudyCode, Watcher
     are copied to `root` with `fetch`."""
     there, packed, callees = pickle.loads(shipment)
     if there is None:
-        return pickling.loads(packed, ""), None
+        return pickling.loads(packed, "")[0], None
     mirror = None if _is_shared(there) else Mirror(root, fetch)
     root = mirror.root if mirror else ""
     applied.unpack(callees, root)
@@ -78,7 +83,7 @@ def unpack(shipment: bytes, root: str, fetch: Fetch) -> tuple[StudyCode, Watcher
     search_path = list(sys.path)
     sys.path.extend(filter(is_users_file, folders.values()))  # for compiled modules
     try:
-        code: StudyCode = pickling.loads(packed, root)
+        code, settings = pickling.loads(packed, root)
     except Exception as error:
         raise IncompleteError(
             f"a worker cannot load the study's plugins: {type(error).__name__}: {error}. "
@@ -87,7 +92,7 @@ def unpack(shipment: bytes, root: str, fetch: Fetch) -> tuple[StudyCode, Watcher
     finally:
         sys.path[:] = search_path
     known = {name: [here(one.name) for one in files] for name, files in there.known.items()}
-    (watcher := Watcher(folders, known, mirror)).install()
+    (watcher := Watcher(folders, known, settings, mirror)).install()
     return code, watcher
 
 

@@ -118,6 +118,7 @@ class Dispatcher(ExitStack):
         """Unless a plugin in the bundle may have read other files than its key stands for."""
         identities = self._plan.identities
         identities.save()
+        identities.notice_edits()
         if identities.conflicts.keys() <= banned:
             for task, result in zip(bundle, results, strict=True):
                 self._work.finish(task, result)

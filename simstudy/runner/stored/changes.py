@@ -10,9 +10,12 @@ import numpy as np
 
 from simstudy.core.catalogue import Part
 from simstudy.core.errors import listing
+from simstudy.io.files import read_json, writing
 from simstudy.io.messages import argument
+from simstudy.io.workspace import StudyPaths
 from simstudy.results.folder import read_manifest
 from simstudy.runner.plan import Plan
+from simstudy.runner.stored import identities, worst_cases
 from simstudy.runner.stored.blocks import StoredWork
 from simstudy.runner.stored.identities import Identities
 from simstudy.runner.stored.state import read_status
@@ -36,6 +39,7 @@ def why_computed_again(work: StoredWork) -> list[str]:
             reason = "; ".join(_changes(plan.identities, name, parts))
         else:
             reason = refused.get(name, "")
+        reason = reason or work.corrections.get(name, "")
         if reason:
             is_model = parts[0].kind == "model"
             names.setdefault(reason, []).append(f"all methods on the {name}" if is_model else name)
@@ -45,21 +49,21 @@ def why_computed_again(work: StoredWork) -> list[str]:
     ]
 
 
-def _changes(identities: Identities, name: str, parts: Sequence[Part]) -> Iterator[str]:
-    before, now = identities.last_run[name], identities.this_run[name]
+def _changes(known: Identities, name: str, parts: Sequence[Part]) -> Iterator[str]:
+    before, now = known.last_run[name], known.this_run[name]
     for setting in dict.fromkeys([*before["settings"], *now["settings"]]):
         if before["settings"].get(setting) != now["settings"].get(setting):
             yield f"of a change to {setting}"
     for part, old, new in zip(parts, before["parts"], now["parts"], strict=False):
         if old["key"] != new["key"]:
-            yield _change(identities, part, old, new)
+            yield _change(known, part, old, new)
 
 
-def _change(identities: Identities, part: Part, old: dict[str, Any], new: dict[str, Any]) -> str:
+def _change(known: Identities, part: Part, old: dict[str, Any], new: dict[str, Any]) -> str:
     if old["version"] != new["version"]:
         return f"{part.identifier} has gone from version {old['version']} to {new['version']}"
     if old["code"] == new["code"]:
-        changed = identities.changes_since(part, old["key"])
+        changed = known.changes_since(part, old["key"])
         verb = "have" if len(changed) > 1 else "has"
         return f"{listing(changed, most=MOST_NAMED)} {verb} changed"
     if part.builtin or old["options"] != new["options"]:
@@ -109,3 +113,16 @@ def _plugins_left_out(old: dict[str, Any], saved: dict[str, Any], plan: Plan) ->
     files = [paths.get(n, n) for n in old["extra_plugins"] if n not in plan.study.extra_plugins]
     given = [f"the function {name} as a plugin" for name in saved.get("functions", ())]
     return [argument("plugins", files)] if files else given[:1]
+
+
+def set_aside_damaged(paths: StudyPaths) -> Iterator[str]:
+    """Says what is lost with each of the store's own files that cannot be read."""
+    losses = {
+        worst_cases.FILE: "What stress had found is lost: run `simstudy stress` again",
+        identities.FILE_NAME: "The work of plugins will be done again",
+    }
+    for name, loss in losses.items():
+        if (file := paths.jobs / name).exists() and read_json(file) is None:
+            with writing(paths.jobs):
+                file.replace(file.with_suffix(".damaged"))
+            yield f"{file} is damaged. {loss}."

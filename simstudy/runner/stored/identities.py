@@ -18,6 +18,7 @@ from simstudy.core.catalogue import Part
 from simstudy.core.version import STORE_FORMAT
 from simstudy.io.files import check_format, read_json, write_json, writing
 from simstudy.io.messages import say
+from simstudy.plugins import applied
 from simstudy.plugins.identity import inputs
 from simstudy.plugins.identity.fingerprint import changed_options, identify
 from simstudy.plugins.identity.inputs import (
@@ -29,6 +30,7 @@ from simstudy.plugins.identity.inputs import (
     PluginFolder,
     as_it_is,
 )
+from simstudy.plugins.identity.source import Setting
 from simstudy.plugins.identity.watching import Observed
 
 FILE_NAME = "identities.json"
@@ -89,12 +91,16 @@ class _Plugin:
 
     def changes(self, edition: Edition) -> list[str]:
         """What is no longer as an edition found it."""
-        changed = []
-        for (kind, name), entry in edition.inputs.items():
-            states = {as_it_is(kind, p).state for p in {self.path(name), entry.path} - {""}}
-            if (states - {ABSENT} or {ABSENT}) != {entry.state}:
-                changed.append(_label(kind, name))
-        return changed
+        return [_label(*key) for key, entry in edition.inputs.items() if self._differs(key, entry)]
+
+    def edited_files(self) -> list[str]:
+        files = (item for item in self.edition.inputs.items() if item[0][0] == FILE)
+        return [self.path(key[1]) for key, entry in files if self._differs(key, entry)]
+
+    def _differs(self, key: tuple[str, str], entry: _Entry) -> bool:
+        kind, name = key
+        states = {as_it_is(kind, path).state for path in {self.path(name), entry.path} - {""}}
+        return (states - {ABSENT} or {ABSENT}) != {entry.state}
 
     def add(self, one: Input) -> str | None:
         """Take in what a worker has used. Says what is wrong if it is not what we have here."""
@@ -153,6 +159,21 @@ class Identities:
     def edition(self, part: Part) -> Edition:
         return self._plugins[id(part)].edition
 
+    def applied_by(self, parts: Iterable[Part]) -> set[str]:
+        """The names of the methods that these parts may have called through `simstudy.apply`."""
+        plugins = (self._plugins[id(part)] for part in parts if not part.builtin)
+        labels = {
+            name.removeprefix(applied.HIDDEN)
+            for plugin in plugins
+            for kind, name in plugin.edition.inputs
+            if kind == applied.KIND
+        }
+        firsts = {label for label in labels if not label.startswith("+")}
+        return firsts | {first + rule for first in firsts for rule in labels - firsts}
+
+    def settings(self) -> dict[str, tuple[Setting, ...]]:
+        return {p.part.identifier: p.identity.settings for p in self._plugins.values()}
+
     def key(self, part: Part) -> str:
         """What stands for a part in the keys of stored work."""
         return self.code(part) if part.builtin else self.edition(part).name
@@ -197,6 +218,13 @@ class Identities:
                 own = plugin.part.identifier == identifier
                 if (own or one.kind != UNSEEN) and (conflict := plugin.add(one)):
                     self.conflicts.setdefault(plugin.part.identifier, conflict)
+
+    def notice_edits(self) -> None:
+        """Workers tell of a file only when they first open it, and not at all if it is declared."""
+        for plugin in self._plugins.values():
+            for path in plugin.edited_files():
+                conflict = f"read {path}, which has changed during the run"
+                self.conflicts.setdefault(plugin.part.identifier, conflict)
 
     def _sharing_with(self, identifier: str) -> list[_Plugin]:
         """A part, and those that could have from it what it has read, as through a cache."""

@@ -36,6 +36,8 @@ class MeasuredWork:
             keys = np.array([figures_key(plan.code, *place) for place in np.ndindex(shape[1:])])
             job, place = places_in(plan.keys, index.configuration), places_in(keys, index.method)
             serves = (job >= 0) & (place >= 0) & (index.replicates == plan.study.replicates)
+            is_older = np.isnan(index.data)  # see `corrected`
+            serves &= ~(is_older & plan.partly[job, place // shape[2]])
             self._rows.reshape(len(due), -1)[job[serves], place[serves]] = np.flatnonzero(serves)
         self._rows[~due] = -1
         self.missing: Array = due[:, :, None] & (self._rows < 0)

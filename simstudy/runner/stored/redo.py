@@ -10,7 +10,8 @@ import numpy as np
 import pyarrow.compute as pc
 
 from simstudy.core.data import Array
-from simstudy.core.errors import IncompleteError, listing
+from simstudy.core.errors import IncompleteError, SimstudyError, listing
+from simstudy.io.files import read_json, write_json, writing
 from simstudy.io.messages import argument, chosen_names, counted
 from simstudy.runner.check import describe_problem, try_plugins
 from simstudy.runner.plan import Plan
@@ -18,6 +19,8 @@ from simstudy.runner.stored.blocks import FIRST_BLOCK, StoredWork
 from simstudy.runner.stored.worst_cases import WorstCases
 from simstudy.store.parts import Index, Store
 from simstudy.store.side_stores import estimates_store, figures_store
+
+PENDING = "recompute.json"  # the methods whose work is yet to be dropped
 
 
 @dataclass(frozen=True)
@@ -31,13 +34,52 @@ class Redo:
         return bool(self.recompute or self.retry_failed)
 
     def methods(self, plan: Plan) -> list[str]:
-        """Those that are named, with the variants of them and the intervals that follow them."""
+        """Those that are named, with the variants of them, the intervals that follow them, and the
+        plugins that apply any of them."""
+        if not self.recompute:
+            return []
         methods = plan.code.methods
-        names = [method.name for method in methods]
-        picked = set(
-            chosen_names(names, self.recompute, "is in this study") if self.recompute else ()
-        )
-        return [m.name for m in methods if picked & {m.name, m.parts[0].name, m.parts[0].stream}]
+        applied = {m.name: plan.identities.applied_by(m.parts) for m in methods}
+        names = [*applied, *sorted({n for own in applied.values() for n in own} - applied.keys())]
+        picked = set(chosen_names(names, self.recompute, "is in this study"))
+        direct = [m for m in methods if picked & {m.name, m.parts[0].name, m.parts[0].stream}]
+        return [m.name for m in methods if m in direct or picked & applied[m.name]]
+
+
+def discard_as_asked(redo: Redo, plan: Plan, store: Store, tell: Callable[[str], None]) -> None:
+    """With what an interrupted run was to drop. The caller holds the study's lock."""
+    before = _pending(plan)
+    if not (redo or before):
+        return
+    _remember(plan, [*before, *redo.methods(plan)])
+    try:
+        discard = Discard(redo, StoredWork(plan, store))
+    except SimstudyError:
+        _remember(plan, before)
+        raise
+    discard.commit(tell)
+
+
+def _pending(plan: Plan) -> list[str]:
+    return list((read_json(plan.study.paths.jobs / PENDING) or {}).get("methods", ()))
+
+
+def _remember(plan: Plan, methods: list[str]) -> None:
+    file = plan.study.paths.jobs / PENDING
+    with writing(file.parent):
+        if methods:
+            write_json(file, {"methods": methods})
+        else:
+            file.unlink(missing_ok=True)
+
+
+def drop_jobs(work: StoredWork, jobs: Array) -> None:
+    """All that is stored of the jobs that a mask picks. What follows from the sums goes first."""
+    plan = work.plan
+    WorstCases(plan).forget(range(len(plan.code.methods)), jobs)
+    for store in (figures_store(plan.study.paths.jobs), estimates_store(plan.study.paths.jobs)):
+        _drop(store, index := store.index(), np.isin(index.configuration, plan.keys[jobs]))
+    _drop(work.store, work.index, np.isin(work.index.configuration, plan.keys[jobs]))
 
 
 class Discard:
@@ -50,7 +92,8 @@ class Discard:
     def __init__(self, redo: Redo, work: StoredWork) -> None:
         plan, store = work.plan, work.store
         self._redo, self._plan, self._store, self._index = redo, plan, store, work.index
-        self._again, self._failed = redo.methods(plan), set[tuple[int, str]]()
+        self._again = list(dict.fromkeys([*_pending(plan), *redo.methods(plan)]))
+        self._failed = set[tuple[int, str]]()
         self._doomed = self._is_recomputed(_names(store, self._index))
         if redo.retry_failed:
             self._doomed |= self._with_failures()
@@ -82,6 +125,7 @@ class Discard:
 
     def commit(self, tell: Callable[[str], None]) -> None:
         """What follows from the sums goes first, so that an interruption leaves nothing stale."""
+        _remember(self._plan, self._again)
         if self._redo.retry_failed:
             which = listing(sorted({name for _, name in self._failed}), most=8)
             tell(
@@ -103,6 +147,7 @@ class Discard:
             retried = np.array([cell in failed for cell in cells], dtype=bool)
             _drop(store, index, self._is_recomputed(names) | retried)
         _drop(self._store, self._index, self._doomed)
+        _remember(self._plan, [])
 
 
 def _names(store: Store, index: Index) -> list[str]:

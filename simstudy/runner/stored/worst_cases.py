@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from simstudy.core import streams
+from simstudy.core.formula import Formula
+from simstudy.design.hypotheses import is_true
 from simstudy.design.scenario import Scenario
 from simstudy.design.search_space import SearchSpace, search_spaces
 from simstudy.execution.search import REVISION, Search, WorstCase
 from simstudy.io.files import read_json, write_json, writing
 from simstudy.results import tables
 from simstudy.runner.plan import Plan, configurations_table
+from simstudy.runner.stored.blocks import misjudged_ties
 
 FILE = "stress.json"
 
@@ -52,9 +55,28 @@ class WorstCases:
     def _claim(self, search: Search) -> dict[str, Any]:
         return {"estimand": search.estimand, "level": self._plan.study.levels[search.level]}
 
+    def _null(self, estimand: str) -> Formula | None:
+        nulls = (part.null for method in self._plan.code.methods for part in method.parts)
+        return next((null[estimand] for null in nulls if estimand in null), None)
+
+    def _current(self, cell: GridCell, method: int) -> Iterator[dict[str, Any]]:
+        """A test's finding holds for the hypothesis under which it was searched for. An older one
+        does not name it, and stands if the hypothesis is true at its point."""
+        for entry in self._entries.get(self._key(cell, method), ()):
+            null, model = self._null(entry["estimand"]), cell.scenario.model
+            if entry["measure"] == "coverage":
+                yield entry
+            elif "null" in entry:
+                if entry["null"] == (null and str(null)):
+                    yield entry
+            elif not misjudged_ties(self._plan.code.methods[method], [entry["level"]]):
+                point = cell.space.configuration(model, entry["point"], 0)
+                if null is None or is_true(null, point, model):
+                    yield entry
+
     def get(self, cell: GridCell, search: Search) -> dict[str, Any] | None:
         wanted = self._claim(search) | {"budget": search.budget}
-        entries = self._entries.get(self._key(cell, search.method), ())
+        entries = self._current(cell, search.method)
         return next((entry for entry in entries if wanted.items() <= entry.items()), None)
 
     def put(self, cell: GridCell, search: Search, found: WorstCase) -> None:
@@ -62,15 +84,18 @@ class WorstCases:
         key, claim = self._key(cell, search.method), self._claim(search)
         others = [e for e in self._entries.get(key, ()) if not claim.items() <= e.items()]
         entry = claim | {"measure": search.measure, "budget": search.budget} | found._asdict()
+        entry["null"] = self._null(search.estimand) and str(self._null(search.estimand))
         self._entries[key] = sorted([*others, entry], key=lambda e: (e["estimand"], e["level"]))
         with writing(self._file.parent):
             write_json(self._file, self._entries)
 
-    def forget(self, methods: list[int]) -> None:
-        """For methods that are to be computed again. The caller holds the study's lock."""
+    def forget(self, methods: Iterable[int], jobs: np.ndarray | None = None) -> None:
+        """For methods that are to be computed again, everywhere or in the cells of the jobs that a
+        mask picks. The caller holds the study's lock."""
         if self._entries:
             for cell, method in itertools.product(cells_of(self._plan), methods):
-                self._entries.pop(self._key(cell, method), None)
+                if jobs is None or jobs[cell.jobs].any():
+                    self._entries.pop(self._key(cell, method), None)
             with writing(self._file.parent):
                 write_json(self._file, self._entries)
 
@@ -79,7 +104,7 @@ class WorstCases:
         plan, figures, places = self._plan, [], []
         for cell in cells_of(plan) if self._entries else ():
             for place, method in enumerate(plan.code.methods):
-                for entry in self._entries.get(self._key(cell, place), ()):
+                for entry in self._current(cell, place):
                     claim = (entry[name] for name in ("estimand", "level", "measure"))
                     figures.append(
                         [method.name, *claim, *figure_of(entry), entry["n"], entry["failed"]]
