@@ -111,26 +111,33 @@ def _varies(replicates: Array | None) -> bool:
 def try_model(code: StudyCode, configuration: Configuration, monitor: Monitor) -> str | None:
     """Refuse a model whose replicates are all one. Gives a remark if its randomness is amiss."""
     model = code.models[configuration.model]
-
-    def estimates(block: int, count: int) -> Array:
-        return sample_of(code, configuration, block, slice(count), monitor, count).data.y
-
-    def is_one_data_set(count: int) -> bool:
-        sample = sample_of(code, configuration, 0, slice(count), monitor, count)
-        repeats = not _varies(sample.data.y) or np.array_equal(sample.data.y, estimates(1, count))
-        return repeats and not sample.unusable.all()
-
-    mend = f"Remove any seed that it sets. {_randomness(model)}"
-    if is_one_data_set(2) and is_one_data_set(MOST_REPLICATES):
-        raise ContractError(
-            f"{model.location}: {model.identifier} gives the same data again and again in "
-            f"{configuration.label}, so that its replicates would tell nothing. {mend}"
-        )
-    if not np.array_equal(estimates(0, 2), estimates(0, 2)):
+    if _is_one_data_set(code, configuration, monitor):
+        fault = _one_data_set(model, configuration)
+        raise ContractError(f"{model.location}: {model.identifier} {fault}")
+    first, again = (sample_of(code, configuration, 0, slice(2), monitor, 2) for _ in range(2))
+    if not np.array_equal(first.data.y, again.data.y):
         return _unrepeatable(model)
     with monitor.running(model):
         is_fixed = all(without_own_noise(model, configuration, n) for n in (2, MOST_REPLICATES))
-    return f"adds no randomness to what the study file draws. {mend}" if is_fixed else None
+    remark = "adds no randomness to what the study file draws. Remove any seed that it sets."
+    return f"{remark} {_randomness(model)}" if is_fixed else None
+
+
+def _is_one_data_set(code: StudyCode, configuration: Configuration, monitor: Monitor) -> bool:
+    for count in (2, MOST_REPLICATES):  # few events may give a few equal replicates
+        one, other = (
+            sample_of(code, configuration, b, slice(count), monitor, count) for b in (0, 1)
+        )
+        if one.unusable.all() or (_varies(one.data.y) and (one.data.y != other.data.y).any()):
+            return False
+    return True
+
+
+def _one_data_set(model: Part, configuration: Configuration) -> str:
+    return (
+        f"gives the same data again and again in {configuration.label}, so that its replicates "
+        f"would tell nothing. Remove any seed that it sets. {_randomness(model)}"
+    )
 
 
 def _randomness(part: Part) -> str:
@@ -240,6 +247,8 @@ def examine_model(code: StudyCode, configuration: Configuration, monitor: Monito
     found = Findings(seconds=(time.perf_counter() - began) / REPLICATES)
     if not _agree(samples[0], samples[1], 0):
         found.faults.append(_unrepeatable(code.models[configuration.model]))
+    elif _is_one_data_set(code, configuration, monitor):
+        found.faults.append(_one_data_set(code.models[configuration.model], configuration))
     elif remark := try_model(code, configuration, monitor):
         found.remarks.append(remark)
     if count := int(sample.unusable.sum()):

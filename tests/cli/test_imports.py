@@ -16,6 +16,9 @@ LARGE = {"distributed", "matplotlib", "scipy.optimize", "scipy.stats"}
     ],
 )
 def test_quick_commands_import_little(tmp_path, arguments, unwanted):
+    command(tmp_path, *arguments)  # only the first run makes a hypercube
+    if arguments[0] == "run":
+        arguments = [*arguments, "--recompute", "dl"]
     log = command(tmp_path, *arguments, PYTHONPROFILEIMPORTTIME="1").stderr
     imported = {line.rpartition("|")[2].strip() for line in log.splitlines()}
     assert "numpy" in imported and not imported & (LARGE | unwanted)

@@ -132,7 +132,7 @@ def test_check_finds_each_breach_of_the_contract(tmp_path):
 
     @simstudy.heterogeneity("unseeded")
     def unseeded(data):
-        return np.random.uniform()
+        return np.random.default_rng().uniform()
 
     @simstudy.heterogeneity("mixes", batched=True)
     def mixes(data):

@@ -37,6 +37,10 @@ def test_a_later_job_loads_what_an_earlier_one_compiled(tmp_path, monkeypatch):
     assert (compilations("first"), compilations("second")) == (2, 0)
     next(tmp_path.glob("home/*/*.nbc")).write_bytes(b"damaged")
     assert (compilations("third"), compilations("fourth")) == (1, 0)
+    file = next(tmp_path.glob("home/*/*.nbc"))  # zeros in the machine code would still load
+    content = file.read_bytes()
+    file.write_bytes(content[:1024] + bytes(512) + content[1536:])
+    assert (compilations("fifth"), compilations("sixth")) == (1, 0)
 
 
 KERNEL = """

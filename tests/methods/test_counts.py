@@ -117,7 +117,7 @@ def test_exactly_the_infinite_odds_ratios_fail(method, sparse):
 )
 def test_no_events_at_all_is_a_failure(method, measure):
     found = outcome(method, trials(measure, [0, 0, 0], 10, 0, 12))
-    assert "no answer" in found.errors[0].message and not found.warnings
+    assert "no trial has an event" in found.errors[0].message and not found.warnings
 
 
 @pytest.mark.parametrize("events_c", [[2, 3, 4, 1], [2, 3, 0, 0]])

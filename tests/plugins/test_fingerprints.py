@@ -37,6 +37,7 @@ CASES = {
         "t.f()",
         {},
     ),
+    "annotated class": ("class C:\n    a: float = EDITED", "C.a", {}),
     "data class": ("@dataclasses.dataclass\nclass C:\n    a: float = EDITED", "C().a", {}),
     "class made by a call": (
         "C = dataclasses.make_dataclass('C', [('a', float, EDITED)])",

@@ -32,6 +32,7 @@ def some_records(number):
             issues='[["error", "no", "", 1, 0]]' * (row % 2),
             batches=rng.bytes(row),
             seconds=rng.uniform(),
+            data=rng.normal(),
         )
         for row in range(rng.integers(1, 14))
     ]
