@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from simstudy.report.advice.answers import answers_table
 from simstudy.report.published import comparison
 from simstudy.report.tables.formats import formatted
 from simstudy.report.tables.measures import make_table
@@ -79,6 +80,16 @@ class Results:
         what the tolerance allows. An undecided verdict has its `reason` and `more_replicates`.
         """
         return self._view.verdicts.drop(columns="row")
+
+    @functools.cached_property
+    def answers(self) -> pd.DataFrame:
+        """A row for each estimand and level, with the `sentence` of the report and the terminal.
+
+        `method` is the best one that holds, or null. It is `confirmed` if it holds with an error
+        rate of 5% although it was picked from many, and only then does the sentence say "use". An
+        estimand without intervals or tests has one row, without a level, on the lowest MSE.
+        """
+        return answers_table(self._typeset_view)
 
     @functools.cached_property
     def stress(self) -> pd.DataFrame:

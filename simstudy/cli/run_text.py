@@ -7,6 +7,7 @@ import shlex
 import sys
 import textwrap
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,12 @@ from simstudy.core.limits import MAX_WORKERS, checked_count
 from simstudy.io.messages import counted, duration, say
 from simstudy.io.processes import available_cores
 from simstudy.io.workspace import StudyPaths, study_files
+from simstudy.report.advice.answers import main_answers
+from simstudy.report.advice.phrases import open_verdicts, tally
+from simstudy.report.advice.wording import plain
+from simstudy.report.averages import fallen_back
+from simstudy.report.view import View
+from simstudy.results.stored import StoredResults
 from simstudy.runner.check import describe_problem, seconds_of_work, try_plugins
 from simstudy.runner.plan import Plan
 from simstudy.runner.run import Summary
@@ -39,7 +46,7 @@ def command_for(paths: StudyPaths, verb: str, *arguments: object) -> str:
 
 
 def conclude(summary: Summary, report: bool) -> None:
-    """Print what a run did, and write its report if that is wanted."""
+    """Print what a run did, write its report if that is wanted, and end with its answers."""
     plan, paths = summary.plan, summary.plan.study.paths
     size = f"{counted(len(plan.job_of), 'job')}, {counted(int(plan.runs.sum()), 'method')}"
     print(f"{paths.name}: {size}, {counted(plan.study.replicates, 'replicate')}.")
@@ -49,37 +56,42 @@ def conclude(summary: Summary, report: bool) -> None:
         print(f"Added {counted(summary.measured, 'measure')} in {duration(summary.seconds)}.")
     elif not summary.settled:
         print("Nothing to compute: all the work was stored.")
+    view = View(StoredResults(paths.results), typeset=True)
     if summary.settled is not None:
-        _show_settled(summary)
-    for line in _failures(plan):
+        _show_settled(summary, view)
+    for line in (*_failures(plan), *_fallbacks(view)):
         print(line)
     print(f"Results: {paths.results}", flush=True)
     if report:
         from simstudy.report.page.build import write_report
-        from simstudy.results.stored import StoredResults
 
-        print(f"Report: {write_report(StoredResults(paths.results))}")
+        print(f"Report: {write_report(view.stored)}", flush=True)
     elif summary.report_removed:
         again = command_for(paths, "report")
         say(f"The report was of the earlier results, and was removed. For a new one: {again}")
     elif not summary.problems:
         say(f"For tables and figures: {command_for(paths, 'report')}")
+    for at, answer in enumerate(main_answers(view)):
+        cautions = plain(view, answer.cautions * (not at), " ")
+        lines = plain(view, answer.claims), cautions, plain(view, answer.own)
+        print("", *filter(None, lines), sep="\n", flush=True)
     if summary.problems:
         raise IncompleteError("\n".join(summary.problems))
 
 
-def _show_settled(summary: Summary) -> None:
-    from simstudy.report.advice.wording import open_verdicts, tally
-    from simstudy.report.view import View
-    from simstudy.results.stored import StoredResults
-
+def _show_settled(summary: Summary, view: View) -> None:
     if summary.settled:
         print(f"Settling took {counted(summary.settled, 'further fit')}.")
-    view = View(StoredResults(summary.plan.study.paths.results))
     lines = open_verdicts(view, view.verdicts)
     print("\n  ".join([tally(view.verdicts), *lines[:MOST_OPEN_VERDICTS]]))
     if lines[MOST_OPEN_VERDICTS:]:
         print("  The others are in the report, and in results.verdicts.")
+
+
+def _fallbacks(view: View) -> Iterator[str]:
+    for method, (fallback, share) in fallen_back(view).items():
+        if share:
+            yield f"{method} fell back on {fallback} in {100 * share:.2g}% of its replicates."
 
 
 def _failures(plan: Plan) -> list[str]:

@@ -32,7 +32,9 @@ def _findings(stressed: Stressed) -> str:
         claim = f"{method} for {entry['estimand']} at {percent(entry['level'])}"
         value, mcse = figure_of(entry)
         if value is None or mcse is None:
-            paragraphs.append(f'# {claim} never answered in "{cell.scenario.name}".\n')
+            paragraphs.append(
+                f'# {claim} applies nowhere that was tried in "{cell.scenario.name}".\n'
+            )
             continue
         peers = [
             f
@@ -41,11 +43,9 @@ def _findings(stressed: Stressed) -> str:
         ]
         floor, is_test = rule.floor(entry["level"]), entry["measure"] != "coverage"
         words = f"{'size' if is_test else 'coverage'} {with_error(value, mcse).text}"
-        words += (
-            f" in {entry['n']:,} fresh replicates"
-            + f", beside {entry['failed']:,} failures" * bool(entry["failed"])
-        )
-        if refutes(entry["hits"], entry["n"], floor, len(peers)):
+        words += f" in {(tried := entry['n'] + entry['failed']):,} fresh replicates"
+        words += f", with {entry['failed']:,} failures counted against it" * bool(entry["failed"])
+        if refutes(entry["hits"], tried, floor, len(peers)):
             words += f". That is beyond the limit of {1 - floor if is_test else floor:.6g}"
         scenario = as_scenario(cell.scenario, cell.space, entry["point"], f"worst-{number}")
         heading = f'# {claim}, in "{cell.scenario.name}":\n# {words}.\n'

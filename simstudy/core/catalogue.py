@@ -85,10 +85,15 @@ class Method:
 
     name: str
     parts: tuple[Part, ...]
+    fallback: Method | None = None  # whose answer stands in where this one fails
+
+    @property
+    def all_parts(self) -> tuple[Part, ...]:
+        return self.parts + (self.fallback.all_parts if self.fallback else ())
 
     @property
     def builtin(self) -> bool:
-        return all(part.builtin for part in self.parts)
+        return all(part.builtin for part in self.all_parts)
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -108,7 +113,8 @@ class Method:
     @property
     def resumable(self) -> bool:
         """Whether a block may be done in pieces: a user's batched function sees whole blocks."""
-        return not self.builtin and all(part.builtin or not part.batched for part in self.parts)
+        is_single = all(part.builtin or not part.batched for part in self.parts)
+        return not self.builtin and is_single and self.fallback is None
 
 
 class Catalogue:
@@ -119,6 +125,7 @@ class Catalogue:
         self._built_in: dict[str, Part] = {}
         self._own: dict[str, Part] = {}  # plugins, and variants of one part
         self._variants: dict[str, Method] = {}
+        self._fallbacks: dict[str, Method] = {}  # of the variants that have one
         for part in parts:
             self.add(part)
 
@@ -169,7 +176,21 @@ class Catalogue:
             for estimator in estimators
         ]
         methods += [Method(part.name, (part,)) for part in self._of_kind("method")]
-        return {method.name: method for method in methods} | self._variants
+        return {m.name: self._with_fallback(m) for m in (*methods, *self._variants.values())}
+
+    def _with_fallback(self, method: Method) -> Method:
+        """The rule that follows an estimator follows its fallback too."""
+        if method.name in self._fallbacks:
+            return replace(method, fallback=self._fallbacks[method.name])
+        if method.name in self._variants or method.parts[0].name not in self._fallbacks:
+            return method
+
+        def followed(first: Method, rule: Part) -> Method:
+            further = first.fallback and followed(first.fallback, rule)
+            return Method(first.name + rule.label, (*first.parts, rule), further)
+
+        first, rule = method.parts
+        return replace(method, fallback=followed(self._fallbacks[first.name], rule))
 
     def select(self, patterns: Iterable[str]) -> list[Method]:
         """The methods that names or globs pick, in the order asked for."""
@@ -203,13 +224,23 @@ class Catalogue:
         named = (part.name in pattern for part in method.parts if part.slow)
         return method.name in self._variants or all(named)
 
-    def add_variant(self, name: str, base: str, options: Mapping[str, Any]) -> None:
+    def add_variant(
+        self, name: str, base: str, options: Mapping[str, Any], fallback: str | None = None
+    ) -> None:
         """Register a method again under other options. An estimator brings its intervals."""
         methods = self.methods()
         if name in self._variants or f'method "{name}"' in self._own:
             raise InputError(f'the name "{name}" is taken. Choose another.')
-        if base not in methods:
-            raise InputError(f'unknown method "{base}". {suggest_method(base, methods)}')
+        for named in (base, base if fallback is None else fallback):
+            if named not in methods:
+                raise InputError(f'unknown method "{named}". {suggest_method(named, methods)}')
+        if second := methods[fallback] if fallback else methods[base].fallback:
+            if len({one.parts[-1].kind == "heterogeneity" for one in (methods[base], second)}) > 1:
+                raise InputError(
+                    f'"{second.name}" cannot stand in for "{base}": one is an estimator of tau2, '
+                    "and the other is not"
+                )
+            self._fallbacks[name] = second
         known = [option for part in methods[base].parts for option in part.options]
         for option in options:
             if option not in known:
@@ -290,6 +321,6 @@ class StudyCode:
     @property
     def plugins(self) -> list[Part]:
         """The parts that are the user's."""
-        parts = [*self.models.values(), *(p for method in self.methods for p in method.parts)]
+        parts = [*self.models.values(), *(p for method in self.methods for p in method.all_parts)]
         parts += self.measures
         return list({id(part): part for part in parts if not part.builtin}.values())

@@ -9,10 +9,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+import numpy as np
+
 from simstudy.core.errors import InputError, listing
 
 TWO_SIDED = "two-sided"
 ALTERNATIVES = (TWO_SIDED, "less", "greater")
+UNSELECTED = "selection"  # stands for a true value that is zero where every trial is seen
+# A configuration's mark: a hypothesis is true there, true with room to spare, false, or not known.
+TRUE, INSIDE, FALSE, UNKNOWN = "0", "<", "1", "-"
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 _POWERS = {"effect": 1, "slope": 1, "variance": 2, "none": 0}
 
@@ -132,6 +137,7 @@ ESTIMANDS = {
         "hypothesis of funnel-plot symmetry",
         meaning="the hypothesis that small and large trials estimate the same effect",
         shape="any",
+        tested=("symmetry", UNSELECTED),
         incidental=True,
     ),
 }
@@ -180,12 +186,19 @@ def is_one_sided(estimand: str, alternative: str) -> bool:
     return alternative != TWO_SIDED and traits_of(estimand).is_directed
 
 
-def is_null(truth: Any, estimand: str, alternative: str) -> Any:
-    """Where true values belong to the null hypothesis, so that a rejection is an error."""
-    null = null_value(estimand)
-    if not is_one_sided(estimand, alternative):
-        return truth == null
-    return truth >= null if alternative == "less" else truth <= null
+def mark_of(truth: Any, estimand: str, alternative: str) -> str:
+    """Whether true values belong to the null hypothesis, so that a rejection is an error."""
+    gap = np.asarray(truth) - null_value(estimand)
+    if (gap == 0).all():
+        return TRUE
+    is_inside = (gap >= 0 if alternative == "less" else gap <= 0).all()
+    return INSIDE if is_inside and is_one_sided(estimand, alternative) else FALSE
+
+
+def selection_mark(chances: Any) -> str:
+    """For the `selection_chances` of a built-in model with random effects, or None."""
+    is_list = isinstance(chances, tuple | np.ndarray)
+    return TRUE if chances is None or (is_list and min(chances) == 1) else FALSE
 
 
 def one_sided_words(alternative: str) -> str:

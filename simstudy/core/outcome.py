@@ -120,6 +120,7 @@ class Outcome:
     errors: dict[int, Issue] = field(default_factory=dict)
     warnings: dict[int, list[Issue]] = field(default_factory=dict)
     seconds: float = 0.0  # that the method would have taken by itself
+    fell_back: Array | None = None  # for a method with a fallback, the rows that this answered
 
     def fail(self, mask: Array, issue: Issue) -> None:
         for row in np.flatnonzero(mask).tolist():

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +13,22 @@ import numpy as np
 from simstudy.core.catalogue import Method, Part
 from simstudy.core.data import coefficient_names
 from simstudy.core.errors import InputError, about, listing, suggest
+from simstudy.core.estimands import (
+    FALSE,
+    INSIDE,
+    TRUE,
+    UNKNOWN,
+    coefficient_index,
+    mark_of,
+    selection_mark,
+)
 from simstudy.core.formula import Formula
 from simstudy.core.parameters import Configuration, is_drawn
 from simstudy.design.scenario import Scenario, full_values
 from simstudy.models.inputs import has_intercept
+from simstudy.models.selection import SELECTION
 
-TRUE, FALSE, UNKNOWN = "0", "1", "-"  # as for a true value that is zero, is not, or is not there
+_SPREADS = ("tau2", "tau", "i2", "zeta2")
 
 
 def null_marks(
@@ -34,7 +46,9 @@ def null_marks(
             subject = f'{part.location}: {part.identifier}: the null of "{estimand}"'
             with about(subject):
                 marks = "".join(_mark(formula, own) for own in values)
-            if found.setdefault(estimand, marks) != marks:
+            if found.setdefault(estimand, marks).replace(INSIDE, TRUE) != marks.replace(
+                INSIDE, TRUE
+            ):
                 raise InputError(
                     f"{subject} is not that of another test of that name. "
                     "Give each hypothesis an estimand of its own."
@@ -53,7 +67,7 @@ def null_marks(
 
 
 def is_true(null: Formula, configuration: Configuration, model: Part) -> bool:
-    return _mark(null, _values(configuration, model)) == TRUE
+    return _mark(null, _values(configuration, model)) in (TRUE, INSIDE)
 
 
 def _values(configuration: Configuration, model: Part) -> dict[str, Any]:
@@ -72,4 +86,53 @@ def _mark(formula: Formula, values: dict[str, Any]) -> str:
         holds = formula.evaluate(lambda name: values.get(name, math.nan), int(values["k"]))
     except ValueError:
         raise InputError("it combines lists of different lengths") from None
-    return FALSE if (holds == 0).any() else UNKNOWN if np.isnan(holds).any() else TRUE
+    if (holds == 0).any() or np.isnan(holds).any():
+        return FALSE if (holds == 0).any() else UNKNOWN
+    strict = _strict(formula)
+    return INSIDE if strict and _mark(strict, values) == TRUE else TRUE
+
+
+@functools.cache
+def _strict(formula: Formula) -> Formula | None:
+    """A hypothesis such as "tau2 <= 0.1" without its boundary."""
+    text = formula.text.replace("<=", "<").replace(">=", ">")
+    return None if text == formula.text or "==" in text else replace(formula, text=text)
+
+
+def matching_nulls(
+    scenarios: Sequence[Scenario], alternative: str, stated: Mapping[str, Formula]
+) -> list[dict[str, int]]:
+    """For each configuration and hypothesis, the place of the first configuration in which that
+    is just true, and whose other parameters are the same."""
+    described, nulls = list[dict[str, Any]](), dict[Any, int]()
+    for scenario in scenarios:
+        for configuration in scenario.configurations:
+            own, values = {}, _values(configuration, scenario.model)
+            given = (values | dict(configuration.values)).items()  # with the draws
+            others = sorted((k, str(v)) for k, v in given if k not in (*scenario.derived, "beta"))
+            for estimand, (names, mark) in _tested(values, alternative, stated).items():
+                own[estimand] = (
+                    estimand,
+                    configuration.model,
+                    *(o for o in others if o[0] not in names),
+                )
+                if mark == TRUE:
+                    nulls.setdefault(own[estimand], len(described))
+            described.append(own)
+    return [{e: nulls[key] for e, key in own.items() if key in nulls} for own in described]
+
+
+def _tested(
+    values: dict[str, Any], alternative: str, stated: Mapping[str, Formula]
+) -> dict[str, tuple[Collection[str], str]]:
+    """For each hypothesis, the parameters that it is about, and its mark."""
+    found: dict[str, tuple[Collection[str], str]] = {}
+    if slopes := [name for name in values if coefficient_index(name) is not None]:
+        found = {name: ([name], mark_of(values[name], name, alternative)) for name in slopes}
+        found["beta"] = slopes, mark_of([values[name] for name in slopes], "beta", alternative)
+        found["beta_f"] = found[slopes[0]]
+    if spread := [name for name in _SPREADS if name in values]:
+        mark = mark_of(values[spread[0]], "homogeneity", alternative)
+        found |= dict.fromkeys(("homogeneity", "tau2", "zeta2"), (_SPREADS, mark))
+    found["symmetry"] = SELECTION, selection_mark(values.get("selection_chances"))
+    return found | {name: (null.names, _mark(null, values)) for name, null in stated.items()}

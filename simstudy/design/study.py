@@ -18,7 +18,7 @@ from simstudy.core.estimands import TWO_SIDED, checked_alternative, traits_of
 from simstudy.core.parameters import Configuration
 from simstudy.design import published
 from simstudy.design.hypercube import Hypercubes
-from simstudy.design.hypotheses import null_marks
+from simstudy.design.hypotheses import matching_nulls, null_marks
 from simstudy.design.scenario import (
     Scenario,
     assumed_meanings,
@@ -30,6 +30,7 @@ from simstudy.io.files import file_hash
 from simstudy.io.schema import Strict, validated
 from simstudy.io.sheet import Sheet, read_sheet
 from simstudy.io.workspace import StudyPaths
+from simstudy.performance.added import FELL_BACK, needs_null
 from simstudy.performance.bounds import SETTLE_REPLICATES, TOLERANCE, Rule
 from simstudy.performance.measures import MEASURES
 from simstudy.plugins.loading import load_catalogue
@@ -65,6 +66,7 @@ class _Variant(Strict):
     name: str
     method: str
     options: dict[str, Any] = Field(default_factory=dict)
+    fallback: str | None = None
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,7 @@ class Study:
     measures: list[Part]  # that it adds to the usual ones
     nulls: dict[str, str]  # see `null_marks`
     labels: dict[str, str]  # for figures and tables, by name
+    matches: list[dict[str, int]]  # the `matching_nulls`, if a measure needs them
     named: set[str]  # the methods that were asked for by their exact names
     variants: set[str]
     extra_plugins: list[str]  # the names of the files that were added for this run
@@ -149,10 +152,20 @@ def load_study(
         variants = _add_variants(catalogue, file.variant)
         methods = _chosen(catalogue, file.methods, always, variants, notes)
         scenarios = _scenarios(file, catalogue, cubes, read_table)
-        measures = added_measures(catalogue, file.measures, always, notes)
-        running = [*(p for m in methods for p in m.parts), *(s.model for s in scenarios), *measures]
+        listed = [*file.measures, *[FELL_BACK] * any(method.fallback for method in methods)]
+        measures = added_measures(catalogue, listed, always, notes)
+        running = [
+            *(p for m in methods for p in m.all_parts),
+            *(s.model for s in scenarios),
+            *measures,
+        ]
         notes += hiding_notes(running, sorted(variants))
         nulls = null_marks(methods, scenarios, notes)
+        matches = []
+        if any(map(needs_null, measures)):
+            stated = {e: null for m in methods for p in m.parts for e, null in p.null.items()}
+            matches = matching_nulls(scenarios, alternative, stated)
+            _check_matches(matches)
         notes += dict.fromkeys(
             text for s in scenarios for text in assumed_meanings(s.model).values()
         )
@@ -179,6 +192,7 @@ def load_study(
         methods=methods,
         measures=measures,
         nulls=nulls,
+        matches=matches,
         named={*(file.methods or ()), *variants, *(m.name for m in methods if not m.builtin)},
         variants={m.name for m in methods if {m.name, m.parts[0].name} & variants},
         extra_plugins=[path.name for path in forced if isinstance(path, Path)],
@@ -190,11 +204,20 @@ def load_study(
     )
 
 
+def _check_matches(matches: list[dict[str, int]]) -> None:
+    if all(null == place for place, own in enumerate(matches) for null in own.values()):
+        raise InputError(
+            "power_adjusted needs configurations that differ only in having no effect. Add zero to "
+            "the grid, as in beta = { grid = [0, 0.3] }."
+        )
+
+
 def _add_variants(catalogue: Catalogue, entries: list[dict[str, Any]]) -> set[str]:
     for number, entry in enumerate(entries, 1):
         with about(f'variant "{entry["name"]}"' if "name" in entry else f"variant {number}"):
             variant = validated(_Variant, entry)
-            catalogue.add_variant(check_name(variant.name), variant.method, variant.options)
+            name = check_name(variant.name)
+            catalogue.add_variant(name, variant.method, variant.options, variant.fallback)
     return {entry["name"] for entry in entries}
 
 
@@ -215,7 +238,7 @@ def _chosen(
         return list(chosen.values())
     if not chosen:
         raise InputError('"methods" is empty. Leave the key out to run every method that applies.')
-    running = {part.identifier for method in chosen.values() for part in method.parts}
+    running = {part.identifier for method in chosen.values() for part in method.all_parts}
     own = [part for part in catalogue.parts if not part.builtin and part.is_of_a_method]
     if idle := [part.label for part in own if part.identifier not in running]:
         notes.append(f'Registered but not run, because "methods" leaves them out: {listing(idle)}.')

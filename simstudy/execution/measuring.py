@@ -1,6 +1,7 @@
 """Works out a study's added measures, each from all the replicates of one configuration.
 
-The figures of one measure and method make a `Record` of block 0. Its `layout` is
+The figures of one measure and method make a `Record`, whose block is 0 or `nulls_block`. Its
+`layout` is
 [[estimand, level], ...], or null if the method never answered. For each of those, `sums` has
 `HEAD` and then the batches' contributions to the error.
 """
@@ -11,8 +12,8 @@ import json
 import math
 import time
 import warnings
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from simstudy.core.outcome import Outcome
 from simstudy.core.parameters import Configuration
 from simstudy.core.streams import BLOCK
 from simstudy.performance import batches, sums
-from simstudy.performance.added import Rows, figure_of
+from simstudy.performance.added import FELL_BACK, Rows, figure_of, needs_null
 from simstudy.performance.sums import Record
 from simstudy.simulation.block import COLUMNS, columns_of, outcomes, sample_of, summary_of
 from simstudy.simulation.evaluate import Monitor, describe
@@ -35,7 +36,7 @@ from simstudy.simulation.trials import REPLICATES, Findings
 HEAD = ("value", "mcse", "n", "failed")
 NO_ANSWER = "null"
 _OF_A_LEVEL = ("level", "lower", "upper", "width", "covered")
-_NUMBERS = COLUMNS[3:-1]
+_NUMBERS = [*COLUMNS[3:-1], FELL_BACK]
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,6 +49,7 @@ class MeasureTask:
     methods: tuple[int, ...]
     measures: tuple[int, ...]
     kept: tuple[Record, ...] = ()
+    nulls: Mapping[str, tuple[Configuration, int]] = field(default_factory=dict)  # with their keys
 
 
 class MeasureResult(NamedTuple):
@@ -59,6 +61,11 @@ class MeasureResult(NamedTuple):
 
 def figures_key(code: StudyCode, method: int, measure: int) -> int:
     return streams.key(code.keys[method], code.measure_keys[measure])
+
+
+def nulls_block(keys: Mapping[str, int]) -> int:
+    """Stands for the null configurations, by estimand, on which a figure also rests."""
+    return streams.key(sorted(keys.items())) % 2**15
 
 
 def measure_all(
@@ -83,8 +90,19 @@ def examine_measure(
 def _measure(code: StudyCode, task: MeasureTask, monitor: Monitor) -> MeasureResult:
     began, records, faults = time.perf_counter(), [], dict[str, str]()
     tables, kept, data = _estimates(code, task, monitor)
+    by_key = {task.key: tables}
     for measure in task.measures:
-        part = code.measures[measure]
+        part, block = code.measures[measure], 0
+        if needs_null(part):
+            block = nulls_block({name: key for name, (_, key) in task.nulls.items()})
+            answered = {name for table in tables for name in table.estimands}
+            for name in answered & task.nulls.keys():
+                where, key = task.nulls[name]
+                if key not in by_key:
+                    other = replace(task, configuration=where, key=key)
+                    by_key[key] = _estimates(code, other, monitor)[0]
+                for table, null in zip(tables, by_key[key], strict=True):
+                    table.nulls[name] = null
         for place, table in zip(task.methods, tables, strict=True):
             try:
                 with monitor.running(part), warnings.catch_warnings(action="ignore"):
@@ -96,7 +114,7 @@ def _measure(code: StudyCode, task: MeasureTask, monitor: Monitor) -> MeasureRes
                     + f" ({issue.location})" * (issue.location not in ("", part.location))
                 )
                 break
-            keys = task.key, figures_key(code, place, measure), 0, task.replicates
+            keys = task.key, figures_key(code, place, measure), block, task.replicates
             records.append(Record(*keys, table.name, layout, numbers, "", data=data))
     return MeasureResult(records, kept, faults, time.perf_counter() - began)
 
@@ -130,6 +148,7 @@ class _Table:
         self._code, self._method, self._monitor, self.name = code, method, monitor, method.name
         self._replicates, self._batches = replicates, int(batches.block_starts(replicates)[-1])
         self._layout = "[]"
+        self.nulls: dict[str, _Table] = {}  # the method's in the matching configurations
         self._blocks: list[tuple[Array, Array, list[tuple[str, dict[str, Array]]]]] = []
 
     def add(self, outcome: Outcome, sample: Sample, replicates: range) -> None:
@@ -139,13 +158,25 @@ class _Table:
             self._layout, self._blocks = layout, []
         if layout != self._layout or not (ok := outcome.ok(len(replicates))).any():
             return
-        parts = [
-            (name, {"estimand": part["estimand"]} | {c: _column(part.get(c), ok) for c in _NUMBERS})
-            for name, estimate in sorted(outcome.estimates.items())
-            for part in columns_of(name, estimate, sample.truth.get(name), self._code.levels)
-        ]
+        parts = []
+        for name, estimate in sorted(outcome.estimates.items()):
+            for part in columns_of(name, estimate, sample.truth.get(name), self._code.levels):
+                part[FELL_BACK] = outcome.fell_back
+                numbers = {column: _column(part.get(column), ok) for column in _NUMBERS}
+                parts.append((name, {"estimand": part["estimand"]} | numbers))
         batch = batches.first_of(np.array(replicates.start // BLOCK)) + batches.batch_of(replicates)
         self._blocks.append((np.array(replicates)[ok], batch[ok], parts))
+
+    @property
+    def estimands(self) -> list[str]:
+        return [name for name, _ in sums.parse_layout(self._layout)]
+
+    def _as_null(self, estimand: str) -> Rows | None:
+        if not self._blocks or estimand not in self.estimands:
+            return None
+        at = [name for name, _ in self._blocks[0][2]].index(estimand)
+        p = np.concatenate([block[2][at][1]["p_value"] for block in self._blocks])
+        return {"null_p_value": p, "null_batch": np.concatenate([b[1] for b in self._blocks])}
 
     def figures(self, measure: Part) -> tuple[str, bytes]:
         if not self._blocks:
@@ -153,6 +184,10 @@ class _Table:
         replicate, batch = (np.concatenate([block[i] for block in self._blocks]) for i in (0, 1))
         groups: dict[tuple[str, float | None], dict[str, Rows]] = {}
         for place, rows in self._rows(replicate, measure.per_level):
+            if needs_null(measure):
+                if not (null := place[0] in self.nulls and self.nulls[place[0]]._as_null(place[0])):
+                    continue
+                rows = {**rows, **null}
             groups.setdefault(place, {}).setdefault(rows["estimand"][0], rows)
         layout, numbers = [], []
         for place, entries in groups.items():

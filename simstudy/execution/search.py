@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from simstudy.core import streams
 from simstudy.core.catalogue import StudyCode
 from simstudy.core.data import Array
 from simstudy.core.errors import InputError
-from simstudy.core.estimands import is_one_sided, tested_truths
+from simstudy.core.estimands import TRUE, is_one_sided, tested_truths
 from simstudy.core.needs import unmet
 from simstudy.core.parameters import Configuration
 from simstudy.core.streams import BLOCK
@@ -62,13 +62,16 @@ class WorstCase(NamedTuple):
 
 
 def possible_searches(
-    code: StudyCode, trials: Sequence[Search], monitor: Monitor
+    code: StudyCode, trials: Sequence[Search], by_coverage: Collection[str], monitor: Monitor
 ) -> list[list[Search]]:
-    """For each search without an estimand, one for each that can be judged."""
-    return [list(_possible(code, trial, monitor)) for trial in trials]
+    """For each search without an estimand, one for each that can be judged. The study judges some
+    estimands `by_coverage`, though their tests are one-sided."""
+    return [list(_possible(code, trial, by_coverage, monitor)) for trial in trials]
 
 
-def _possible(code: StudyCode, trial: Search, monitor: Monitor) -> Iterator[Search]:
+def _possible(
+    code: StudyCode, trial: Search, by_coverage: Collection[str], monitor: Monitor
+) -> Iterator[Search]:
     model = code.models[trial.configuration.model]
     places = [np.full(len(trial.space.axes), place) for place in (0.03, 0.47, 0.97)]
 
@@ -80,8 +83,10 @@ def _possible(code: StudyCode, trial: Search, monitor: Monitor) -> Iterator[Sear
     tried = (trial.configuration, *somewhere(trial.space))
     layouts = (_sums(code, trial.method, c, _UNCUT, MOST_REPLICATES, monitor)[0] for c in tried)
     for estimand, flags in next(filter(None, layouts), ()):
-        measures = sums.judged_by(flags, is_one_sided(estimand, code.alternative))
-        for measure, space in itertools.product(measures, trial.space.with_zeros()):
+        is_tested = is_one_sided(estimand, code.alternative) and estimand not in by_coverage
+        for measure, space in itertools.product(
+            sums.judged_by(flags, is_tested), trial.space.with_zeros()
+        ):
             task = replace(trial, space=space, estimand=estimand, measure=measure)
             if any(_is_judged(code, task, one, monitor) for one in somewhere(space)):
                 yield task
@@ -89,14 +94,14 @@ def _possible(code: StudyCode, trial: Search, monitor: Monitor) -> Iterator[Sear
 
 
 def _is_judged(code: StudyCode, task: Search, where: Configuration, monitor: Monitor) -> bool:
-    """A test has a size only where its hypothesis is true."""
+    """A test has a size only where its hypothesis is just true."""
     if task.measure == "coverage":
         return True
     for part in (part for method in code.methods for part in method.parts):
         if task.estimand in part.null:
             return is_true(part.null[task.estimand], where, code.models[where.model])
     (zeros,) = zero_truths(code, [where], monitor)
-    marks = [zeros[name] for name in tested_truths(task.estimand) if name in zeros]
+    marks = [zeros[name] == TRUE for name in tested_truths(task.estimand) if name in zeros]
     return bool(marks) and all(marks)
 
 
@@ -107,23 +112,23 @@ def search(code: StudyCode, searches: Sequence[Search], monitor: Monitor) -> lis
 def _search(code: StudyCode, task: Search, monitor: Monitor) -> WorstCase:
     began, space = time.perf_counter(), task.space
     code = replace(code, levels=(code.levels[task.level],))
-    model, level = code.models[space.example.model], code.levels[0]
+    model = code.models[space.example.model]
 
-    def counts(unit: Array, purpose: str, replicates: int) -> tuple[int, int]:
+    def counts(unit: Array, purpose: str, replicates: int) -> tuple[int, int, int]:
         """All points share the random numbers of one purpose, so that they compare well."""
         stream = streams.key(space.example.stream, "stress", purpose)
         try:
             configuration = space.configuration(model, space.point(unit), stream)
             if not _is_judged(code, task, configuration, monitor):
-                return 0, 0
+                return 0, 0, 0
             return _counts(code, task, configuration, replicates, monitor)
         except InputError:  # the ranges hold a point that the model refuses
-            return 0, 0
+            return 0, 0, 0
 
     def coverage(unit: Array, purpose: str, replicates: int) -> float:
-        hits, n = counts(unit, purpose, replicates)
-        # Where the method seldom answers, a few misses must not pass for the worst case.
-        return (hits + 10 * level) / (n + 10) if n else 2.0
+        """Failures count as misses, as they do for a verdict."""
+        hits, n, failed = counts(unit, purpose, replicates)
+        return hits / (n + failed) if n + failed else 2.0
 
     def narrowed(points: list[Array], keep: int, share: float, purpose: str) -> list[Array]:
         """Successive halving: the better half goes on to twice as many new replicates."""
@@ -147,8 +152,8 @@ def _search(code: StudyCode, task: Search, monitor: Monitor) -> WorstCase:
     # The optimiser has fitted the noise of its replicates too, so others choose among its best.
     candidates = narrowed(_distinct([*found[:POPULATION], *starts[:4]]), 1, CHOOSING, "choice")
     fresh = max(int(MEASURING * task.budget), 2 * BLOCK)
-    hits, n = counts(candidates[0], "figure", fresh)
-    return WorstCase(space.point(candidates[0]), hits, n, fresh - n, time.perf_counter() - began)
+    hits, n, failed = counts(candidates[0], "figure", fresh)
+    return WorstCase(space.point(candidates[0]), hits, n, failed, time.perf_counter() - began)
 
 
 def _starts(space: SearchSpace, count: int, rng: np.random.Generator) -> list[Array]:
@@ -210,9 +215,9 @@ def _evolve(
 
 def _counts(
     code: StudyCode, task: Search, configuration: Configuration, replicates: int, monitor: Monitor
-) -> tuple[int, int]:
-    """The hits, and the replicates with an answer."""
-    hits = n = 0
+) -> tuple[int, int, int]:
+    """The hits, and the replicates with an answer and without. All 0 if the method is skipped."""
+    hits = n = tried = 0
     is_builtin = code.methods[task.method].builtin and code.models[configuration.model].builtin
     size = (
         max(BLOCK, 2**15 // configuration.k) if is_builtin else BLOCK
@@ -220,25 +225,26 @@ def _counts(
     for block, start in enumerate(range(0, replicates, size), _UNCUT):
         count, at = min(size, replicates - start), 0
         layout, values = _sums(code, task.method, configuration, block, count, monitor)
-        for estimand, flags in layout:
+        tried += count * (layout is not None)
+        for estimand, flags in layout or ():
             slots = sums.judged_by(flags, is_one_sided(estimand, code.alternative))
             if estimand == task.estimand and task.measure in slots:
                 events = int(values[at + sums.POINT + slots[task.measure]])
                 n += int(values[at + sums.N])
                 hits += events if task.measure == "coverage" else int(values[at + sums.N]) - events
             at += sums.length(flags, len(code.levels))
-    return hits, n
+    return hits, n, tried - n
 
 
 def _sums(
     code: StudyCode, place: int, configuration: Configuration, block: int, n: int, monitor: Monitor
-) -> tuple[tuple[tuple[str, int], ...], Array]:
+) -> tuple[tuple[tuple[str, int], ...] | None, Array]:
     method, sample = (
         code.methods[place],
         sample_of(code, configuration, block, slice(0, n), monitor, n),
     )
     if unmet(method.needs, sample.data, sample.truth):
-        return (), np.empty(0)
+        return None, np.empty(0)
     (outcome,) = outcomes(code, sample, [method], monitor)
     rows = range(block * BLOCK, block * BLOCK + n)
     layout, values, *_ = summary_of(code, method, outcome, sample, rows)

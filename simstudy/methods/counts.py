@@ -126,7 +126,8 @@ def binomial_normal(data: Data, levels: Array, *, coding: float = 0.5) -> Estima
 
     For risk ratios and differences, the model is Knapp's whatever the `coding`, and has that bias.
     The controls' log risk, or risk, is mu_i. That of the treated is mu_i + x_i'beta + u_i, kept
-    within the risks 0 and 1.
+    within the risks 0 and 1. Its 95% intervals can then cover far too seldom: 62% to 85% for
+    differences with rare events, and 75% to 83% for ratios with heterogeneity. Prefer odds ratios.
 
     Each u_i is integrated out by adaptive quadrature. The intervals are normal, from the observed
     information on all parameters. Trials without events say nothing of a ratio and are left out,

@@ -21,11 +21,22 @@ from simstudy.core.estimands import traits_of
 Rows = Mapping[str, Array]  # the columns of `simstudy.estimates`, with a row for each replicate
 
 
+FELL_BACK = "fell_back"
+
+
 class MeasureValue(NamedTuple):
     value: float
     mcse: float
     n: int  # the replicates behind it
     contributions: Array  # of each batch to its error, as in `batches.contributions`
+
+
+def needs_null(measure: Part) -> bool:
+    return measure.builtin and measure.function is power_adjusted
+
+
+def needs_fallback(measure: Part) -> bool:
+    return measure.builtin and measure.name == FELL_BACK
 
 
 def figure_of(
@@ -35,6 +46,8 @@ def figure_of(
 
     `batch` says to which of the `batches` each row belongs.
     """
+    if needs_null(measure):
+        return measure.function(SimpleNamespace(**entries[0], batch=batch, batches=batches))  # type: ignore[no-any-return]
     numbers = _numbers(measure, entries, slice(None))
     if (missing := np.isnan(numbers)).all():
         return None
@@ -75,7 +88,7 @@ def _answer(measure: Part, columns: dict[str, Array]) -> Array:
         "covered": pd.arrays.BooleanArray(columns["covered"] == 1, np.isnan(columns["covered"])),
         "error": pd.array(columns["error"], dtype="string"),
     }
-    frame = pd.DataFrame(columns | typed)
+    frame = pd.DataFrame(columns | typed).drop(columns=FELL_BACK)
     index, given = frame.index, measure.function(frame)
     try:
         if isinstance(given, pd.Series):
@@ -133,6 +146,42 @@ def coverage_unbiased(estimates: Any) -> Array | None:
     if np.isnan(target).any() or np.isnan(estimates.lower).all():
         return None
     return np.asarray((estimates.lower <= target) & (target <= estimates.upper))
+
+
+@measure(FELL_BACK)
+def fell_back(estimates: Any) -> Array:
+    """Share of a variant's answers that its fallback gave."""
+    return np.asarray(estimates.fell_back)
+
+
+@measure("power_adjusted", per_level=True)
+def power_adjusted(estimates: Any) -> MeasureValue | None:
+    """Power at the critical value that gives the nominal size in the matching null configuration.
+
+    The error has a part from each of the two. That of the critical value is scaled by the slope of
+    power against size, from sizes a little above and below.
+    """
+    p, null, size = estimates.p_value, estimates.null_p_value, 1 - estimates.level[0]
+    if np.isnan(p).any() or np.isnan(null).any() or min(len(p), len(null)) < 2:
+        return None
+    rejects, false = _rejections(p, null, size), _rejections(null, null, size)
+    step = min(size / 2, (1 - size) / 2, 0.3 * len(null) ** (-1 / 3))
+    rise = _rejections(p, null, size + step) - _rejections(p, null, size - step)
+    slope, power = rise.mean() / (2 * step), float(rejects.mean())
+    if np.array_equal(p, null):
+        return MeasureValue(power, 0.0, len(p), np.zeros(estimates.batches))
+    own, theirs = (rejects - power) / len(p), slope * (size - false) / len(null)
+    parts = np.bincount(estimates.batch, own, estimates.batches)
+    parts += np.bincount(estimates.null_batch, theirs, estimates.batches)
+    return MeasureValue(power, math.sqrt(own @ own + theirs @ theirs), len(p), parts)
+
+
+def _rejections(p: Array, null: Array, size: float) -> Array:
+    """The chance that each p-value rejects. At the critical value itself it is such that the size
+    is exact, since the p-values of a permutation test are often equal."""
+    critical = np.sort(null)[min(int(size * len(null) + 1e-9), len(null) - 1)]
+    at_critical = (size - np.mean(null < critical)) / np.mean(null == critical)
+    return np.asarray((p < critical) + max(0.0, at_critical) * (p == critical))
 
 
 def _median(x: Array) -> Array | float:

@@ -87,3 +87,16 @@ def ranked(view: View, selection: Selection, by: Iterable[str], statistic: str) 
         median = (figures[first + last // 2] + figures[first + (last + 1) // 2]) / 2
         total[["value", "mcse"]] = {"min": least, "max": most, "median": median}[statistic]
     return total.assign(**{name: np.asarray(total[name]) for name in keys})
+
+
+def fallen_back(view: View) -> dict[str, tuple[str, float]]:
+    """For each variant with a fallback, that one's name and the share of answers that it gave."""
+    fallbacks = {m["name"]: m["fallback"] for m in view.study["methods"] if m.get("fallback")}
+    found = {}
+    for estimand in (
+        e for e, measures in view.measures.items() if fallbacks and "fell_back" in measures
+    ):
+        rows = view.select("fell_back", estimand).only(fallbacks).rows
+        for method, own in rows[rows["n"] > 0].groupby("method", observed=True):
+            found[method] = fallbacks[method], float(np.average(own["value"], weights=own["n"]))
+    return found

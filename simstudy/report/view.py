@@ -36,6 +36,8 @@ _WORDS = {
     "median_width": "median width",
     "interval_score": "interval score",
     "coverage_unbiased": "bias-eliminated coverage",
+    "power_adjusted": "size-adjusted power",
+    "fell_back": "share of answers from the fallback",
     "rejection": "rejection rate",
     "zero": "share of zeros",
     "empty": "share of empty sets",

@@ -17,10 +17,16 @@ import pyarrow.parquet as pq
 from simstudy.core.data import Array, coefficient_names
 from simstudy.core.errors import InputError, listing
 from simstudy.core.estimands import (
+    FALSE,
+    INSIDE,
+    TRUE,
     TWO_SIDED,
+    UNKNOWN,
+    UNSELECTED,
     coefficient_index,
-    is_null,
     is_one_sided,
+    mark_of,
+    selection_mark,
     tested_truths,
 )
 from simstudy.results.folder import (
@@ -108,6 +114,7 @@ class Design:
     def __init__(self, stored: StoredResults) -> None:
         self.table, self._study = stored.read("configurations"), stored.manifest["study"]
         self.alternative: str = self._study.get("alternative", TWO_SIDED)
+        self._known: dict[str, Array] = {}
 
     def rows_of(self, figures: pd.DataFrame) -> Array:
         """For a table with the columns scenario and config."""
@@ -117,33 +124,63 @@ class Design:
         return np.asarray(starts[scenario.codes] + figures["config"].to_numpy(), dtype=np.int64)
 
     def null_rows(self, estimand: str) -> Array:
-        """The configurations in which the hypothesis of a test of the estimand is true."""
-        marks = np.array([self._zero_marks(name) for name in tested_truths(estimand)])
-        return np.flatnonzero((marks == "0").any(axis=0) & (marks != "1").all(axis=0))
+        """The configurations in which a test of the estimand has a size. For a one-sided test of a
+        coefficient those are on the boundary, since any test rejects seldom far within."""
+        marks = self._marks(estimand)
+        is_stated = estimand in self._study.get("nulls", {})
+        return np.flatnonzero((marks == TRUE) | (marks == INSIDE) & is_stated)
+
+    def effect_rows(self, estimand: str) -> Array:
+        """Those in which it has a power."""
+        return np.flatnonzero(self._marks(estimand) == FALSE)
+
+    def has_boundary(self, estimand: str) -> bool:
+        return bool((self._marks(estimand) == TRUE).any())
 
     def is_one_sided(self, estimand: str) -> bool:
         return is_one_sided(estimand, self.alternative)
 
-    def _zero_marks(self, name: str) -> list[str]:
-        """For each configuration, 0 where a true value is zero (or, for a one-sided test, in its
-        null hypothesis), 1 where not, and - without one."""
-        if marks := self._study.get("nulls", {}).get(name):  # as a user's test has stated it
-            return list(marks)
-        if marks := self._study.get("zero_truths"):
-            return list(marks.get(name, "-" * len(self.table)))
-        entry = coefficient_index(name) is not None
-        column = "beta" if entry else name
+    def _marks(self, estimand: str) -> Array:
+        if estimand not in self._known:
+            is_stated = estimand in self._study.get("nulls", {})
+            names = [estimand] if is_stated else tested_truths(estimand)
+            marks, order = np.array([self._of_truth(name) for name in names]), (FALSE, INSIDE, TRUE)
+            self._known[estimand] = np.select(
+                [(marks == m).any(axis=0) for m in order], order, UNKNOWN
+            )
+        return self._known[estimand]
 
-        def mark(value: Any, draw: Any, intercept: Any) -> str:
+    def _of_truth(self, name: str) -> list[str]:
+        study = self._study
+        if marks := study.get("inside", {}).get(name) or study.get("nulls", {}).get(name):
+            return list(marks)
+        if not study.get("zero_truths"):
+            return self._of_parameters(name)
+        marks = list(study["zero_truths"].get(name, UNKNOWN * len(self.table)))
+        if "inside" not in study and self.is_one_sided(name):  # older results do not say
+            pairs = zip(marks, self._of_parameters(name), strict=True)
+            return [INSIDE if own == TRUE != other else own for own, other in pairs]
+        return marks
+
+    def _of_parameters(self, name: str) -> list[str]:
+        entry = coefficient_index(name) is not None
+        column = "beta" if entry else "selection_chances" if name == UNSELECTED else name
+
+        def mark(value: Any, draw: Any, intercept: Any, model: str) -> str:
             if entry and isinstance(value, np.ndarray):
                 names = coefficient_names(len(value), intercept is not False)
                 value = value[np.array(names) == name]
-            if not np.size(value) or np.all(pd.isna(value)):
-                return "-" if pd.isna(draw) else "1"
-            return "0" if np.all(is_null(value, name, self.alternative)) else "1"
+            is_absent = not np.size(value) or np.all(pd.isna(value))
+            if is_absent and not pd.isna(draw):
+                return FALSE
+            if (
+                name == UNSELECTED and model != "fixed-effects"
+            ):  # whose effects may follow the sizes
+                return selection_mark(None if is_absent else value)
+            return UNKNOWN if is_absent else mark_of(value, name, self.alternative)
 
-        given = self.table.reindex(columns=[column, f"{column}_draw", "intercept"]).astype(object)
-        return [mark(*row) for row in given.itertuples(index=False)]
+        given = self.table.reindex(columns=[column, f"{column}_draw", "intercept", "model"])
+        return [mark(*row) for row in given.astype(object).itertuples(index=False)]
 
     @functools.cached_property
     def jobs(self) -> Array:

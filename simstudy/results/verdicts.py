@@ -35,9 +35,10 @@ def rule_of(study: dict[str, Any]) -> Rule:
     return Rule(**{key: study[key] for key in keys if key in study})
 
 
-def bounded(counts: pd.DataFrame, design: Design, rule: Rule) -> pd.DataFrame:
+def bounded(counts: pd.DataFrame, design: Design, rule: Rule, among: int = 1) -> pd.DataFrame:
     """A row for each claim and job, with its last look's counts and `share`, the best `lower` and
-    `upper` bounds of all its looks, and its `floor`. Failures count in `lower` alone."""
+    `upper` bounds of all its looks, and its `floor`. Failures count in `lower` alone, which allows
+    for the method being picked from `among` so many."""
     cell = [*CLAIM, "job"]
     table = counts.assign(job=design.jobs[counts["row"]]).drop_duplicates([*cell, "look"])
     table = table.sort_values("look", kind="stable", ignore_index=True)
@@ -48,7 +49,7 @@ def bounded(counts: pd.DataFrame, design: Design, rule: Rule) -> pd.DataFrame:
     alike = table.assign(jobs=jobs[claim]).groupby([*COUNTS, "look", "jobs"]).ngroup().to_numpy()
     one = np.unique(alike, return_index=True)[1]
     hits, n, failed, look = hits[one], n[one], failed[one], look[one]
-    table["lower"] = lower_bound(hits, n + failed, rule.lower_tail(look))[alike]
+    table["lower"] = lower_bound(hits, n + failed, rule.lower_tail(look) / among)[alike]
     table["upper"] = upper_bound(hits, n, rule.upper_tail(look, jobs[claim[one]]))[alike]
     # The lowest coverage is at most their mean, whose tails are lighter than a binomial's
     # (Hoeffding 1956).
@@ -149,7 +150,7 @@ def own_counts(stored: StoredResults, design: Design) -> pd.DataFrame:
     """From the study's own replicates: `CLAIM`, measure, row, look (0) and `COUNTS`.
 
     An interval is judged by its coverage, and a test without one by its size. So is a one-sided
-    test, of which a two-sided interval says little, if its hypothesis is true anywhere. A
+    test, of which a two-sided interval says little, if its hypothesis is just true anywhere. A
     configuration in which a method is due but has no figure gets a row with n = 0.
     """
     only = [("measure", "in", ["coverage", "width", "rejection"])]

@@ -132,7 +132,7 @@ def try_plugins(plan: Plan, missing: Array) -> dict[str, str]:
                 model = plan.code.models[name]
                 say(f"{model.location}: {model.identifier} {remark}")
         for place, method in pending:
-            own = {part.identifier for part in method.parts if not part.builtin}
+            own = {part.identifier for part in method.all_parts if not part.builtin}
             own |= plan.study.variants & {method.name}
             jobs = np.flatnonzero(missing[:, place] == plan.study.replicates)  # with none stored
             if own <= tried or own & problems.keys() or not len(jobs):
@@ -160,7 +160,7 @@ def describe_problem(
     sequel: str = " Its work is unfinished; the rest is done.",
 ) -> str:
     code = plan.code
-    parts = [*code.models.values(), *(p for m in code.methods for p in m.parts), *code.measures]
+    parts = [*code.models.values(), *(p for m in code.methods for p in m.all_parts), *code.measures]
     location = next(part.location for part in parts if part.identifier == culprit)
     is_late = "return within" in reason
     advice = " To allow more time, raise time_limit in the study file." * is_late

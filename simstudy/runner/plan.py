@@ -45,7 +45,7 @@ class Plan:
     applies: Array = field(init=False)  # (jobs, methods)
     partly: Array = field(init=False)  # likewise: only some replicates meet the method's needs
     skipped: dict[str, dict[str, str]] = field(init=False)  # method, scenario: reason
-    zeros: list[dict[str, bool]] = field(default_factory=list)  # by job, if a model is a user's
+    zeros: list[dict[str, str]] = field(default_factory=list)  # by job, if a model is a user's
 
     @functools.cached_property
     def wanted(self) -> Array:
@@ -86,7 +86,7 @@ class Plan:
 
 def make_plan(study: Study) -> Plan:
     models = {scenario.model.name: scenario.model for scenario in study.scenarios}
-    parts = {id(part): part for method in study.methods for part in method.parts}
+    parts = {id(part): part for method in study.methods for part in method.all_parts}
     parts |= {id(model): model for model in models.values()}
     parts |= {id(measure): measure for measure in study.measures}
     identities = Identities(parts.values(), study.paths.jobs)
@@ -131,18 +131,19 @@ def _model_key(model: Part, identities: Identities) -> int:
 
 def _method_key(method: Method, study: Study, identities: Identities) -> int:
     settings = method_settings(method, study)
-    identities.describe(method.name, method.parts, settings)
-    return streams.key(method.name, [identities.key(part) for part in method.parts], settings)
+    identities.describe(method.name, method.all_parts, settings)
+    return streams.key(method.name, [identities.key(part) for part in method.all_parts], settings)
 
 
 def method_settings(method: Method, study: Study) -> dict[str, Any]:
     """A setting counts only for the methods whose sums it can change. One that is added later
     must be None at its default, so that the keys of stored work stay as they are."""
     has_levels = any(part.kind != "heterogeneity" for part in method.parts)
-    has_draws = any("draws" in part.arguments for part in method.parts)
+    has_draws = any("draws" in part.arguments for part in method.all_parts)
     settings = {
         "levels": study.levels if has_levels else None,
         "draws": study.draws if has_draws else None,
+        "fallback": method.fallback and method.fallback.name,
         "alternative": study.alternative if has_levels and study.alternative != TWO_SIDED else None,
     }
     return {name: value for name, value in settings.items() if value is not None}

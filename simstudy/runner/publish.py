@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
-import hashlib
 import json
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -18,14 +16,13 @@ import pyarrow.parquet as pq
 from simstudy.core.data import Array
 from simstudy.core.errors import listing
 from simstudy.core.streams import BLOCK
-from simstudy.core.version import RESULTS_FORMAT
-from simstudy.io.files import bundled, write_json, writing
+from simstudy.io.files import write_json, writing
 from simstudy.io.lock import holding
-from simstudy.io.processes import package_versions
 from simstudy.io.workspace import StudyPaths
 from simstudy.performance import sums
 from simstudy.results import batch_table, folder, tables
-from simstudy.runner.plan import Plan, configurations_table
+from simstudy.runner.manifest import make_manifest
+from simstudy.runner.plan import configurations_table
 from simstudy.runner.stored.blocks import SettledWork, StoredWork
 from simstudy.runner.stored.measures import MeasuredWork
 from simstudy.runner.stored.worst_cases import WorstCases
@@ -245,99 +242,3 @@ class _Chunk:
                 key = int(self._place[row]), int(self._method[row]), kind, message
                 found.setdefault(key, [location, 0, int(replicate)])[1] += int(count)
         return found
-
-
-def make_manifest(
-    work: StoredWork, problems: list[str], timing: dict[str, Any] | None
-) -> dict[str, Any]:
-    plan, done = work.plan, work.jobs_done()
-    manifest = {
-        "format": RESULTS_FORMAT,
-        "study": _resolved(plan),
-        "plugins": plan.plugin_hashes,
-        "jobs": len(plan.job_of),
-        "done": done,
-        "complete": done == len(plan.job_of),
-        "problems": problems,
-    }
-    content = hashlib.sha256(json.dumps([manifest, plan.study.published], default=str).encode())
-    for part in (
-        plan.keys[plan.job_of].tobytes(),
-        repr(plan.code.keys + plan.code.measure_keys).encode(),
-        work.have.data,
-    ):
-        content.update(part)
-    return manifest | {
-        "content": content.hexdigest(),  # equal if and only if the tables would be
-        "inputs": plan.study.inputs,
-        "versions": package_versions(),
-        "written": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
-        "run_time": timing,
-    }
-
-
-def _resolved(plan: Plan) -> dict[str, Any]:
-    study = plan.study
-    is_bundled = study.paths.file.resolve().parent == bundled("designs")
-    return {
-        "name": study.paths.name,
-        "file": study.paths.file.name,
-        "bundled": is_bundled,
-        "description": study.description,
-        "seed": study.seed,
-        "replicates": study.replicates,
-        "levels": study.levels,
-        "draws": study.draws,
-        "alternative": study.alternative,
-        "tolerance": study.rule.tolerance,
-        "settle_replicates": study.rule.settle_replicates,
-        "extra_plugins": study.extra_plugins,
-        "measures": {
-            m.name: {"meaning": m.summary, "per_level": m.per_level} for m in study.measures
-        },
-        "labels": study.labels,
-        "nulls": study.nulls,
-        "zero_truths": _zero_truths(plan),
-        "job_of": plan.job_of.tolist() if len(plan.jobs) < len(plan.job_of) else [],
-        "scenarios": [
-            {
-                "name": scenario.name,
-                "model": scenario.model.name,
-                "summary": scenario.model.summary,
-                "configurations": len(scenario.configurations),
-                "design": {k: v for k, v in scenario.given.items() if k not in ("name", "model")},
-                "derived": scenario.derived,
-            }
-            for scenario in study.scenarios
-        ],
-        "methods": [
-            {
-                "name": method.name,
-                "summary": method.summary,
-                "own": not method.builtin or (method.name in study.variants and not is_bundled),
-                "options": {k: _plain(v) for part in method.parts for k, v in part.options.items()},
-                "runs": bool(runs),
-                "skipped": plan.skipped.get(method.name, {}),
-            }
-            for method, runs in zip(study.methods, plan.runs, strict=True)
-        ],
-    }
-
-
-def _zero_truths(plan: Plan) -> dict[str, str]:
-    """A user's model need not take its truths from parameters of the same name. So for each
-    estimand, a mark a configuration: 0 where it is zero (or, for a one-sided test, in its null
-    hypothesis), 1 where not, and - without a truth."""
-    names = dict.fromkeys(name for zeros in plan.zeros for name in zeros)
-    marks = {True: "0", False: "1", None: "-"}
-    return {n: "".join(marks[plan.zeros[job].get(n)] for job in plan.job_of) for n in names}
-
-
-def _plain(value: Any) -> Any:
-    """An option as JSON, without the addresses that other objects print."""
-    if isinstance(value, tuple | list):
-        return [_plain(item) for item in value]
-    if isinstance(value, float) and value - value != 0:
-        return str(value)
-    simple = value is None or isinstance(value, str | int | float)
-    return value if simple else getattr(value, "__name__", type(value).__name__)

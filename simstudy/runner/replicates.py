@@ -75,7 +75,7 @@ def one_fit(
         raise InputError(f'"{name}" picks {len(names)} methods. Name one.')
     method, (block, row) = known[names[0]], divmod(replicate, BLOCK)
     # A user's batched function may draw random numbers for its whole block at once.
-    alone = all(part.builtin or not part.batched for part in method.parts)
+    alone = all(part.builtin or not part.batched for part in method.all_parts)
     rows = slice(row, row + 1) if alone else slice(0, int(plan.wanted[block]))
     sample = sample_of(plan.code, configuration, block, rows, Monitor())
     if plan.code.models[configuration.model].batched:  # another would be called 500 times

@@ -7,7 +7,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -71,16 +71,31 @@ def run_study(
         discard_as_asked(redo or Redo(), plan, store, tell)
         with Dispatcher(plan, open_backend, quiet) as dispatcher:
             dispatcher.parallel = MAX_WORKERS if settle else 1
-            computed, settled = complete(plan, store, dispatcher, tell, settle), None
+            computed = complete(plan, store, dispatcher, tell)
             measured = add_measures(plan, store, dispatcher, tell)
-            if settle:
-                from simstudy.runner.settle import settle_verdicts  # pandas is slow to import
-
-                publish_run(plan, store, dispatcher, began)
-                settled = settle_verdicts(plan, store, dispatcher)
+            settled = _settle(plan, store, dispatcher, tell, began) if settle else None
         problems = publish_run(plan, store, dispatcher, began)
     removed = had_report and not (paths.results / REPORT_FILES).exists()
     return Summary(plan, computed, time.monotonic() - began, problems, settled, measured, removed)
+
+
+class _DataMovedError(Exception):
+    """The study's own work has been computed again, so settling must start anew."""
+
+
+def _settle(plan: Plan, store: Store, dispatcher: Dispatcher, tell: Tell, began: float) -> int:
+    from simstudy.runner.settle import Settling  # pandas is slow to import
+
+    def check_data() -> None:
+        if complete(plan, store, dispatcher, tell, checks_all=True):
+            raise _DataMovedError
+
+    publish_run(plan, store, dispatcher, began)
+    with suppress(_DataMovedError):
+        return Settling(plan, store, dispatcher, check_data).run()
+    add_measures(plan, store, dispatcher, tell)
+    publish_run(plan, store, dispatcher, began)
+    return Settling(plan, store, dispatcher, lambda: None).run()
 
 
 @contextmanager
@@ -102,7 +117,7 @@ def writing_run(plan: Plan, options: dict[str, Any], patience: float = 2.0) -> I
 
 
 def complete(
-    plan: Plan, store: Store, dispatcher: Dispatcher, tell: Tell, settling: bool = False
+    plan: Plan, store: Store, dispatcher: Dispatcher, tell: Tell, checks_all: bool = False
 ) -> int:
     """Compute what is missing of the study's own replicates. Gives the jobs that were finished."""
     work = StoredWork(plan, store)
@@ -111,7 +126,7 @@ def complete(
         dispatcher.culprits |= try_plugins(plan, missing)
         for reason in why_computed_again(work):
             tell(reason)
-    due = missing.any(axis=1) | MeasuredWork(work).missing.any(axis=(1, 2)) | settling
+    due = missing.any(axis=1) | MeasuredWork(work).missing.any(axis=(1, 2)) | checks_all
     dispatcher.parallel = max(dispatcher.parallel, int(due.sum()) * len(plan.wanted))
     checks = DataChecks(work, due & ~work.mixed)
     if checks.total:

@@ -6,7 +6,8 @@ that an interrupted run takes the same path again, through the blocks that it ha
 
 from __future__ import annotations
 
-import itertools
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,9 +16,12 @@ from scipy import special
 from simstudy.core.data import Array
 from simstudy.io.messages import counted
 from simstudy.performance.bounds import Rule
-from simstudy.results.stored import Design, StoredResults
+from simstudy.report.advice.ranking import Standings, judge
+from simstudy.report.view import View
+from simstudy.results.stored import StoredResults
 from simstudy.results.verdicts import (
     CLAIM,
+    HOLDS,
     UNDECIDED,
     bounded,
     fails_too_often,
@@ -34,38 +38,100 @@ from simstudy.store.parts import Store
 WIDTH = 4  # the configurations on which a verdict starts, and that join for each one that passes
 
 
-def settle_verdicts(plan: Plan, store: Store, dispatcher: Dispatcher) -> int:
-    """The study's results must be up to date. Gives the number of fits that were computed."""
-    stored, rule = StoredResults(plan.study.paths.results), plan.study.rule
-    design, places = Design(stored), {m.name: place for place, m in enumerate(plan.code.methods)}
-    counts = own = own_counts(stored, design)
-    looks, computed = np.zeros(plan.applies.shape, dtype=int), 0
-    work = SettledWork(plan, store, corrected(plan, store.index())[0])
-    for round_number in itertools.count():
-        wanted, open_claims = {}, []
-        for _, cells in bounded(counts, design, rule).groupby("claim") if len(counts) else ():
-            method, jobs = places[cells["method"].iloc[0]], plan.job_of[cells["row"]]
-            if verdict_on(cells) == UNDECIDED and not dispatcher.has_banned(method):
-                open_claims.append(cells[CLAIM].iloc[:1])
-                for job in jobs[
-                    next_cells(cells, looks[jobs, method], rule, round_number)
-                ].tolist():
-                    wanted[job, method] = int(looks[job, method]) + 1
-        if not wanted:
-            break
-        if tasks := list(work.tasks(wanted)):
-            missing = np.zeros(looks.shape, dtype=int)
+Wanted: TypeAlias = dict[tuple[int, int], int]  # the next look of each job and method
+
+
+class Settling:
+    """The study's results must be up to date. `before_work` is called before the first new fit."""
+
+    def __init__(
+        self, plan: Plan, store: Store, dispatcher: Dispatcher, before_work: Callable[[], None]
+    ) -> None:
+        self._plan, self._store, self._dispatcher = plan, store, dispatcher
+        self._before_work, self._rule = before_work, plan.study.rule
+        self._view = View(StoredResults(plan.study.paths.results))
+        self._places = {method.name: place for place, method in enumerate(plan.code.methods)}
+        self._own = own_counts(self._view.stored, self._view.design)
+        self._counts, self._looks = [self._own], np.zeros(plan.applies.shape, dtype=int)
+        self._work, self._rounds, self._fits = self._stored_work(), 0, 0
+
+    def run(self) -> int:
+        """Gives the number of fits that were computed."""
+        if len(self._own):
+            self._decide()
+            self._confirm()
+        return self._fits
+
+    def _decide(self) -> None:
+        counts = self._own
+        while True:
+            wanted, claims = Wanted(), []
+            for _, cells in bounded(counts, self._view.design, self._rule).groupby("claim"):
+                if verdict_on(cells) == UNDECIDED:
+                    claims.append(cells[CLAIM].iloc[:1])
+                    wanted |= self._next(cells)
+            if not wanted:
+                return
+            later = self._advance(wanted, f"{counted(len(claims), 'verdict')} open")
+            counts = pd.concat([counts, later]).merge(pd.concat(claims))
+
+    def _confirm(self) -> None:
+        """The best method that holds goes on until it would hold even as the luckiest of all. If
+        it cannot, the next one does. Looks stored by other runs must not steer this one."""
+        view = self._view
+        view.hit_counts = pd.concat(self._counts, ignore_index=True)
+        standings = (
+            Standings(verdicts)
+            for estimand, level, measure in view.claims
+            if (verdicts := judge(view, estimand, level, is_test=measure != "coverage"))
+        )
+        queues = [(own.verdicts, own.sound) for own in standings]
+        while True:
+            wanted, counts = Wanted(), pd.concat(self._counts, ignore_index=True)
+            for verdicts, queue in queues:
+                while queue:
+                    claim = queue[0], verdicts.estimand, verdicts.level
+                    own = counts[(counts[CLAIM] == claim).all(axis=1)]
+                    cells = bounded(own, view.design, self._rule, verdicts.rivals)
+                    if verdict_on(cells) == HOLDS:
+                        queue.clear()
+                    elif more := self._next(cells):
+                        wanted |= more
+                        break
+                    else:
+                        queue.pop(0)
+            if not wanted:
+                return
+            self._advance(wanted, "confirming the best methods")
+
+    def _next(self, cells: pd.DataFrame) -> Wanted:
+        method, jobs = self._places[cells["method"].iloc[0]], self._plan.job_of[cells["row"]]
+        if self._dispatcher.has_banned(method):
+            return {}
+        chosen = next_cells(cells, self._looks[jobs, method], self._rule, self._rounds)
+        return {(job, method): int(self._looks[job, method]) + 1 for job in jobs[chosen].tolist()}
+
+    def _stored_work(self) -> SettledWork:
+        return SettledWork(self._plan, self._store, corrected(self._plan, self._store.index())[0])
+
+    def _advance(self, wanted: Wanted, purpose: str) -> pd.DataFrame:
+        """Take these looks, and give their counts."""
+        self._rounds += 1
+        if tasks := list(self._work.tasks(wanted)):
+            if not self._fits:
+                self._before_work()
+            missing = np.zeros(self._looks.shape, dtype=int)
             for task in tasks:
                 missing[task.job, task.methods] += task.stop - task.start
-            computed += int(missing.sum())
-            purpose = f"round {round_number + 1}, {counted(len(open_claims), 'verdict')} open"
-            dispatcher.run(BlockTasks(plan, store, tasks, missing, purpose))
-            work = SettledWork(plan, store, corrected(plan, store.index())[0])
+            self._fits += int(missing.sum())
+            purpose = f"round {self._rounds}, {purpose}"
+            self._dispatcher.run(BlockTasks(self._plan, self._store, tasks, missing, purpose))
+            self._work = self._stored_work()
         for cell, look in wanted.items():
-            looks[cell] = look
-        later = with_settled(own, work.table(wanted).to_pandas(), design).iloc[len(own) :]
-        counts = pd.concat([counts, later]).merge(pd.concat(open_claims))
-    return computed
+            self._looks[cell] = look
+        settled = self._work.table(wanted).to_pandas()
+        self._counts.append(with_settled(self._own, settled, self._view.design)[len(self._own) :])
+        return self._counts[-1]
 
 
 def next_cells(cells: pd.DataFrame, looks: Array, rule: Rule, round_number: int) -> Array:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from simstudy.core.catalogue import Method
 from simstudy.core.errors import IncompleteError, InputError, listing, suggest
+from simstudy.core.estimands import TRUE, TWO_SIDED
 from simstudy.core.limits import MAX_WORKERS, checked_count, checked_levels
 from simstudy.design.study import Plugin
 from simstudy.execution.sandbox import Crash
@@ -24,6 +25,7 @@ from simstudy.runner.stored.changes import dropped
 from simstudy.runner.stored.redo import Redo, discard_as_asked
 from simstudy.runner.stored.state import run_options
 from simstudy.runner.stored.worst_cases import GridCell, WorstCases, cells_of
+from simstudy.simulation.trials import zero_truths
 
 # The replicates of one search. They follow from the kind of method and never from its measured
 # speed, so that the result is the same on any machine.
@@ -111,7 +113,9 @@ def _searches(plan: Plan, request: StressRequest) -> list[tuple[GridCell, Search
         if method.name in chosen and plan.applies[cell.jobs, place].any()
     ]
     with plan.sandbox() as sandbox:
-        possible = sandbox.call(possible_searches, [one for _, one in trials])
+        possible = sandbox.call(
+            possible_searches, [one for _, one in trials], _without_boundary(plan)
+        )
     if isinstance(possible, Crash):
         raise IncompleteError(f"{possible.culprit or 'a method'} {possible.reason}")
     found = [(cell, one) for (cell, _), own in zip(trials, possible, strict=True) for one in own]
@@ -129,6 +133,15 @@ def _searches(plan: Plan, request: StressRequest) -> list[tuple[GridCell, Search
     return [pair for pair in found if request.estimand in (None, pair[1].estimand)]
 
 
+def _without_boundary(plan: Plan) -> set[str]:
+    """The estimands for which no configuration gives a one-sided test its size."""
+    if plan.code.alternative == TWO_SIDED:
+        return set()
+    zeros = plan.zeros or plan.call(zero_truths, plan.jobs, parts=plan.code.models.values())
+    marks = {pair for own in zeros for pair in own.items()}
+    return {name for name, _ in marks if (name, TRUE) not in marks}
+
+
 def _level(levels: tuple[float, ...], given: float | None) -> int:
     (wanted,) = checked_levels([0.95 if given is None else given])
     nearest = min(range(len(levels)), key=lambda place: abs(levels[place] - wanted))
@@ -140,7 +153,7 @@ def _level(levels: tuple[float, ...], given: float | None) -> int:
 def _budget(plan: Plan, method: Method, cell: GridCell, given: int | None) -> int:
     if given is not None:
         return checked_count("budget", given, 10_000, 10**10)
-    parts = (*method.parts, cell.scenario.model)
+    parts = (*method.all_parts, cell.scenario.model)
     is_quick = all(part.batched and "draws" not in part.arguments for part in parts)
     return BUDGET if is_quick else SLOW_BUDGET
 
@@ -160,7 +173,7 @@ class _SearchTasks(TaskSource):
         while self._waiting:
             one = self._waiting.popleft()
             parts = (
-                *self._code.methods[one.method].parts,
+                *self._code.methods[one.method].all_parts,
                 self._code.models[one.configuration.model],
             )
             if not any(part.identifier in self.banned for part in parts):

@@ -18,7 +18,7 @@ from simstudy.core.catalogue import Method, Part
 from simstudy.core.data import Array, Data, Fit, freeze, seeds, shared, take, take_fit
 from simstudy.core.errors import ContractError, IncompleteError, blamed_line
 from simstudy.core.estimands import TWO_SIDED
-from simstudy.core.needs import unsuited
+from simstudy.core.needs import unmet, unsuited
 from simstudy.core.outcome import Estimate, Issue, Outcome
 from simstudy.core.streams import Reseeder, minding_global_generators, seed_global_generators
 from simstudy.methods.fitting import ordinary_fit, weighted_fit
@@ -33,6 +33,7 @@ from simstudy.plugins.contract import (
     named_causes,
 )
 from simstudy.plugins.identity.inputs import folder_of, own_surroundings
+from simstudy.simulation.fallback import with_fallback
 from simstudy.simulation.memory import Memory
 from simstudy.simulation.one_sided import STUDY_GAP, normal_scores, one_sided
 
@@ -91,6 +92,16 @@ class Evaluator:
 
     def run(self, method: Method, memory: Memory | None = None) -> Outcome:
         """With a `memory`, slow steps are recalled from it and kept in it."""
+        outcome = self._where_suited(method, memory)
+        if (fallback := method.fallback) is None:
+            return outcome
+        if reason := unmet(fallback.needs, self.data):
+            other = Outcome(errors=dict.fromkeys(range(self.n), Issue("error", reason)))
+        else:
+            other = self.run(fallback)
+        return with_fallback(outcome, other, self.n)
+
+    def _where_suited(self, method: Method, memory: Memory | None) -> Outcome:
         if not (causes := unsuited(method.needs, self.data)):
             return self._tested(method, memory)
         outcome, rows = Outcome(), np.arange(self.n)

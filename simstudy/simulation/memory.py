@@ -51,7 +51,7 @@ class Memory:
     new: list[Record] = field(default_factory=list)
 
     def _pieces_of(self, part: Part) -> list[_Piece]:
-        own = (p for p in self.pieces if p.method == self.method and p.block == self.block)
+        own = (p for p in self.pieces if p[:3] == (self.configuration, self.method, self.block))
         return [_Piece(p) for p in own if json.loads(p.layout)[0] == self.purpose + part.kind]
 
     def recall(self, part: Part) -> Iterator[tuple[slice, Estimates, list[Any]]]:

@@ -13,7 +13,7 @@ import numpy as np
 from simstudy.core.catalogue import Method, Part, StudyCode
 from simstudy.core.data import Array, arrays_of, take
 from simstudy.core.errors import ContractError, InputError, listing
-from simstudy.core.estimands import is_null
+from simstudy.core.estimands import FALSE, UNSELECTED, mark_of, selection_mark
 from simstudy.core.formula import Formula
 from simstudy.core.needs import of_values, unmet, unsuited
 from simstudy.core.outcome import Issue, Outcome
@@ -50,7 +50,7 @@ class Survey(NamedTuple):
 
     reasons: list[tuple[str | None, ...]]
     partly: list[tuple[bool, ...]]
-    zeros: list[dict[str, bool]]
+    zeros: list[dict[str, str]]
 
 
 def survey(code: StudyCode, configurations: Sequence[Configuration], monitor: Monitor) -> Survey:
@@ -76,15 +76,19 @@ def survey(code: StudyCode, configurations: Sequence[Configuration], monitor: Mo
 
 def zero_truths(
     code: StudyCode, configurations: Sequence[Configuration], monitor: Monitor
-) -> list[dict[str, bool]]:
-    """For each configuration, whether each true value is fixed within the null hypothesis of its
-    test, judged by two replicates."""
+) -> list[dict[str, str]]:
+    """For each configuration, the `mark_of` each true value, judged by two replicates."""
 
-    def holds(name: str, truth: Array) -> bool:
-        return bool(((truth == truth[0]) & is_null(truth, name, code.alternative)).all())
+    def marks(where: Configuration) -> dict[str, str]:
+        found = {
+            name: mark_of(truth, name, code.alternative) if (truth == truth[0]).all() else FALSE
+            for name, truth in sample_of(code, where, 0, slice(0, 2), monitor, 2).truth.items()
+        }
+        if (model := code.models[where.model]).builtin and model.random_effects:
+            found[UNSELECTED] = selection_mark(where.values.get("selection_chances"))
+        return found
 
-    samples = (sample_of(code, one, 0, slice(0, 2), monitor, 2) for one in configurations)
-    return [{name: holds(name, t) for name, t in sample.truth.items()} for sample in samples]
+    return list(map(marks, configurations))
 
 
 def _trial_sample(
@@ -183,7 +187,7 @@ def try_method(
                 if method.builtin:
                     return None
                 if not _repeats(code, method, sample, outcome, monitor):
-                    return _unrepeatable(next(p for p in method.parts if not p.builtin))
+                    return _unrepeatable(next(p for p in method.all_parts if not p.builtin))
                 return unscored(outcome, sample)
             raised += filter(_was_raised, outcome.errors.values())
     if len(raised) < each * len(configurations):

@@ -58,6 +58,7 @@ def test_crossed_features_run_or_are_refused(tmp_path, client, model):
             continue
         finished += 1
         assert results.failures.empty and results.performance["n"].max() == 20, features
+        assert results.answers["sentence"].str.startswith("For ").all(), features
     assert finished >= (1 if model == "fixed-effects" else 8)  # which has no tau2 and no moderators
 
 

@@ -63,8 +63,8 @@ def runs(client, tmp_path_factory):
 
 def test_a_recommendation_says_that_stress_has_not_been_run(runs):
     assert text(wording.headline(runs[0])) == (
-        "For the mean effect β₀, use cornered, the narrowest of the 4 intervals shown to cover at "
-        "least 94% in all 4 configurations; stress has not been run on it."
+        "For the mean effect β₀, use cornered, the narrowest of the 4 intervals confirmed to cover "
+        "at least 94% in all 4 configurations; stress has not been run on it."
     )
     words = text(wording.cautions(runs[0]))
     assert re.match(

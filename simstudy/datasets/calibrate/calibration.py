@@ -8,7 +8,7 @@ import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +35,7 @@ from simstudy.io.messages import argument
 from simstudy.io.toml_text import study_text
 from simstudy.io.workspace import locate
 from simstudy.report.advice.ranking import Standings, Verdicts, judge
-from simstudy.report.advice.wording import claims_on
+from simstudy.report.advice.wording import claims_on, plain
 from simstudy.report.tables.cells import Cell, Layout, percent
 from simstudy.report.tables.layout import with_error
 from simstudy.report.view import View
@@ -118,7 +118,8 @@ def calibrate(
         raise IncompleteError("\n".join(summary.problems))
     view = View(StoredResults(paths.results))
     pairs = real[["estimand", "level"]].drop_duplicates().itertuples(index=False)
-    verdicts = [v for e, level in pairs if e in view.measures and (v := judge(view, e, level))]
+    judgements = (judge(view, e, level) for e, level in pairs if e in view.measures)
+    verdicts = [replace(v, by_power=False) for v in judgements if v]
     if not verdicts:
         raise InputError("none of these methods gives an interval that has a true value here")
     simulated = pd.concat(map(_figures, verdicts))
@@ -160,14 +161,15 @@ def _variants(methods: Sequence[Method], dataset: DataSet) -> dict[str, dict[str
 
 
 def _closest(verdicts: Verdicts) -> str | None:
-    """Where none holds, the one that the report of the same study names."""
-    return None if verdicts.holding else Standings(verdicts).best
+    """Where none is sound, the one that the report of the same study names."""
+    standings = Standings(verdicts)
+    return None if standings.sound else standings.best
 
 
 def _figures(verdicts: Verdicts) -> pd.DataFrame:
-    names = {"worst": "worst_coverage", "merit": "mean_width", "merit_mcse": "width_mcse"}
+    names = {"worst": "worst_coverage", "width": "mean_width"}
     table = verdicts.table.rename(columns=names | {"scenario": "worst_scenario"})
-    ranking = verdicts.ranked(verdicts.holding)
+    ranking = verdicts.ranked(Standings(verdicts).sound)
     table["narrowest"] = table.index == (ranking and ranking.best)
     table["closest"] = table.index == _closest(verdicts)
     table["worst_tau2"] = table["row"].map(verdicts.view.design.table["tau2"])
@@ -199,7 +201,7 @@ def layouts(calibration: Calibration) -> Iterator[Layout]:
 
 
 def _conclusion(verdicts: Verdicts) -> list[str]:
-    sentences = [f"{c.before}{', '.join(c.methods)}{c.after}" for c in claims_on(verdicts)]
+    sentences = [plain(verdicts.view, [claim]) for claim in claims_on(Standings(verdicts))]
     if closest := _closest(verdicts):
         row = verdicts.table.loc[closest]
         failures = f", and {row['failed']:,} failures" * bool(row["failed"])

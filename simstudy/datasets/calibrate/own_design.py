@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from simstudy.core.data import Array, Data
+from simstudy.core.data import Arms, Array, Data
 from simstudy.core.effect_sizes import COUNT_MEASURES
 from simstudy.core.errors import InputError
 from simstudy.datasets.fit.answers import as_batch
@@ -42,24 +43,45 @@ def own_design(dataset: DataSet) -> OwnDesign:
             f"{argument('drop_double_zeros', True)} does. Leave that out."
         )
     grid, span = _tau2_grid(data)
+    scenarios, ranges = _scenarios(data, grid, dataset.request.effect_options)
+    orders = [data]
+    if data.measure in (*COUNT_MEASURES, "rom"):  # whose models vary the treated arm alone
+        orders.append(_exchanged(data))
+        mirrored = _scenarios(orders[1], grid, dataset.request.effect_options)[0]
+        scenarios += [own | {"name": f"{own['name']}-exchanged"} for own in mirrored]
+        ranges += "; and all that again with the arms exchanged"
+    moderators = "these moderators with linear effects, " * bool(data.moderator_count)
+    words = f"{_model(data)[1]}, {moderators}normal random effects, and no selection of trials."
+    ranges = f"each of {POINTS} values of tau2, {span}{ranges}"
+    return OwnDesign(scenarios, ranges, words + _caveat(orders, grid))
+
+
+def _scenarios(
+    data: Data, grid: list[float], options: Mapping[str, Any]
+) -> tuple[list[dict[str, Any]], str]:
+    """With words for those after the first."""
     beta, *other_betas = _effects(data, float(np.median(grid)))
-    model, words = _model(data)
-    own = {"name": "own-design", **model, **dataset.request.effect_options, "k": data.k}
+    own = {"name": "own-design", **_model(data)[0], **options, "k": data.k}
     own |= {"tau2": {"grid": grid}, "beta": beta}
     own |= {"moderators": data.x[:, int(data.intercept) :].tolist()} if data.moderator_count else {}
     own |= {} if data.intercept else {"intercept": False}
-    scenarios, ranges = [own], f"each of {POINTS} values of tau2, {span}"
-    coarse = own | {"tau2": {"grid": grid[::2]}}
+    scenarios, words, coarse = [own], "", own | {"tau2": {"grid": grid[::2]}}
     if data.measure not in (None, "md"):  # there, the size of the effect changes nothing
         scenarios.append(coarse | {"name": "other-effects", "beta": {"grid": other_betas}})
-        ranges += "; and at every other one with the effect at each of its confidence limits"
+        words += "; and at every other one with the effect at each of its confidence limits"
     if data.measure in COUNT_MEASURES:
         risks = [_control_risks(data, tail) for tail in (RISK_TAIL, 1 - RISK_TAIL)]
         scenarios.append(coarse | {"name": "other-risks", "control_risk": {"grid": risks}})
-        ranges += ", and with all control risks about one standard error lower, and higher"
-    moderators = "these moderators with linear effects, " * bool(data.moderator_count)
-    assumptions = f"{words}, {moderators}normal random effects, and no selection of trials."
-    return OwnDesign(scenarios, ranges, assumptions + _caveat(data, beta, grid[-1]))
+        words += ", and with all control risks about one standard error lower, and higher"
+    return scenarios, words
+
+
+def _exchanged(data: Data) -> Data:
+    """As if the other arm were called treated."""
+    assert data.arms is not None
+    other = {"t": "c", "c": "t"}
+    arms = {name[:-1] + other[name[-1]]: value for name, value in vars(data.arms).items()}
+    return replace(data, y=-data.y, arms=Arms(**arms))
 
 
 def _tau2_grid(data: Data) -> tuple[list[float], str]:
@@ -123,18 +145,25 @@ def _control_risks(data: Data, quantile: float | None = None) -> list[float]:
     return _rounded(np.clip(risks, 1e-12, 1 - 1e-6))
 
 
-def _caveat(data: Data, beta: list[float], tau2: float) -> str:
-    """Where the model itself is doubtful for these data."""
-    if data.measure is None:
-        return " Small trials and rare events break that: give counts or means, if you have them."
-    if data.measure not in ("rr", "rd"):
-        return ""
-    risks, mean, tau = np.array(_control_risks(data)), data.x @ beta, np.sqrt(tau2)
+def _clipped(data: Data, grid: list[float]) -> float:
+    """The share of treated risks that would leave [0, 1] at the largest tau2."""
+    beta, tau = _effects(data, float(np.median(grid)))[0], np.sqrt(grid[-1])
+    risks, mean = np.array(_control_risks(data)), data.x @ beta
     low, high = (-risks, 1 - risks) if data.measure == "rd" else (-np.inf, -np.log(risks))
-    outside = np.mean(special.ndtr((low - mean) / tau) + special.ndtr((mean - high) / tau))
+    return float(np.mean(special.ndtr((low - mean) / tau) + special.ndtr((mean - high) / tau)))
+
+
+def _caveat(orders: list[Data], grid: list[float]) -> str:
+    """Where the model itself is doubtful for these data, with the arms in either order."""
+    if orders[0].measure is None:
+        return " Small trials and rare events break that: give counts or means, if you have them."
+    if orders[0].measure not in ("rr", "rd"):
+        return ""
+    outside = max(_clipped(data, grid) for data in orders)
     words = (
-        f" At the largest tau2, {outside:.0%} of the treated risks would fall outside [0, 1]. They "
-        "are set to the nearer end, which biases every method. Odds ratios have no such limit."
+        f" At the largest tau2, up to {outside:.0%} of an arm's risks would fall outside [0, 1]. "
+        "They are set to the nearer end, which biases every method. Odds ratios have no such "
+        "limit."
     )
     return words if outside > NOTABLE_CLIPPING else ""
 
@@ -144,4 +173,4 @@ def _whole(sizes: Array, least: int) -> list[int]:
 
 
 def _rounded(values: Array, digits: int = 6) -> list[float]:
-    return [float(f"{value:.{digits}g}") for value in values]
+    return [float(f"{value:.{digits}g}") + 0.0 for value in values]

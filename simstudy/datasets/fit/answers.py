@@ -29,6 +29,10 @@ from simstudy.simulation.one_sided import FIT_GAP, t_test
 if TYPE_CHECKING:
     import pandas as pd
 
+_GLMM_FALLS_SHORT = {
+    "rd": "risk differences. With rare events, its 95% intervals covered 62% to 85%",
+    "rr": "risk ratios. With heterogeneity, its 95% intervals covered 75% to 83%",
+}
 COLUMNS = ["method", "estimand", "level", "value", "se", "lower", "upper", "p_value"]
 Row: TypeAlias = dict[str, Any]  # by column. Plain rows spare text output the import of pandas.
 MANY_TRIALS = 1000
@@ -112,6 +116,11 @@ def answers(
             notes.append(f'{place}"{method.name}" failed on these data: {issue.message}')
             continue
         rows += _method_rows(method.name, outcome.estimates, levels)
+        if method.builtin and method.name == "glmm" and data.measure in _GLMM_FALLS_SHORT:
+            notes.append(
+                f'"glmm" is biased for {_GLMM_FALLS_SHORT[data.measure]} of the time in '
+                "simulations. It does better with odds ratios."
+            )
         notes += prior_notes(method, evaluator.data, outcome.estimates, again)
         notes += [
             f'"{method.name}" gives an empty {level * 100:g}% confidence set for {estimand}'

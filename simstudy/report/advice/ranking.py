@@ -11,12 +11,23 @@ import pandas as pd
 from scipy import special
 
 from simstudy.core.data import Array
+from simstudy.core.estimands import traits_of
 from simstudy.performance.bounds import ERROR_RATE
 from simstudy.report.advice import stress
+from simstudy.report.advice.flaws import flaws_of
 from simstudy.report.averages import averaged
 from simstudy.report.paired import paired
 from simstudy.report.view import Selection, View
-from simstudy.results.verdicts import FALLS_SHORT, HOLDS, UNDECIDED, verdict_table
+from simstudy.results.verdicts import (
+    FALLS_SHORT,
+    HOLDS,
+    NO_FIGURE,
+    UNDECIDED,
+    bounded,
+    verdict_table,
+)
+
+NEARLY = 1.25  # at the default tolerance, this gives Bradley's (1978) liberal limit
 
 
 @dataclass(frozen=True)
@@ -37,9 +48,9 @@ class Verdicts:
     """The verdicts on one estimand at one level, over some configurations.
 
     `table` is indexed by method. It has the columns of `results.verdicts`; `row`, the worst
-    configuration; worst_mcse, mean and mean_mcse, of the coverage (or of a test's size); merit and
-    merit_mcse, the mean width (or a test's power); n and failed; and `everywhere`, whether the
-    method applies in all the configurations.
+    configuration; worst_mcse, mean and mean_mcse, of the coverage (or of a test's size); the mean
+    width and power, each with its `_mcse`; n and failed; and `everywhere`, whether the method
+    applies in all the configurations that count for any of these.
     """
 
     view: View
@@ -49,7 +60,36 @@ class Verdicts:
     configurations: int
     table: pd.DataFrame
     judged: Selection
-    merits: Selection
+    widths: Selection
+    powers: Selection
+    by_power: bool  # whether methods are ranked by that, or by width
+
+    @property
+    def merit(self) -> str:
+        return "power" if self.by_power else "width"
+
+    @property
+    def merits(self) -> Selection:
+        return self.powers if self.by_power else self.widths
+
+    @property
+    def rivals(self) -> int:
+        """The methods from which a recommendation is picked, as intervals or as tests."""
+        own = (c for key, c in self.view.claims.items() if key[:2] == (self.estimand, self.level))
+        return sum(counts["method"].nunique() for counts in own)
+
+    @functools.cached_property
+    def confirmed(self) -> list[str]:
+        """Those that hold with a bound that allows for the number of `rivals` (Bonferroni)."""
+        counts = self.view.claims[self.estimand, self.level, self.judged.measure]
+        counts = counts[
+            counts["method"].isin(self.holding) & counts["row"].isin(self.judged.rows["row"])
+        ]
+        if counts.empty:
+            return []
+        cells = bounded(counts, self.view.design, self.view.rule, self.rivals)
+        passes = (cells["lower"] >= cells["floor"]).groupby(cells["method"]).all()
+        return [name for name in self.holding if passes[name]]
 
     def having(self, verdict: str) -> list[str]:
         return list(self.table.index[self.table["verdict"] == verdict])
@@ -60,18 +100,19 @@ class Verdicts:
         return [name for name in self.having(HOLDS) if self.table.at[name, "everywhere"]]
 
     def ranked(self, methods: list[str]) -> Ranking | None:
-        """By width, or for tests by power."""
-        return rank(self.view, self.merits, methods, highest=self.is_test)
+        return rank(self.view, self.merits, methods, highest=self.by_power)
 
 
 def rank(
     view: View, selection: Selection, methods: list[str], *, highest: bool = False
 ) -> Ranking | None:
-    """If the methods' true means are all equal, a tie is denied with chance at most 5%."""
+    """Over the configurations in which all have a figure. If the methods' true means are all
+    equal, a tie is denied with chance at most 5%."""
     means = averaged(view, selection).set_index("method").reindex(methods)
-    means = means[np.isfinite(means["value"])]
-    if means.empty:
+    methods = list(means.index[np.isfinite(means["value"])])
+    if not methods or (selection := shared(selection.only(methods))).rows.empty:
         return None
+    means = averaged(view, selection).set_index("method").reindex(methods)
     means = means.sort_values("value", ascending=not highest, kind="stable")
     best, others = means.index[0], list(means.index[1:])
     gaps = differences(view, selection, others, best)
@@ -80,6 +121,12 @@ def rank(
     error = gaps["mcse"].clip(lower=1e-9 * abs(means.at[best, "value"]))
     ties = list(gaps.index[~is_distinct(gaps["value"], error, gaps["df"], pairs)])
     return Ranking(best, ties, gaps, view.stored.has("batches"))
+
+
+def shared(selection: Selection) -> Selection:
+    """In the configurations where each of its methods has a figure."""
+    counts = selection.rows.groupby("row")["value"].transform("count")
+    return selection.where(counts.to_numpy() == len(selection.methods))
 
 
 def is_distinct(gap: Any, mcse: Any, df: Any, pairs: int = 1) -> Any:
@@ -122,11 +169,15 @@ def _judged(
     everything = _within(view.select(measure, estimand, level), places)
     is_judged = np.isin(_cells(view, everything.rows), _cells(view, counts))
     judged = everything.where(is_judged)
-    if is_test:
-        merits = everything.where(~is_judged)
-    else:
-        merits = _within(view.select("width", estimand, level), places)
-    for name, selection in (("mean", judged), ("merit", merits)):
+    design, nothing = view.design, _within(everything, places[:0])
+    widths = nothing if is_test else _within(view.select("width", estimand, level), places)
+    powers, has_power = nothing, is_test or traits_of(estimand).is_directed
+    if has_power and "rejection" in view.measures[estimand]:
+        effects = np.intersect1d(places, design.effect_rows(estimand))
+        powers = _within(view.select("rejection", estimand, level), effects).only(table.index)
+    # A study is one of power if it has the effect beside its absence, or tests on one side.
+    is_of_power = design.is_one_sided(estimand) or np.isin(design.null_rows(estimand), places).any()
+    for name, selection in (("mean", judged), ("width", widths), ("power", powers)):
         means = averaged(view, selection).set_index("method").reindex(table.index)
         table[name], table[f"{name}_mcse"] = means["value"], means["mcse"]
     last = counts.sort_values("look").groupby(["method", "row"]).last()
@@ -135,7 +186,11 @@ def _judged(
     table[["n", "failed"]] = last.groupby("method")[["n", "failed"]].sum()
     jobs = len(np.unique(view.design.jobs[counts["row"]]))
     table["everywhere"] = table["configurations"] == jobs
-    return Verdicts(view, estimand, level, is_test, jobs, table, judged, merits)
+    if is_test:
+        with_power = powers.rows["method"].value_counts().reindex(table.index, fill_value=0)
+        table["everywhere"] &= with_power == powers.rows["row"].nunique()
+    by_power = is_test or bool(is_of_power and len(powers.rows))
+    return Verdicts(view, estimand, level, is_test, jobs, table, judged, widths, powers, by_power)
 
 
 def _within(selection: Selection, places: Array) -> Selection:
@@ -151,7 +206,7 @@ def _cells(view: View, rows: pd.DataFrame) -> Array:
 
 @dataclass(frozen=True)
 class Standings:
-    """Verdicts together with what `stress` has found. A method that it refutes is never chosen."""
+    """Verdicts together with what `stress` has found, and with the methods' flaws."""
 
     verdicts: Verdicts
     scenario: str | None = None
@@ -165,31 +220,64 @@ class Standings:
         return method in self.stressed.index and bool(self.stressed.at[method, "refuted"])
 
     @functools.cached_property
+    def flaws(self) -> dict[str, str]:
+        v = self.verdicts
+        return flaws_of(v.view, v.judged, v.widths, v.powers)
+
+    @functools.cached_property
+    def sound(self) -> list[str]:
+        """Those that hold, and are neither refuted nor flawed, with the best first."""
+        table, sign = self.verdicts.table, -1 if self.verdicts.by_power else 1
+        names = [n for n in self.verdicts.holding if not (self.is_refuted(n) or n in self.flaws)]
+        return list((sign * table.loc[names, self.verdicts.merit]).sort_values(kind="stable").index)
+
+    @functools.cached_property
     def candidates(self) -> list[str]:
-        return [name for name in self.verdicts.holding if not self.is_refuted(name)]
+        """The sound ones that are confirmed, or failing that all of them."""
+        return [name for name in self.sound if name in self.verdicts.confirmed] or self.sound
+
+    @property
+    def is_confirmed(self) -> bool:
+        """A stated hypothesis that is nowhere just true has had no real trial."""
+        v = self.verdicts
+        is_tried = not v.is_test or v.view.design.has_boundary(v.estimand)
+        return is_tried and self.best in self.candidates and self.best in v.confirmed
 
     @functools.cached_property
     def ranking(self) -> Ranking | None:
         return self.verdicts.ranked(self.candidates)
 
     @functools.cached_property
+    def near(self) -> list[str]:
+        """Those without a flaw that hold, or nearly: their worst error rate is at most a quarter
+        above the limit, and they fail on at most a tenth of the replicates."""
+        v, table = self.verdicts, self.verdicts.table
+        errors = table[["worst", "limit"]] if v.is_test else 1 - table[["worst", "limit"]]
+        is_near = (errors["worst"] <= NEARLY * errors["limit"]) | (table["verdict"] != FALLS_SHORT)
+        is_near &= table["everywhere"] & (table["failed"] <= (table["n"] + table["failed"]) / 10)
+        is_near &= table["reason"] != NO_FIGURE
+        return [n for n in table.index[is_near] if not (self.is_refuted(n) or n in self.flaws)]
+
+    @functools.cached_property
     def order(self) -> list[str]:
-        """Those that hold and then the undecided, by width or power. Then the others, by how far
-        they fall short."""
-        table, sign = self.verdicts.table, -1 if self.verdicts.is_test else 1
+        """The candidates, the others that hold and then the undecided, each by width or power.
+        Then the rest, by how far they fall short."""
+        v, table = self.verdicts, self.verdicts.table
+        sign = -1 if v.is_test else 1
         found = sign * self.stressed["value"].reindex(table.index).astype(float)
         worst = np.fmin(sign * table["worst"], found)
         rank = table["verdict"].map({HOLDS: 0, UNDECIDED: 2, FALLS_SHORT: 4})
         rank = rank.mask(table.index.map(self.is_refuted), 4) + ~table["everywhere"] * (rank < 4)
-        merit = sign * table["merit"].where(rank < 4)
-        keys = pd.DataFrame({"rank": rank.clip(upper=4), "merit": merit, "worst": -worst})
+        rank = rank.clip(upper=4).mask(table.index.isin(self.candidates), -1)
+        merit = (-1 if v.by_power else 1) * table[v.merit].where(rank < 4)
+        keys = pd.DataFrame({"rank": rank, "merit": merit, "worst": -worst})
         return list(keys.sort_values(list(keys), kind="stable").index)
 
     def best_of(self, methods: list[str]) -> str | None:
-        """The first that holds, or else the one that comes closest to being shown to."""
+        """The first that is sound, or else the one that comes closest to being shown to be."""
         order = [name for name in self.order if name in methods]
-        if holding := [name for name in order if name in self.candidates]:
-            return holding[0]
+        if sound := [name for name in order if name in self.sound]:
+            return sound[0]
         table = self.verdicts.table.loc[order]
         found = self.stressed["value"].reindex(order).astype(float)
         if self.verdicts.is_test:
@@ -197,12 +285,13 @@ class Standings:
         else:
             surest = -np.fmin(table["worst_lower"], found)
         is_out = (table["verdict"] == FALLS_SHORT) | np.array([*map(self.is_refuted, order)], bool)
-        keys = zip(~table["everywhere"], is_out, surest, order, strict=True)
+        is_flawed = table.index.isin(list(self.flaws))
+        keys = zip(~table["everywhere"], is_flawed, is_out, surest, order, strict=True)
         return min(keys)[-1] if order else None
 
     @functools.cached_property
     def best(self) -> str:
-        return self.best_of(self.order) or ""
+        return (self.ranking and self.ranking.best) or self.best_of(self.order) or ""
 
     def compared(self, methods: list[str], reference: str, *, ratio: bool) -> pd.DataFrame:
         """Width or power against the reference's, by method. In format 1, without errors."""

@@ -12,7 +12,7 @@ from simstudy.report.parameters import as_text, forms_of
 from simstudy.report.view import View
 from simstudy.results.tables import stress_column
 
-COLUMNS = ["value", "mcse", "refuted", "whole", "where"]
+COLUMNS = ["value", "mcse", "failed", "refuted", "whole", "where"]
 
 
 def refutes(hits: Any, n: Any, floor: float, searches: int) -> Any:
@@ -39,24 +39,34 @@ def _ranged(view: View, scenario: str | None) -> dict[str, list[str]]:
 def findings(
     view: View, estimand: str, level: float, measure: str, scenario: str | None = None
 ) -> pd.DataFrame:
-    """`COLUMNS` by method: its worst figure, whether that refutes it, whether every scenario with
-    ranges was searched, and words for the place. A method that was not searched has no row."""
+    """`COLUMNS` by method: its worst figure, the share of failures in that, whether it refutes it,
+    whether every scenario with ranges was searched, and words for the place."""
     rows, ranged = {}, _ranged(view, scenario)
     table = view.stored.read("stress") if view.stored.has("stress") else None
     if table is not None:
         table = table[(table["estimand"] == estimand) & (table["level"] == level)]
-        table = table[
-            (table["measure"] == measure) & table["scenario"].isin(ranged) & (table["n"] > 0)
-        ]
+        table = table[(table["measure"] == measure) & table["scenario"].isin(ranged)]
         skipped = {method["name"]: method["skipped"] for method in view.study["methods"]}
-        for method, own in table.groupby("method"):
-            share = own["value"] if measure == "coverage" else 1 - own["value"]
-            worst = own.loc[share.idxmin()]
-            low = refutes(np.round(share * own["n"]), own["n"], view.rule.floor(level), len(own))
+        for method, own in _with_failures(table).groupby("method"):
+            worst = own.loc[own["share"].idxmin()]
+            low = refutes(own["hits"], own["tried"], view.rule.floor(level), len(own))
             whole = ranged.keys() <= {*own["scenario"], *skipped[method]}
             place = _place(view, worst, ranged[worst["scenario"]])
-            rows[method] = [worst["value"], worst["mcse"], bool(low.any()), whole, place]
+            share, tried = worst["share"], worst["tried"]
+            value = worst["hits"] if measure == "coverage" else tried - worst["hits"]
+            figures = value / tried, np.sqrt(share * (1 - share) / tried), worst["failed"] / tried
+            rows[method] = [*figures, bool(low.any()), whole, place]
     return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)
+
+
+def _with_failures(table: pd.DataFrame) -> pd.DataFrame:
+    """With the `share` of hits among the replicates `tried`. Older results lack the hits, and
+    their values leave the failures out."""
+    if "hits" not in table:
+        share = table["value"].where(table["measure"] == "coverage", 1 - table["value"])
+        table = table.assign(hits=np.round(share.fillna(0) * table["n"]))
+    table = table.assign(tried=table["n"] + table["failed"]).query("tried > 0")
+    return table.assign(share=table["hits"] / table["tried"])
 
 
 def _place(view: View, row: pd.Series, ranges: list[str]) -> str:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import pandas as pd
 
-from simstudy.core.estimands import traits_of
-from simstudy.io.messages import counted, duration
+from simstudy.io.messages import counted
+from simstudy.report.advice.flaws import biases, is_unsettled, without_finite_mse
+from simstudy.report.advice.phrases import bound, further_work, promise, scope, why_open
 from simstudy.report.advice.ranking import (
     Ranking,
     Standings,
@@ -17,18 +18,18 @@ from simstudy.report.advice.ranking import (
     differences,
     is_distinct,
     rank,
+    shared,
 )
 from simstudy.report.advice.stress import has_ranges
 from simstudy.report.averages import averaged
 from simstudy.report.page.contents import methods_for
 from simstudy.report.tables.cells import percent
 from simstudy.report.tables.layout import with_error
+from simstudy.report.text.bibliography import joined
 from simstudy.report.view import Selection, View
-from simstudy.results import verdicts as v
-from simstudy.results.verdicts import HOLDS, TOO_FEW, UNDECIDED
+from simstudy.results.verdicts import FALLS_SHORT, HOLDS, TOO_FEW, UNDECIDED
 
-MOST_MAIN = 3  # estimands on the first screen
-MOST_TIES = 3  # that its sentences name
+MOST_TIES = 3  # that a sentence names
 
 
 class Claim(NamedTuple):
@@ -39,72 +40,198 @@ class Claim(NamedTuple):
     after: str = "."
 
 
-def main_estimands(view: View) -> list[str]:
-    """The effects first. Beside a slope, the intercept matters only for a user's own method."""
-    judged = set(view.hit_counts["estimand"])
-    names = [e for e, measures in view.measures.items() if e in judged or "mse" in measures]
-    own = set(view.hit_counts["estimand"][view.hit_counts["method"].isin(view.own)])
-    if "beta1" in names and "beta0" in names and own != {"beta0"}:
-        names.remove("beta0")
-
-    def precedence(name: str) -> tuple[bool, ...]:
-        traits = traits_of(name)
-        is_region, is_effect = traits.shape == "per coefficient", traits.unit == "effect"
-        is_one_effect = is_effect and traits.shape == "number"
-        return is_region, not traits.is_directed, name not in judged, not is_one_effect
-
-    return sorted(names, key=precedence)[:MOST_MAIN]
+def plain(view: View, claims: Iterable[Claim], apart: str = "") -> str:
+    return apart.join(
+        f"{c.before}{', '.join(map(view.labels.method, c.methods))}{c.after}" for c in claims
+    )
 
 
-def headline(standings: Standings) -> list[Claim]:
-    """One sentence."""
+def headline(standings: Standings, leads: bool = True) -> list[Claim]:
+    """Which method is best, and all that must be said with that. Only the one that `leads` for its
+    estimand, of the intervals and the tests, may be recommended."""
+    first = _choice(standings, leads)
+    further = (_doubts, _cost, _set_aside, _silences, _failures)
+    return [*first, *(claim for words in further for claim in words(standings))]
+
+
+def _choice(standings: Standings, leads: bool) -> list[Claim]:
     verdicts, best = standings.verdicts, standings.best
     view, row = verdicts.view, verdicts.table.loc[best]
-    noun = "test" if verdicts.is_test else "interval"
-    opening, limit = f"For {view.labels.subject(verdicts.estimand)}, ", percent(row["limit"])
-    deed = (
-        f"{'reject at most' if verdicts.is_test else 'cover at least'} {limit} in {scope(verdicts)}"
-    )
-    ending = f"; {_stress_words(standings, best)}."
+    noun, limit = "test" if verdicts.is_test else "interval", percent(row["limit"])
+    kinds = "tests without an interval" if verdicts.is_test else "intervals"
+    opening = f"For {view.labels.subject(verdicts.estimand)}, " if leads else f" Of the {kinds}, "
+    deed = f"{'reject at most' if verdicts.is_test else 'cover at least'} {limit}"
+    deed += f" in {scope(verdicts)}"
+    ending = _stress_words(standings, best)
     if not (count := len(standings.candidates)):
-        unrefuted = " and survive stress" * bool(verdicts.holding)
-        reach = f", whose worst is between {bound(row, 'lower')} and {bound(row, 'upper')}"
-        return [
-            Claim(
-                f"{opening}no {noun} is shown to {deed}{unrefuted}: the closest is ",
-                [best],
-                reach + ending,
-            )
-        ]
-    among = f"the {count} {noun}s shown to {deed}"
-    unrefuted = " and not refuted by stress" * (count < len(verdicts.holding))
+        none = f"no {noun}" if leads else "none"
+        if not any(name in standings.flaws for name in verdicts.holding):
+            words = f"{none} is shown to {deed}{' and survive stress' * bool(verdicts.holding)}"
+            if len(short := verdicts.having(FALLS_SHORT)) == len(verdicts.table) > 1:
+                words += (
+                    f", and all {len(short):,} fall short" if short[2:] else ", and both fall short"
+                )
+        elif best in standings.flaws:
+            return [Claim(f"{opening}{none} can be recommended", [])]
+        else:
+            words = f"{none} without a flaw is shown to {deed}"
+        reach = f", whose worst {'size' if verdicts.is_test else 'coverage'} is between "
+        reach += f"{bound(row, 'lower')} and {bound(row, 'upper')}"
+        return [Claim(f"{opening}{words}: the closest is ", [best], f"{reach}{ending}.")]
+    is_confirmed = standings.is_confirmed
+    opening += "use " if is_confirmed and leads else "the best candidate is "
+    peers = verdicts.confirmed if is_confirmed else verdicts.holding
+    shown = f"{'confirmed' if is_confirmed else 'shown'} to {deed}"
+    shown += " and not ruled out" * (count < len(peers))
     if count == 1:
-        return [
-            Claim(f"{opening}use ", [best], f", the only {noun} shown to {deed}{unrefuted}{ending}")
-        ]
+        return [Claim(opening, [best], f", the only {noun} {shown}{ending}.")]
     if standings.ranking is None:
-        return [Claim(f"{opening}one of {among} is ", [best], ending)]
-    words = f", the {'most powerful' if verdicts.is_test else 'narrowest'} of {among}{unrefuted}"
+        return [Claim(opening, [best], f", one of the {count} {noun}s {shown}{ending}.")]
+    words = f", the {_best_word(verdicts)} of the {count} {noun}s {shown}"
     if not (ties := standings.ranking.ties):
-        return [Claim(f"{opening}use ", [best], words + ending)]
+        return [Claim(opening, [best], f"{words}{ending}.")]
+    return [Claim(opening, [best], words), _tied(ties, f"{ending}.")]
+
+
+def _best_word(verdicts: Verdicts) -> str:
+    return "most powerful" if verdicts.by_power else "narrowest"
+
+
+def _tied(ties: list[str], ending: str) -> Claim:
     more = f" and {len(ties) - MOST_TIES} more" * (len(ties) > MOST_TIES)
-    return [
-        Claim(f"{opening}use ", [best], words),
-        Claim(" (tied with ", ties[:MOST_TIES], f"{more}){ending}"),
-    ]
+    return Claim(" (tied with ", ties[:MOST_TIES], f"{more}){ending}")
+
+
+def _doubts(standings: Standings) -> Iterator[Claim]:
+    v = standings.verdicts
+    if standings.candidates and standings.best not in v.confirmed:
+        luck = (
+            f"one of {v.rivals:,} methods may pass by luck, and more replicates must rule that out"
+        )
+        yield Claim(f" It is not confirmed, for {luck}", [])
+    if not v.view.design.has_boundary(v.estimand):
+        if v.is_test:
+            where = "No configuration lies on the boundary of the null hypothesis"
+            yield Claim(f" {where}, so the true sizes may be larger and none is confirmed", [])
+        elif v.view.design.is_one_sided(v.estimand):
+            where = "No configuration has it at zero, where a one-sided test has its size"
+            yield Claim(f" {where}, so the two-sided intervals are judged by coverage", [])
+
+
+def _cost(standings: Standings) -> Iterator[Claim]:
+    """What the choice gives up, beside the best of the methods that nearly hold."""
+    v, best = standings.verdicts, standings.best
+    others = [name for name in standings.near if name not in standings.candidates]
+    if not (standings.candidates and (ranking := v.ranked([best, *others]))):
+        power = v.table.at[best, "power"]
+        if v.by_power and math.isfinite(power) and best not in standings.flaws:
+            yield Claim(f" Its mean power is {_share(power)}", [])
+        return
+    rival, is_beaten = ranking.best, best in ranking.gaps.index and best not in ranking.ties
+    if v.by_power:
+        words = f" Its mean power is {_share(v.table.at[best, 'power'])}"
+        if not is_beaten:
+            yield Claim(words, [])
+            return
+        words += f", against {_share(v.table.at[rival, 'power'])} for "
+    elif is_beaten:
+        ratio = standings.compared([best], rival, ratio=True)["value"].iloc[0]
+        extra = (
+            f"{ratio:.3g} times as wide as" if ratio >= 2 else f"{_percent(ratio - 1)} wider than"
+        )
+        words = f" On average it is {extra} "
+    else:
+        return
+    row = v.table.loc[rival]
+    states = {HOLDS: "holds but is not confirmed", UNDECIDED: "is undecided"}
+    state = states.get(row["verdict"], "falls a little short")
+    yield Claim(words, [rival], f", which {state}, with {_worst(v, rival)}.")
+
+
+def _set_aside(standings: Standings) -> Iterator[Claim]:
+    """The flawed methods that would have been chosen, and how the best one does in their place."""
+    v, best, flaws = standings.verdicts, standings.best, standings.flaws
+    flawed = [name for name in standings.order if name in v.holding and name in flaws]
+    if standings.candidates:
+        merit = v.table[v.merit] * (-1 if v.by_power else 1)
+        flawed = [name for name in flawed if merit[name] < merit[best]]
+    if not flawed:
+        if best in flaws:
+            yield Claim(f" It {flaws[best]}", [])
+        return
+    power, words = v.table["power"], f" keeps that limit, but {flaws[flawed[0]]}"
+    words = words.replace("that limit", "its level") if best in flaws else words
+    if power[flawed[0]] > 0:
+        words += f", and its mean power is {_share(power[flawed[0]])}"
+    yield Claim(" Ruled out is ", flawed[:1], f", which{words}.")
+    if others := flawed[1:]:
+        more = f" and {len(others) - MOST_TIES} more" * (len(others) > MOST_TIES)
+        yield Claim(f" So {'is' if len(others) == 1 else 'are'} ", others[:MOST_TIES], f"{more}.")
+    bias = biases(v.view, v.judged, v.powers)["value"]
+    if best not in flaws and best in bias.index and "biased" in flaws[flawed[0]]:
+        words = f" has a bias of {bias[best]:.2g} at worst"
+        words += f" and a mean power of {_share(power[best])}" if power[best] > 0 else ""
+        yield Claim(" By contrast, ", [best], f"{words}.")
+
+
+def _silences(standings: Standings) -> Iterator[Claim]:
+    """Where the chosen method has no power at all, and which better ones do not always apply."""
+    v, best = standings.verdicts, standings.best
+    has_effects = len(v.powers.rows) > 0
+    rates = (v.powers if has_effects else v.judged).only([best]).rows.query("n >= 200")["value"]
+    if v.by_power and best not in standings.flaws and (count := int((rates == 0).sum())):
+        where = f"{count:,} of the {len(rates):,} configurations{' with an effect' * has_effects}"
+        yield Claim(" The method ", [best], f" never rejects in {where}.")
+    if v.is_test and standings.candidates and not has_effects:
+        yield Claim(" No configuration has the hypothesis false, so power is not known", [])
+    if partly := [name for name in v.having(HOLDS) if name not in v.holding]:
+        more = f" and {len(partly) - MOST_TIES} more" * (len(partly) > MOST_TIES)
+        words = " Holding, but skipped in some configurations and so not ranked: "
+        yield Claim(words, partly[:MOST_TIES], f"{more}.")
+
+
+def _failures(standings: Standings) -> Iterator[Claim]:
+    v = standings.verdicts
+    compared = list(dict.fromkeys([standings.best, *standings.candidates]))
+    yield from _left_out(pd.concat([v.judged.only(compared).rows, v.merits.only(compared).rows]))
+
+
+def _left_out(rows: pd.DataFrame) -> Iterator[Claim]:
+    """For the figures of the methods that are compared."""
+    counts = rows.astype({"method": str}).groupby("method")[["n", "failed"]].sum()
+    if counts["failed"].any():
+        shares = counts["failed"] / counts.sum(axis=1)
+        words = f" leave out the {_percent(shares.max())} of replicates on which it fails"
+        differ = ", so the methods are not compared on quite the same data" * (len(counts) > 1)
+        yield Claim(" The means of ", [shares.idxmax()], f"{words}{differ}.")
+
+
+def _share(value: float) -> str:
+    return f"{value:.3f}" if value >= 0.001 else f"{value:.1g}"
+
+
+def _percent(share: float) -> str:
+    return percent(float(f"{share:.2g}"))
+
+
+def _worst(verdicts: Verdicts, method: str) -> str:
+    figure = with_error(*verdicts.table.loc[method, ["worst", "worst_mcse"]]).text
+    return f"worst {'size' if verdicts.is_test else 'coverage'} {figure}"
 
 
 def _stress_words(standings: Standings, method: str) -> str:
+    """The end of a sentence. Without ranges, there is nothing for `stress` to search."""
     if not has_ranges(standings.verdicts.view, standings.scenario):
-        return "there are no ranges for stress to search"
+        return ""
     if method not in standings.stressed.index:
-        return "stress has not been run on it"
+        return "; stress has not been run on it"
     found = standings.stressed.loc[method]
     figure = with_error(found["value"], found["mcse"]).text
+    figure += f", counting {_percent(found['failed'])} of failures" * bool(found["failed"])
     if found["refuted"]:
-        return f"stress has refuted it, with {figure}"
+        return f"; stress has refuted it, with {figure}"
     partly = ", but has not been run on every scenario" * (not found["whole"])
-    return f"stress found nothing worse than {figure}{partly}"
+    return f"; stress found nothing worse than {figure}{partly}"
 
 
 def cautions(standings: Standings) -> list[Claim]:
@@ -118,8 +245,8 @@ def cautions(standings: Standings) -> list[Claim]:
     if standings.candidates and len(undecided):
         gap = standings.compared(list(undecided.index), standings.best, ratio=False)["value"]
         if gap.notna().all():
-            undecided = undecided[gap > 0 if verdicts.is_test else gap < 0]
-            better = "more powerful " if verdicts.is_test else "narrower "
+            undecided = undecided[gap > 0 if verdicts.by_power else gap < 0]
+            better = "more powerful " if verdicts.by_power else "narrower "
     if count := len(undecided):
         nouns = counted(count, better + ("test" if verdicts.is_test else "interval"))
         words = f"{nouns} {'is' if count == 1 else 'are'} undecided"
@@ -137,22 +264,26 @@ def own_claims(standings: Standings) -> list[Claim]:
     own = [name for name in standings.order if name in view.own]
     if not (mine := standings.best_of(own)):
         return []
-    row, share = verdicts.table.loc[mine], "size" if verdicts.is_test else "coverage"
+    row = verdicts.table.loc[mine]
     state = {UNDECIDED: "is undecided"}.get(row["verdict"], row["verdict"])
     state += " where it applies" * (not row["everywhere"])
-    words = f" {state}, with worst {share} {with_error(row['worst'], row['worst_mcse']).text}"
-    if row["verdict"] == HOLDS or standings.is_refuted(mine):
-        words += f" ({_stress_words(standings, mine)})"
+    words = f" {state}, with {_worst(verdicts, mine)}"
+    if (row["verdict"] == HOLDS and mine != standings.best) or standings.is_refuted(mine):
+        stress = _stress_words(standings, mine).removeprefix("; ")
+        words += f" ({stress})" * bool(stress)
+    words += f"; it {standings.flaws[mine]}" if mine in standings.flaws else ""
     opening = "Your " if len(own) == 1 else f"Of your {len(own)}, "
     theirs = standings.best_of([name for name in standings.order if name not in view.own])
     gap = standings.compared([mine], theirs, ratio=False).iloc[0] if theirs else None
     if theirs is None or gap is None or not math.isfinite(gap["value"]):
         return [Claim(opening, [mine], f"{words}.")]
-    merit = "mean power" if verdicts.is_test else "mean width"
-    rival = "the best" if theirs in standings.candidates else "the closest"
+    merit = f"mean {verdicts.merit}"
+    merit += " where both apply" * (not verdicts.table.loc[[mine, theirs], "everywhere"].all())
+    rival = "the best" if theirs in standings.sound else "the closest"
     return [
         Claim(opening, [mine], f"{words}, and its {merit} {_against(gap)} that of "),
         Claim("", [theirs], f", {rival} built-in one{_difference(gap)}."),
+        *_left_out(verdicts.merits.only([mine, theirs]).rows),
     ]
 
 
@@ -170,8 +301,9 @@ def _difference(gap: pd.Series) -> str:
     return f": the {kind} is {sign}{with_error(gap['value'], gap['mcse']).text}"
 
 
-def claims_on(verdicts: Verdicts) -> list[Claim]:
+def claims_on(standings: Standings) -> list[Claim]:
     """All that the verdicts say."""
+    verdicts = standings.verdicts
     table, holding = verdicts.table, verdicts.holding
     noun, where = "test" if verdicts.is_test else "interval", scope(verdicts)
     if not holding:
@@ -180,13 +312,16 @@ def claims_on(verdicts: Verdicts) -> list[Claim]:
         share = f"{len(holding)} of {counted(len(table), noun)}"
         verb = "is" if len(holding) == 1 else "are"
         claims = [Claim(f"{share} {verb} shown to {promise(verdicts)} in {where}: ", holding)]
-    if len(holding) > 1 and (ranking := verdicts.ranked(holding)):
-        merit = with_error(*table.loc[ranking.best, ["merit", "merit_mcse"]]).text
-        word, measure = ("most powerful", "power") if verdicts.is_test else ("narrowest", "width")
-        claims.append(
-            Claim(f"The {word} of them is ", [ranking.best], f", with mean {measure} {merit}.")
-        )
-        claims += _ties(ranking)
+    flawed = [name for name in holding if name in standings.flaws]
+    claims += [Claim("", [name], f" {standings.flaws[name]}.") for name in flawed]
+    if len(holding) > 1 and (ranking := verdicts.ranked(standings.sound)):
+        name, among = verdicts.merit, "the others" if flawed else "them"
+        merit = with_error(*table.loc[ranking.best, [name, f"{name}_mcse"]]).text
+        words = f"The {_best_word(verdicts)} of {among} is "
+        claims += [Claim(words, [ranking.best], f", with mean {name} {merit}."), *_ties(ranking)]
+    if lucky := [name for name in standings.sound[:1] if name not in verdicts.confirmed]:
+        words = f" is not confirmed, for one of {verdicts.rivals:,} methods may pass by luck."
+        claims.append(Claim("", lucky, words))
     if partly := [name for name in verdicts.having(HOLDS) if name not in holding]:
         claims.append(Claim("These hold where they apply, which is not everywhere: ", partly))
     for name in verdicts.having(UNDECIDED):
@@ -204,18 +339,33 @@ def on_point_estimates(view: View, estimand: str) -> tuple[list[Claim], list[Cla
     """The lowest MSE among the methods that have a figure wherever any has, and the user's own."""
     if not (names := methods_for(view, "mse", estimand)):
         return [], []
-    selection = view.select("mse", estimand).only(names)
+    selection, opening = (
+        view.select("mse", estimand).only(names),
+        f"For {view.labels.subject(estimand)}, ",
+    )
+    rows, shapes = without_finite_mse(view, estimand)
+    if (endless := selection.rows["row"].isin(rows).to_numpy()).any():
+        why = f"effects from {joined(shapes)}, which can make an MSE infinite"
+        if endless.all():
+            return [Claim(f"{opening}the estimators are not ranked under {why}", [])], []
+        selection, opening = selection.where(~endless), f"{opening}leaving out {why}, "
     means = averaged(view, selection).dropna(subset="value").set_index("method")
-    means = means[means["configurations"] == means["configurations"].max()]
-    if len(means) < 2 or not (ranking := rank(view, selection, list(means.index))):
+    names = list(means.index[means["configurations"] == means["configurations"].max()])
+    if not names or not (ranking := rank(view, selection, names)):
         return [], []
-    best, ties = means.loc[ranking.best], ranking.ties
-    words = f", {with_error(best['value'], best['mcse']).text}"
-    words += f", where it does not fail ({best['failed']:,.0f} times)" * bool(best["failed"])
-    opening = f"For {view.labels.subject(estimand)}, the lowest mean MSE is that of "
-    more = f" and {len(ties) - MOST_TIES} more" * (len(ties) > MOST_TIES)
-    claims = [Claim(opening, [ranking.best], words + "." * (not ties))]
-    claims += [Claim(" (tied with ", ties[:MOST_TIES], f"{more}).")] * bool(ties)
+    compared = shared(selection.only(names))
+    best, ties = averaged(view, compared).set_index("method").loc[ranking.best], ranking.ties
+    figure = with_error(best["value"], best["mcse"]).text
+    if len(names) == 1:
+        claims = [Claim(f"{opening}the mean MSE of ", names, f" is {figure}.")]
+    else:
+        words = f"{opening}the lowest mean MSE is that of "
+        claims = [Claim(words, [ranking.best], f", {figure}" + "." * (not ties))]
+        claims += [_tied(ties, ".")] * bool(ties)
+    if unsettled := [name for name in names if is_unsettled(compared, name)][:MOST_TIES]:
+        words = ", a single replicate makes much of it, so it may be infinite and the order unsure."
+        claims.append(Claim(" For ", unsettled, words))
+    claims += _left_out(compared.rows)
     return claims, list(_own_mse(view, selection, [ranking.best, *ranking.gaps.index]))
 
 
@@ -225,75 +375,3 @@ def _own_mse(view: View, selection: Selection, order: list[str]) -> Iterator[Cla
         gap = differences(view, selection, mine[:1], theirs[0]).iloc[0]
         yield Claim("The MSE of your ", mine[:1], f" {_against(gap)} that of ")
         yield Claim("", theirs[:1], f", the best built-in one{_difference(gap)}.")
-
-
-def rule_text(view: View) -> str:
-    level, floor = view.main_level, view.rule.floor(view.main_level)
-    return (
-        f"An error rate may exceed its nominal value by {percent(view.rule.tolerance)} of it: a "
-        f"{percent(level)} interval must cover {percent(floor)}, and a {percent(1 - level)} test "
-        f"reject at most {percent(1 - floor)}. A method holds if an exact one-sided 95% bound on "
-        "its worst configuration is within that limit, with failures counted against it. It falls "
-        "short if the opposite bound is beyond the limit, and is otherwise undecided. So each "
-        "verdict is wrong with chance at most 5%."
-    )
-
-
-def promise(verdicts: Verdicts) -> str:
-    limit, level = percent(verdicts.table["limit"].iloc[0]), verdicts.level
-    if verdicts.is_test:
-        return f"hold the size {percent(1 - level)} (rejecting at most {limit})"
-    return f"hold the {percent(level)} level (covering at least {limit})"
-
-
-def scope(verdicts: Verdicts) -> str:
-    count = verdicts.configurations
-    where = f"all {count:,} configurations" if count > 1 else "the one configuration"
-    return where + " of the null hypothesis" * verdicts.is_test
-
-
-def bound(row: pd.Series, side: str) -> str:
-    """Rounded outwards, so that a bound never seems to reach a limit that it misses."""
-    places = 3 if row["limit"] == round(row["limit"], 3) and 0.02 < row["limit"] < 0.98 else 4
-    outwards = math.floor if side == "lower" else math.ceil
-    return f"{outwards(row[f'worst_{side}'] * 10**places) / 10**places:.{places}f}"
-
-
-def further_work(view: View, replicates: dict[str, float]) -> str:
-    """For replicates by method, summed over configurations. Format 1 has no times."""
-    total = int(float(f"{min(sum(replicates.values()), 1e15):.2g}"))
-    words = f"about {counted(total, 'more replicate')} in all"
-    each = view.stored.manifest.get("seconds_per_replicate", {})
-    if not replicates.keys() <= each.keys():
-        return words
-    seconds = sum(n * each[name] for name, n in replicates.items())
-    return f"{words} ({duration(seconds) if seconds >= 1 else 'under 1 s'} on one core)"
-
-
-def why_open(view: View, method: str, row: pd.Series) -> str:
-    """For an undecided verdict, what would settle it."""
-    if row["reason"] == v.FAILURES:
-        return "it cannot hold, since the replicates on which it fails count against it"
-    if row["reason"] == v.NO_FIGURE:
-        return "it is unfinished, or never answers, in some configuration"
-    cost = further_work(view, {method: row["more_replicates"]})
-    if row["reason"] == v.TOO_CLOSE:
-        return f"it is so close to the limit that it needs {cost}, and a higher settle_replicates"
-    return f"{cost} would settle it"
-
-
-def open_verdicts(view: View, table: pd.DataFrame) -> list[str]:
-    return [
-        f"{row['method']} for {row['estimand']} at {percent(row['level'])}: "
-        f"{why_open(view, row['method'], row)}."
-        for _, row in table[table["verdict"] == v.UNDECIDED].iterrows()
-    ]
-
-
-def tally(table: pd.DataFrame) -> str:
-    if table.empty:
-        return "There is no coverage or size on which to give a verdict."
-    holds, short, undecided = (
-        (table["verdict"] == word).sum() for word in (v.HOLDS, v.FALLS_SHORT, v.UNDECIDED)
-    )
-    return f"Verdicts: {holds:,} hold, {short:,} fall short, {undecided:,} undecided."

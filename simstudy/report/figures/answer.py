@@ -60,9 +60,12 @@ def answer(
     ax = place_axes(figure, left, 0.48, right - left, height)
     label_rows(ax, shown)
     _coverages(ax, standings, table, [COLOURS[word] for word in words])
-    for row, (word, everywhere) in enumerate(zip(words, table["everywhere"], strict=True)):
+    for row, (word, name) in enumerate(zip(words, names, strict=True)):
+        marks = " \u2020" * (not table.at[name, "everywhere"]) + " \u2021" * (
+            name in standings.flaws
+        )
         weight = "bold" if word == HOLDS else "normal"
-        _beside(ax, row, word + " \u2020" * (not everywhere), color=COLOURS[word], weight=weight)
+        _beside(ax, row, word + marks, color=COLOURS[word], weight=weight)
     if merits is not None:
         ax = place_axes(figure, right + 0.85, 0.48, 1.4, height)
         label_rows(ax, shown, labelled=False)
@@ -87,11 +90,11 @@ def _standings(
 
 
 def _merits(standings: Standings, names: list[str]) -> pd.DataFrame | None:
-    """Each width relative to the best method's, or each power."""
-    if standings.verdicts.is_test:
-        found = standings.verdicts.table.loc[names, ["merit", "merit_mcse"]].set_axis(
-            ["value", "mcse"], axis=1
-        )
+    """Each width relative to the best method's, or each power that is over all configurations."""
+    if standings.verdicts.by_power:
+        table = standings.verdicts.table.loc[names]
+        found = table[["power", "power_mcse"]].set_axis(["value", "mcse"], axis=1)
+        found.loc[~table["everywhere"]] = np.nan
     else:
         found = standings.compared(names, standings.best, ratio=True)
     return found if np.isfinite(found["value"]).any() else None
@@ -156,18 +159,18 @@ def _coverages(ax: Any, standings: Standings, table: pd.DataFrame, colours: list
 
 def _widths(ax: Any, standings: Standings, merits: pd.DataFrame, colours: list[str]) -> None:
     value = merits["value"].where(np.isfinite(merits["value"]))
-    half, rows, is_test = (
+    half, rows, by_power = (
         1.96 * merits["mcse"].fillna(0),
         np.arange(len(merits)),
-        standings.verdicts.is_test,
+        standings.verdicts.by_power,
     )
-    origin = 0.0 if is_test else 1.0
+    origin = 0.0 if by_power else 1.0
     ends = [
         *(value - half).dropna(),
         *(value + half).dropna(),
-        *([0, 1] if is_test else [0.9, 1.1]),
+        *([0, 1] if by_power else [0.9, 1.1]),
     ]
-    scale = p.scale_for(ends, log=not is_test and min(ends) > 0 and max(ends) > 10 * min(ends))
+    scale = p.scale_for(ends, log=not by_power and min(ends) > 0 and max(ends) > 10 * min(ends))
     ax.axvline(origin, color=INK, linewidth=0.8)
     ax.hlines(rows, origin, value, SPREAD, linewidth=1)
     ax.hlines(rows, value - half, value + half, colours, linewidth=2, zorder=3, gid="merit errors")
@@ -186,7 +189,7 @@ def _widths(ax: Any, standings: Standings, merits: pd.DataFrame, colours: list[s
         )
     p.apply_scale(ax, "x", scale, ticks=3)
     best = p.short(standings.verdicts.view.labels.method(standings.best), 24)
-    ax.set_xlabel("mean power" if is_test else f"mean width relative to\n{best}", labelpad=2)
+    ax.set_xlabel("mean power" if by_power else f"mean width relative to\n{best}", labelpad=2)
 
 
 def _key(figure: Figure, standings: Standings, table: pd.DataFrame) -> None:
@@ -203,12 +206,15 @@ def _key(figure: Figure, standings: Standings, table: pd.DataFrame) -> None:
         entries["found by stress"] = {"color": INK, "linestyle": "", "marker": "x", "markersize": 4}
     if not table["everywhere"].all():
         entries["where it applies"] = {"color": FAINT, "linestyle": "", "marker": "$\u2020$"}
+    if table.index.isin(list(standings.flaws)).any():
+        entries["biased or powerless"] = {"color": FAINT, "linestyle": "", "marker": "$\u2021$"}
     figure.legend(
         [Line2D([], [], **style) for style in entries.values()],
         list(entries),
         loc="upper center",
         bbox_to_anchor=(0.5, 1 - 0.3 / figure.get_figheight()),
         ncols=len(entries),
-        columnspacing=1.2,
+        columnspacing=1.2 if len(entries) < 5 else 0.4,
+        fontsize=None if len(entries) < 5 else SMALL,
         handlelength=1.6,
     )

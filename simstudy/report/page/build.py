@@ -12,9 +12,8 @@ import jinja2
 from simstudy.core.errors import IncompleteError
 from simstudy.io.files import write_atomically, write_each, write_json, writing
 from simstudy.io.messages import say
-from simstudy.report.advice import wording
-from simstudy.report.advice.ranking import Standings, judge
-from simstudy.report.advice.wording import rule_text
+from simstudy.report.advice import answers
+from simstudy.report.advice.phrases import rule_text
 from simstudy.report.figures.rendering import lacking_note
 from simstudy.report.page import contents, description
 from simstudy.report.page.drawing import Drawing
@@ -47,9 +46,7 @@ class _Files(dict[str, bytes]):
 class _Section:
     """What the page shows of one estimand at one level, or of its point estimates."""
 
-    sentences: list[list[wording.Claim]] = field(default_factory=list)
-    own: list[list[wording.Claim]] = field(default_factory=list)
-    cautions: list[wording.Claim] = field(default_factory=list)
+    answer: answers.Answer | None = None
     tables: list[Layout] = field(default_factory=list)
     figures: list[dict[str, Any]] = field(default_factory=list)
 
@@ -115,24 +112,16 @@ def _sections(view: View, files: _Files) -> _Sections:
     sections: _Sections = {}
     for estimand in list(view.measures)[: contents.MOST_TABLED_ESTIMANDS]:
         for level in sorted(view.study["levels"], key=lambda level: level != view.main_level):
-            for is_test in (False, True):
-                if verdicts := judge(view, estimand, level, is_test=is_test):
-                    section, standings = (
-                        sections.setdefault((estimand, level), _Section()),
-                        Standings(verdicts),
-                    )
+            if answer := answers.at_level(view, estimand, level):
+                section = sections[estimand, level] = _Section(answer)
+                for standings in answer.standings:
                     name = f"{estimand}-{'test-' * bool(section.tables)}verdicts"
                     table = verdicts_table(standings)
-                    files.add(
-                        "tables", contents.at_level(view, name, level), tex=as_latex(table).encode()
-                    )
-                    section.sentences.append(wording.headline(standings))
-                    section.own += filter(None, [wording.own_claims(standings)])
-                    section.cautions += wording.cautions(standings)
+                    name = contents.at_level(view, name, level)
+                    files.add("tables", name, tex=as_latex(table).encode())
                     section.tables += [table, *further_tables(standings)]
-        lowest, own = wording.on_point_estimates(view, estimand)
-        if lowest:
-            sections[estimand, None] = _Section([lowest], [own] * bool(own))
+        if answer := answers.on_points(view, estimand):
+            sections[estimand, None] = _Section(answer)
     for estimand, level, name, found in contents.tables(view):
         layout = lay_out(found)
         files.add("tables", name, csv=as_csv(found.frame).encode(), tex=as_latex(layout).encode())
@@ -142,16 +131,10 @@ def _sections(view: View, files: _Files) -> _Sections:
 
 def _first_screen(view: View, sections: _Sections) -> dict[str, Any]:
     """A sentence for each main estimand, and the first one's figure."""
-    answers: list[_Section] = []
-    figures = []
-    for estimand in (main := wording.main_estimands(view)):
-        own = [sections.get((estimand, level), _Section()) for level in (view.main_level, None)]
-        if lead := next((section for section in own if section.sentences), None):
-            mine = next((section.own for section in own if section.own), [])
-            answers.append(_Section(lead.sentences[:1], mine[:1], [] if answers else lead.cautions))
-            figures += lead.figures[:1]
-    first = {"estimand": next(iter(main), None), "figure": next(iter(figures), None)}
-    return first | {"answers": answers}
+    main = answers.main_answers(view)
+    own = (sections.get((answer.estimand, answer.level), _Section()) for answer in main)
+    figure = next((figure for section in own for figure in section.figures), None)
+    return {"estimand": main[0].estimand if main else None, "figure": figure, "answers": main}
 
 
 def _write(stored: StoredResults, files: _Files) -> None:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from simstudy.core.errors import listing
+from simstudy.report.advice.phrases import bound, why_open
 from simstudy.report.advice.ranking import Standings, judge
-from simstudy.report.advice.wording import bound, why_open
 from simstudy.report.tables.cells import Cell, Layout, percent
 from simstudy.report.tables.layout import failures, with_error
 from simstudy.results.verdicts import UNDECIDED
@@ -30,7 +31,7 @@ def _subject(standings: Standings) -> str:
 def verdicts_table(standings: Standings) -> Layout:
     """Narrow enough for a journal's page."""
     verdicts, table = standings.verdicts, standings.verdicts.table.loc[standings.order]
-    share, merit = ("size", "mean power") if verdicts.is_test else ("coverage", "mean width")
+    share, merit = "size" if verdicts.is_test else "coverage", verdicts.merit
     rows = [row for _, row in table.iterrows()]
     columns = _methods(standings, standings.order) | {
         "verdict": [Cell(row["verdict"]) for row in rows],
@@ -43,13 +44,17 @@ def verdicts_table(standings: Standings) -> Layout:
         found = standings.stressed.reindex(table.index)[["value", "mcse"]].astype(float)
         columns["under stress"] = [with_error(*pair) for pair in found.to_numpy()]
     columns[f"mean {share}"] = [with_error(row["mean"], row["mean_mcse"]) for row in rows]
-    if table["merit"].notna().any():
-        columns[merit] = [with_error(row["merit"], row["merit_mcse"]) for row in rows]
+    if table[merit].notna().any():
+        columns[f"mean {merit}"] = [with_error(row[merit], row[f"{merit}_mcse"]) for row in rows]
     if not table["everywhere"].all():
         columns["configs"] = [Cell(f"{count:,}", count) for count in table["configurations"]]
     if table["failed"].any():
         columns["failed"] = [failures(row["failed"], row["n"]) for row in rows]
     note = f"The limit is {percent(table['limit'].iloc[0])}. Monte Carlo errors are in brackets."
+    if partly := list(map(verdicts.view.labels.method, table.index[~table["everywhere"]])):
+        note += (
+            f" Skipped in places, so that their means compare with no others: {listing(partly)}."
+        )
     return _layout(f"The verdicts for {_subject(standings)}", columns, 2, note)
 
 

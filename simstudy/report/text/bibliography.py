@@ -12,6 +12,7 @@ from pathlib import Path
 
 from simstudy.report.tables.formats import latex_text
 
+MARK = "\0"
 SOFTWARE = "simstudy"  # the key of its own entry
 _ACCENTS = {"\u0308": '\\"', "\u0301": "\\'"}
 
@@ -144,3 +145,13 @@ def _ascii(text: str) -> str:
     """BibTeX sorts and shortens names by bytes, so accents are spelt out."""
     letters = unicodedata.normalize("NFD", latex_text(text))
     return re.sub(f"(.)([{''.join(_ACCENTS)}])", lambda m: f"{{{_ACCENTS[m[2]]}{m[1]}}}", letters)
+
+
+def cite(*works: str | Reference) -> str:
+    """A citation, held as its keys between two marks."""
+    keys = dict.fromkeys(work if isinstance(work, str) else work.key for work in works)
+    return f"{MARK}{','.join(keys)}{MARK}" * bool(keys)
+
+
+def one_line(users: object) -> str:
+    return " ".join(str(users).replace(MARK, "").split())

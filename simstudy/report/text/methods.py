@@ -8,27 +8,31 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
+from simstudy.core.streams import BLOCK
 from simstudy.io.messages import counted
-from simstudy.report.parameters import forms_of
+from simstudy.performance.bounds import ERROR_RATE, POOLED_TAIL
+from simstudy.report.averages import fallen_back
 from simstudy.report.tables.cells import percent
 from simstudy.report.tables.formats import latex_text
 from simstudy.report.text.bibliography import (
+    MARK,
     SOFTWARE,
     Reference,
     bibliography,
     bibtex,
+    cite,
     cited_in,
     joined,
+    one_line,
     origins,
 )
+from simstudy.report.text.scenarios import scenario_sentences
 from simstudy.report.view import View
 
-MOST_SCENARIOS, MOST_NAMED, MOST_VALUES = 6, 8, 20
+MOST_NAMED = 8
 _PACKAGES = {"python": "Python", "numpy": "NumPy", "scipy": "SciPy", "numba": "Numba"}
-# A citation is held as its keys between two marks, which are taken out of users' text.
-_MARK = "\0"
 
 
 class MethodsText:
@@ -36,7 +40,7 @@ class MethodsText:
 
     def __init__(self, view: View) -> None:
         parts = (_design, _methods, _precision, _failures, _verdicts, _software)
-        self._pieces = " ".join(text for part in parts for text in part(view)).split(_MARK)
+        self._pieces = " ".join(text for part in parts for text in part(view)).split(MARK)
         self._manifest = view.stored.manifest
 
     @property
@@ -67,85 +71,13 @@ class MethodsText:
         return bibtex(self.references, version, year)
 
 
-def _cite(*works: str | Reference) -> str:
-    keys = dict.fromkeys(work if isinstance(work, str) else work.key for work in works)
-    return f"{_MARK}{','.join(keys)}{_MARK}" * bool(keys)
-
-
-def _text(users: Any) -> str:
-    return " ".join(str(users).replace(_MARK, "").split())
-
-
 def _design(view: View) -> Iterator[str]:
-    scenarios = view.study["scenarios"]
+    count, scenarios = len(view.design.table), len(view.study["scenarios"])
     yield (
-        f"We simulated {view.study['replicates']:,} meta-analyses in "
-        f"{'each of ' * (len(view.design.table) > 1)}"
-        f"{counted(len(view.design.table), 'configuration')}."
+        f"We simulated {view.study['replicates']:,} meta-analyses in {'each of ' * (count > 1)}"
+        f"{counted(count, 'configuration')}{f', in {scenarios} scenarios' * (scenarios > 1)}."
     )
-    for scenario in scenarios[:MOST_SCENARIOS]:
-        yield from _scenario(view, scenario, is_alone=len(scenarios) == 1)
-    if further := scenarios[MOST_SCENARIOS:]:
-        yield f"The study had {counted(len(further), 'further scenario')}."
-
-
-def _scenario(view: View, scenario: dict[str, Any], is_alone: bool) -> Iterator[str]:
-    count = counted(scenario["configurations"], "configuration")
-    start = "The data" if is_alone else f"In the scenario {_text(scenario['name'])} ({count}), they"
-    sources = _cite(*cited_in(scenario["summary"]))
-    summary = _text(re.sub(r" \([^()]*\d{4}[^()]*\)" if sources else "$^", "", scenario["summary"]))
-    summary = re.sub(r"^[A-Z](?![A-Z])", lambda first: first[0].lower(), summary).rstrip(".")
-    model = f"{_text(scenario['model'])} model" + f": {summary}" * bool(summary)
-    yield f"{start} came from the {model}{sources}."
-    forms = forms_of(scenario)
-    points, table = forms.pop("points", None), forms.pop("table", None)
-    if forms.get("moderators") == "index":
-        forms["moderators"] = "one, which numbers the trials from 1 to k"
-    own = view.design.table[view.design.table["scenario"] == scenario["name"]].iloc[0]
-    clauses = [
-        f"{_text(view.labels.long(name))}, {_form(form, isinstance(own.get(name), np.ndarray))}"
-        for name, form in forms.items()
-    ]
-    if clauses:
-        yield f"Its parameters were: {'; '.join(clauses)}."
-    if any(isinstance(form, dict) and "range" in form for form in forms.values()):
-        yield (
-            f"The ranges were covered by maximin Latin hypercube sampling{_cite('morris1995')}, "
-            f"with {counted(points or 0, 'point')}."
-        )
-    if table:
-        yield f"Further parameters were taken from the table {_text(table)}."
-
-
-def _form(form: Any, is_per_trial: bool) -> str:
-    match form:
-        case {"range": [low, high]}:
-            scale = " on a log scale" * (form.get("scale") == "log")
-            each = ", for each trial separately" * is_per_trial
-            return f"from {_value(low)} to {_value(high)}{scale}{each}"
-        case {"grid": values}:
-            return _listed(values, "or")
-        case {"formula": formula}:
-            return f"given by {_text(formula)}"
-        case {"draw": name}:
-            details = [f"{key} {_value(value)}" for key, value in form.items() if key != "draw"]
-            return f"drawn for each replicate ({', '.join([_text(name), *details])})"
-    return _value(form)
-
-
-def _value(value: Any) -> str:
-    if isinstance(value, list):
-        return _value(value[0]) if len(value) == 1 else f"({_listed(value, '')})"
-    if isinstance(value, dict):
-        return _form(value, False)
-    return _text(str(value).lower() if isinstance(value, bool) else value)
-
-
-def _listed(values: list[Any], last: str) -> str:
-    words = [_value(value) for value in values[:MOST_VALUES]]
-    if len(values) > MOST_VALUES:
-        return f"{', '.join(words)} {last or 'and'} {len(values) - MOST_VALUES:,} more"
-    return joined(words, last) if last else ", ".join(words)
+    yield from scenario_sentences(view)
 
 
 def _is_users(view: View, label: str) -> bool:
@@ -155,37 +87,71 @@ def _is_users(view: View, label: str) -> bool:
 
 def _methods(view: View) -> Iterator[str]:
     def named(names: list[str], last: str) -> str:
-        labels = (_text(view.labels.method(name)).removeprefix("+") for name in names)
-        works = ([] if _is_users(view, name) else origins(name) for name in names)
-        return joined([a + _cite(*own) for a, own in zip(labels, works, strict=True)], last)
+        labels = (one_line(view.labels.method(name)).removeprefix("+") for name in names)
+        parts = ([one for one in re.split(r"(?=\+)", name) if one] for name in names)
+        works = ([w for p in own if not _is_users(view, p) for w in origins(p)] for own in parts)
+        return joined([a + cite(*own) for a, own in zip(labels, works, strict=True)], last)
 
-    pairs = [name.partition("+") for name in view.methods if "+" in name]
+    labelled = view.study.get("labels", {})
+    pairs = [name.partition("+") for name in view.methods if "+" in name and name not in labelled]
     estimators = list(dict.fromkeys(first for first, _, _ in pairs))
     rules = list(dict.fromkeys(f"+{rule}" for _, _, rule in pairs))
-    whole = [name for name in view.methods if "+" not in name]
     count = len(view.methods)
     applied = f"We applied {counted(count, 'method')}{' to the same data' * (count > 1)}"
-    if pairs:
+    if len(pairs) > 2 and len(pairs) == len(estimators) * len(rules):
+        rest = [name for name in view.methods if name.partition("+") not in pairs]
         yield (
-            f"{applied}. {'Each' if not whole else f'Of these, {len(pairs):,}'} combined an "
-            f"estimator of the between-study variance, {named(estimators, 'or')}, with an "
+            f"{applied}. {f'Of these, {len(pairs):,}' if rest else 'They'} were the combinations "
+            f"of an estimator of the between-study variance, {named(estimators, 'or')}, with an "
             f"interval or a test, {named(rules, 'or')}."
         )
-        alone = [name for name in whole if name in estimators]
-        if alone:
-            which = joined([_text(view.labels.method(name)) for name in alone])
+        if alone := [name for name in rest if name in estimators]:
+            which = joined([one_line(view.labels.method(name)) for name in alone])
             yield f"We also judged {which} by {'themselves' if len(alone) > 1 else 'itself'}."
-        if others := [name for name in whole if name not in estimators]:
+        if others := [name for name in rest if name not in estimators]:
             yield f"The other{'s were' if len(others) > 1 else ' was'} {named(others, 'and')}."
     else:
-        yield f"{applied}{': ' * bool(whole)}{named(whole, 'and')}."
+        yield f"{applied}{': ' * bool(count)}{named(view.methods, 'and')}."
+        if pairs:
+            yield "A name a+b is the estimator a of the between-study variance with the interval b."
     running = [method for method in view.study["methods"] if method["runs"]]
+    yield from _variants(view, running)
     if sources := cited_in(" ".join(method["summary"] for method in running)):
-        yield f"The built-in methods followed published formulas{_cite(*sources)}."
+        yield f"The built-in methods followed published formulas{cite(*sources)}."
     if any(method["skipped"] for method in running):
         yield "A method was left out of the configurations whose data did not meet its needs."
+    if drawing := [method for method in running if method.get("draws")]:
+        subject = (
+            "Methods that draw or resample" if drawing[1:] else _label(view, drawing[0]["name"])
+        )
+        yield f"{subject} took {counted(view.study['draws'], 'draw')} in each replicate."
+    if any({"width", "rejection"} & set(own) for own in view.measures.values()):
+        levels = [percent(level) for level in view.study["levels"]]
+        yield f"The confidence level{'s were' if levels[1:] else ' was'} {joined(levels)}."
     if view.design.alternative != "two-sided":
         yield f"Tests of coefficients were one-sided, for a value {view.design.alternative} than 0."
+
+
+def _label(view: View, method: str) -> str:
+    return one_line(view.labels.method(method))
+
+
+def _variants(view: View, methods: list[dict[str, Any]]) -> Iterator[str]:
+    shares = fallen_back(view)
+    for method in methods:
+        name, original = method["name"], "+".join(method.get("parts", [method["name"]]))
+        if name.partition("+")[0] in view.methods and "+" in name and original != name:
+            continue  # it follows a variant of an estimator, which is described
+        if original != name:
+            options = [f"{key} = {one_line(method['options'][key])}" for key in method["changed"]]
+            words = f" with {joined(options)}" if options else ""
+            yield f"The method {_label(view, name)} was {one_line(original)}{words}."
+        if name in shares:
+            fallback, share = shares[name]
+            yield (
+                f"Where {_label(view, name)} failed, the answer of {_label(view, fallback)} stood "
+                f"in, which it did in {100 * share:.2g}% of the replicates."
+            )
 
 
 def _precision(view: View) -> Iterator[str]:
@@ -195,7 +161,7 @@ def _precision(view: View) -> Iterator[str]:
             f"[The run is not finished: {manifest['done']:,} of {manifest['jobs']:,} jobs are "
             "done, so some figures rest on fewer replicates.]"
         )
-    yield f"Performance is given with Monte Carlo standard errors{_cite('morris2019')}."
+    yield f"Performance is given with Monte Carlo standard errors{cite('morris2019')}."
     if len(view.hit_counts):
         error = 100 * math.sqrt(level * (1 - level) / view.study["replicates"])
         yield (
@@ -210,18 +176,22 @@ def _failures(view: View) -> Iterator[str]:
     table = view.stored.read("failures")
     counts = table[table["kind"] == "error"].groupby("method", observed=True)["count"].sum()
     if counts.empty:
-        yield "No method failed on any replicate."
+        yield "No method failed on any of these replicates."
         return
+    yield (
+        "A replicate on which a method failed was left out of that method's figures, and was not "
+        f"redrawn. Over all configurations, {_failed(view, counts)}."
+    )
+
+
+def _failed(view: View, counts: pd.Series) -> str:
     words = [
-        f"{_text(view.labels.method(str(name)))} failed on {counted(count, 'replicate')}"
+        f"{_label(view, str(name))} failed on {counted(count, 'replicate')}"
         for name, count in counts.nlargest(MOST_NAMED).items()
     ]
     if further := max(0, len(counts) - MOST_NAMED):
         words.append(f"{counted(further, 'further method')} on at most as many")
-    yield (
-        "A replicate on which a method failed was left out of that method's figures, and was not "
-        f"redrawn. Over all configurations, {joined(words)}."
-    )
+    return joined(words)
 
 
 def _verdicts(view: View) -> Iterator[str]:
@@ -230,39 +200,58 @@ def _verdicts(view: View) -> Iterator[str]:
         return
     floor, stored = view.rule.floor(level), view.stored
     limits = {
-        "coverage": f"a {percent(level)} interval had to cover at least {percent(floor)}",
-        "rejection": f"a {percent(1 - level)} test had to reject a true hypothesis at most "
-        f"{percent(1 - floor)} of the time",
+        "coverage": f"a {percent(level)} interval had to cover at least {percent(floor)} of the "
+        "time in every configuration",
+        "rejection": f"a {percent(1 - level)} test had to reject at most {percent(1 - floor)} of "
+        "the time in every configuration of its null hypothesis",
     }
-    source = _cite("cochran1952") * (view.rule.tolerance == 0.2)
+    source = cite("cochran1952") * (view.rule.tolerance == 0.2)
     yield (
         f"An error rate was allowed to exceed its nominal value by {percent(view.rule.tolerance)} "
-        f"of it{source}, so {joined([text for m, text in limits.items() if m in measures])} in "
-        "every configuration. A method was said to hold its level if an exact one-sided 95% "
-        f"confidence bound on its worst configuration{_cite('clopper1934', 'berger1982')} met "
-        "that limit, with failures counted against it. It was said to fall short if the opposite "
-        "bound, adjusted for the number of configurations, missed the limit, and was otherwise "
-        "undecided."
+        f"of it{source}, so {joined([text for m, text in limits.items() if m in measures])}."
     )
-    if (view.hit_counts["look"] > 0).any():
-        yield (
-            "Where a verdict was undecided, replicates were added in stages, up to "
-            f"{view.rule.settle_replicates:,} in a configuration. They counted for the verdicts "
-            "alone, and the bounds allow for the repeated looks."
-        )
+    if "rejection" in measures and view.design.alternative != "two-sided":
+        yield "For a one-sided test, those were the configurations with the coefficient at zero."
+    yield (
+        "A method was said to hold its level if, in every configuration, an exact one-sided "
+        f"{percent(1 - ERROR_RATE / 2)} confidence bound{cite('clopper1934', 'berger1982')} met "
+        "that limit, with failures counted as errors. It was confirmed if it still did with the "
+        f"{percent(ERROR_RATE / 2)} divided by the number of methods. It was said to fall short if "
+        "an opposite bound, without the failures, missed the limit: either that of one "
+        f"configuration, with {percent(POOLED_TAIL)} divided by their number, or that of all "
+        f"together, with {percent(POOLED_TAIL)}. Otherwise it was undecided."
+    )
+    if stored.has("settle"):
+        yield from _settling(view)
+    yield f"Each verdict is wrong with a chance of at most {percent(ERROR_RATE)}."
     if stored.has("stress") and len(found := stored.read("stress")):
-        names = [_text(view.labels.method(name)) for name in found["method"].unique()]
+        names = [_label(view, name) for name in found["method"].unique()]
         which = joined(names) if len(names) <= MOST_NAMED else counted(len(names), "method")
         yield (
             f"For {which}, we also searched the parameters' ranges for the worst case, by "
-            "differential evolution, and measured the performance there on fresh replicates."
+            "differential evolution, and measured the performance there on fresh replicates, with "
+            "failures counted as errors."
         )
+
+
+def _settling(view: View) -> Iterator[str]:
+    totals = [f"{view.rule.replicates + BLOCK * blocks:,}" for blocks in view.rule.looks[1:]]
+    yield (
+        "Where a verdict was open, or the best method was not confirmed, a configuration's "
+        f"replicates were raised as far as needed, to {joined(totals, 'and')}. Each of these looks "
+        f"had bounds of its own, with an equal share of a further {percent(ERROR_RATE / 2)}, and "
+        "the best bound stood. The further replicates counted for the verdicts alone."
+    )
+    looks = view.hit_counts.groupby(["method", "row", "estimand", "level"])["failed"]
+    counts = (looks.max() - looks.min()).groupby(["method", "row"]).max().groupby("method").sum()
+    failed = _failed(view, counts[counts > 0]) if counts.any() else "no method failed"
+    yield f"Among them, {failed}."
 
 
 def _software(view: View) -> Iterator[str]:
     versions = view.stored.manifest["versions"]
     others = [f"{name} {versions[key]}" for key, name in _PACKAGES.items() if key in versions]
     yield (
-        f"We used simstudy {versions['simstudy']}{_cite(SOFTWARE)} with {joined(others)}, and the "
+        f"We used simstudy {versions['simstudy']}{cite(SOFTWARE)} with {joined(others)}, and the "
         f"seed {view.study['seed']}."
     )

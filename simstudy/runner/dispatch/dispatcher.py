@@ -49,7 +49,7 @@ class Dispatcher(ExitStack):
         self.parallel, self.bundles, self.seconds = 1, 0, 0.0
 
     def has_banned(self, method: int) -> bool:
-        return any(p.identifier in self.culprits for p in self._plan.code.methods[method].parts)
+        return any(p.identifier in self.culprits for p in self._plan.code.methods[method].all_parts)
 
     def run(self, work: TaskSource) -> None:
         self._work = work

@@ -14,6 +14,7 @@ import numpy as np
 
 from simstudy.core.catalogue import Part
 from simstudy.core.data import Array
+from simstudy.core.parameters import Configuration
 from simstudy.execution.measuring import MeasureResult, MeasureTask, measure_all
 from simstudy.execution.tasks import Task, TaskResult, execute
 from simstudy.performance.sums import Record
@@ -137,7 +138,7 @@ class BlockTasks(TaskSource):
     def _without_banned(self, task: Task) -> Task:
         code = self._plan.code
         model = code.models[task.configuration.model]
-        kept = [self.allows(model, *code.methods[m].parts) for m in task.methods]
+        kept = [self.allows(model, *code.methods[m].all_parts) for m in task.methods]
         return replace(
             task,
             methods=tuple(m for m, keep in zip(task.methods, kept, strict=True) if keep),
@@ -197,23 +198,28 @@ class MeasureTasks(TaskSource):
 
     def _tasks(self, work: MeasuredWork) -> Iterator[MeasureTask]:
         plan = work.plan
+
+        def keyed(job: int) -> tuple[Configuration, int]:
+            return plan.jobs[job], int(plan.keys[job])
+
         replicates, step = plan.study.replicates, max(1, MAX_FITS // plan.study.replicates)
         for job in np.flatnonzero(work.missing.any(axis=(1, 2))).tolist():
+            nulls = {name: keyed(null) for name, null in work.nulls.get(job, {}).items()}
             groups: dict[tuple[int, ...], list[int]] = {}
             for method, missing in enumerate(work.missing[job]):
                 groups.setdefault(tuple(np.flatnonzero(missing).tolist()), []).append(method)
             for measures, methods in groups.items():
                 for at in range(0, len(methods), step) if measures else ():
                     some = tuple(methods[at : at + step])
-                    yield MeasureTask(
-                        plan.jobs[job], int(plan.keys[job]), replicates, some, measures
-                    )
+                    yield MeasureTask(*keyed(job), replicates, some, measures, nulls=nulls)
 
     def next_bundle(self, seconds: float) -> list[MeasureTask]:
         bundle: list[MeasureTask] = []
         while seconds > 0 and len(bundle) < MAX_BUNDLED_TASKS and (task := self._next_task()):
             keys = [self._plan.code.keys[method] for method in task.methods]
-            bundle.append(replace(task, kept=self._kept.of(task.key, keys)))
+            places = {task.key, *(key for _, key in task.nulls.values())}
+            kept = tuple(piece for key in places for piece in self._kept.of(key, keys))
+            bundle.append(replace(task, kept=kept))
             seconds -= len(keys) * self.seconds / self.finished if self.finished else seconds
         return bundle
 
@@ -221,7 +227,9 @@ class MeasureTasks(TaskSource):
         code = self._plan.code
         while task := (self._waiting.popleft() if self._waiting else next(self._fresh, None)):
             model = code.models[task.configuration.model]
-            methods = tuple(m for m in task.methods if self.allows(model, *code.methods[m].parts))
+            methods = tuple(
+                m for m in task.methods if self.allows(model, *code.methods[m].all_parts)
+            )
             measures = tuple(m for m in task.measures if self.allows(code.measures[m]))
             if methods and measures:
                 return replace(task, methods=methods, measures=measures)

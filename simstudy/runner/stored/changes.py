@@ -31,7 +31,7 @@ def why_computed_again(work: StoredWork) -> list[str]:
         model = plan.code.models[plan.jobs[job].model]
         subjects[model.identifier] = [model]
     for place in np.flatnonzero(missing.any(axis=0)):
-        subjects[plan.code.methods[place].name] = plan.code.methods[place].parts
+        subjects[plan.code.methods[place].name] = plan.code.methods[place].all_parts
     refused = work.adoption.refused if work.adoption else {}
     names: dict[str, list[str]] = {}
     for name, parts in subjects.items():

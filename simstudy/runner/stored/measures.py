@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from simstudy.core.data import Array
-from simstudy.execution.measuring import HEAD, NO_ANSWER, figures_key
+from simstudy.execution.measuring import HEAD, NO_ANSWER, figures_key, nulls_block
 from simstudy.performance import batches
+from simstudy.performance.added import needs_fallback, needs_null
 from simstudy.results import tables
 from simstudy.runner.stored.blocks import StoredWork, places_in
 from simstudy.store.side_stores import figures_store
@@ -24,23 +25,40 @@ class MeasuredWork:
 
     Attributes:
         missing: Whether figures are due but not stored, (jobs, methods, measures).
+        nulls: For each job and estimand, the job without an effect, if a measure needs it.
     """
 
     def __init__(self, work: StoredWork) -> None:
         self.plan = plan = work.plan
         shape = (*plan.applies.shape, len(plan.code.measures))
         self._rows, due = np.full(shape, -1), plan.applies & (work.missing() == 0)
-        if plan.code.measures:
+        measures, methods = plan.code.measures, plan.code.methods
+        suits = np.array(
+            [[bool(m.fallback) or not needs_fallback(one) for one in measures] for m in methods],
+            bool,
+        )
+        self.nulls: dict[int, dict[str, int]] = {}
+        for job, own in zip(plan.job_of.tolist(), plan.study.matches, strict=False):
+            self.nulls.setdefault(job, {}).update(
+                {e: int(plan.job_of[at]) for e, at in own.items()}
+            )
+        if measures:
             self.store = figures_store(plan.study.paths.jobs)
             self._index = index = self.store.index()
             keys = np.array([figures_key(plan.code, *place) for place in np.ndindex(shape[1:])])
             job, place = places_in(plan.keys, index.configuration), places_in(keys, index.method)
             serves = (job >= 0) & (place >= 0) & (index.replicates == plan.study.replicates)
+            blocks = np.zeros((shape[0], shape[2]), dtype=int)
+            for at, own in self.nulls.items():
+                block = nulls_block({name: int(plan.keys[null]) for name, null in own.items()})
+                blocks[at] = [block * needs_null(one) for one in measures]
+            serves &= index.block == blocks[job, place % shape[2]]
             is_older = np.isnan(index.data)  # see `corrected`
             serves &= ~(is_older & plan.partly[job, place // shape[2]])
             self._rows.reshape(len(due), -1)[job[serves], place[serves]] = np.flatnonzero(serves)
+        due = due[:, :, None] & suits
         self._rows[~due] = -1
-        self.missing: Array = due[:, :, None] & (self._rows < 0)
+        self.missing: Array = due & (self._rows < 0)
 
     def unfinished(self) -> list[str]:
         """These stay out of the results, where a mean over some configurations would mislead."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow.compute as pc
 
+from simstudy.core.catalogue import Method
 from simstudy.core.data import Array
 from simstudy.core.errors import IncompleteError, SimstudyError, listing
 from simstudy.io.files import read_json, write_json, writing
@@ -35,15 +36,20 @@ class Redo:
 
     def methods(self, plan: Plan) -> list[str]:
         """Those that are named, with the variants of them, the intervals that follow them, and the
-        plugins that apply any of them."""
+        methods that apply any of them or fall back on it."""
         if not self.recompute:
             return []
         methods = plan.code.methods
-        applied = {m.name: plan.identities.applied_by(m.parts) for m in methods}
+        applied = {m.name: plan.identities.applied_by(m.all_parts) | _fallbacks(m) for m in methods}
         names = [*applied, *sorted({n for own in applied.values() for n in own} - applied.keys())]
         picked = set(chosen_names(names, self.recompute, "is in this study"))
         direct = [m for m in methods if picked & {m.name, m.parts[0].name, m.parts[0].stream}]
         return [m.name for m in methods if m in direct or picked & applied[m.name]]
+
+
+def _fallbacks(method: Method) -> set[str]:
+    other = method.fallback
+    return {other.name, other.parts[0].name, *_fallbacks(other)} if other else set()
 
 
 def discard_as_asked(redo: Redo, plan: Plan, store: Store, tell: Callable[[str], None]) -> None:

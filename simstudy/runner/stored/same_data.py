@@ -45,7 +45,7 @@ class DataChecks(TaskSource):
         code, bundle = self._plan.code, list[Task]()
         while seconds > 0 and len(bundle) < MAX_BUNDLED_TASKS and self._waiting:
             task = self._waiting.popleft()
-            parts = (part for place in task.methods for part in code.methods[place].parts)
+            parts = (part for place in task.methods for part in code.methods[place].all_parts)
             if self.allows(code.models[task.configuration.model], *parts):
                 bundle.append(task)
                 seconds -= self.seconds / self.finished if self.finished else seconds
@@ -106,7 +106,7 @@ def _by_a_method(work: StoredWork, jobs: Array) -> Iterator[tuple[Task, Record]]
     digested = _fullest(work, np.flatnonzero(~np.isnan(index.data)), jobs)
     method = places_in(np.array(plan.code.keys), index.method)
     is_builtin = np.array([one.builtin for one in plan.code.methods])[method[rows]]
-    seconds = work.store.read(index, rows, ["seconds"])["seconds"].to_numpy()
+    seconds = work.store.read(index, rows, ["issues", "seconds"])["seconds"].to_numpy()
     usable = (is_builtin | (seconds < QUICK_SECONDS)) & (np.array(index.layouts) != "[]")[
         index.layout[rows]
     ]

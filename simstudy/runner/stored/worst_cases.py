@@ -20,6 +20,10 @@ from simstudy.results import tables
 from simstudy.runner.plan import Plan, configurations_table
 from simstudy.runner.stored.blocks import misjudged_ties
 
+# A search of an earlier edition stays in the results until `stress` is asked for it again. The
+# first overlooked failures.
+EDITION = 2
+COUNTS = ("n", "failed", "hits")
 FILE = "stress.json"
 
 
@@ -75,7 +79,7 @@ class WorstCases:
                     yield entry
 
     def get(self, cell: GridCell, search: Search) -> dict[str, Any] | None:
-        wanted = self._claim(search) | {"budget": search.budget}
+        wanted = self._claim(search) | {"budget": search.budget, "edition": EDITION}
         entries = self._current(cell, search.method)
         return next((entry for entry in entries if wanted.items() <= entry.items()), None)
 
@@ -84,6 +88,7 @@ class WorstCases:
         key, claim = self._key(cell, search.method), self._claim(search)
         others = [e for e in self._entries.get(key, ()) if not claim.items() <= e.items()]
         entry = claim | {"measure": search.measure, "budget": search.budget} | found._asdict()
+        entry["edition"] = EDITION
         entry["null"] = self._null(search.estimand) and str(self._null(search.estimand))
         self._entries[key] = sorted([*others, entry], key=lambda e: (e["estimand"], e["level"]))
         with writing(self._file.parent):
@@ -107,7 +112,7 @@ class WorstCases:
                 for entry in self._current(cell, place):
                     claim = (entry[name] for name in ("estimand", "level", "measure"))
                     figures.append(
-                        [method.name, *claim, *figure_of(entry), entry["n"], entry["failed"]]
+                        [method.name, *claim, *figure_of(entry), *(entry[name] for name in COUNTS)]
                     )
                     found = cell.space.configuration(cell.scenario.model, entry["point"], 0)
                     places.append((cell.scenario, found))
@@ -117,8 +122,8 @@ class WorstCases:
 
 
 def figure_of(entry: dict[str, Any]) -> tuple[float | None, float | None]:
-    """The coverage or size, and its Monte Carlo standard error."""
-    hits, n = entry["hits"], entry["n"]
+    """The coverage or size with failures counted against it, and its Monte Carlo error."""
+    hits, n = entry["hits"], entry["n"] + entry["failed"]
     if not n:
         return None, None
     share = (hits if entry["measure"] == "coverage" else n - hits) / n
