@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import hashlib
+import inspect
 import json
 from typing import Any
 
@@ -76,7 +77,11 @@ def _resolved(plan: Plan) -> dict[str, Any]:
                 "derived": scenario.derived,
                 "per_trial": [name for name, p in scenario.parameters.items() if p.per_study],
                 "meanings": {name: p.meaning for name, p in scenario.model.parameters.items()},
-                "defaults": {name: _plain(v) for name, v in scenario.model.options.items()},
+                "defaults": {
+                    name: _plain(v)
+                    for name, v in scenario.model.options.items()
+                    if v is not inspect.Parameter.empty
+                },
             }
             for scenario in study.scenarios
         ],

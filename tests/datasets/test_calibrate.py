@@ -1,6 +1,8 @@
 import io
 import tomllib
 from contextlib import nullcontext
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -125,3 +127,22 @@ def test_the_interval_that_is_named_holds_in_an_independent_simulation_of_counts
     (named,) = found.loc[found["narrowest"], "method"]
     coverages = [coverage_among_counts(HINE, named, tau2, 20_000) for tau2 in (0, 2.4e-4, 9.5e-4)]
     assert min(coverages) > 0.94, (named, coverages)
+
+
+@pytest.mark.parametrize("measure", ["or", "rr", "rd"])
+def test_the_design_does_not_depend_on_which_arm_is_called_treated(measure):
+    """The lidocaine trials of Hine et al. (1989)."""
+    one = {"events": [2, 4, 6, 7, 7, 11], "size": [39, 44, 107, 103, 110, 154]}
+    other = {"events": [1, 4, 4, 5, 3, 4], "size": [43, 44, 110, 100, 106, 146]}
+
+    def scenarios(treated, control):
+        arms = {f"{key}_t": column for key, column in treated.items()}
+        arms |= {f"{key}_c": column for key, column in control.items()}
+        data = simstudy.Data(arms=simstudy.Arms(**arms), measure=measure)
+        request = SimpleNamespace(drop_double_zeros=False, effect_options={})
+        data = replace(data, x=np.ones((6, 1)))
+        found = own_design(SimpleNamespace(data=data, request=request)).scenarios
+        return [scenario | {"name": ""} for scenario in found]
+
+    ours, theirs = scenarios(one, other), scenarios(other, one)
+    assert len(ours) == 6 and ours[:3] == theirs[3:] and ours[3:] == theirs[:3]

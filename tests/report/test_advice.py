@@ -56,7 +56,7 @@ def test_a_size_counts_only_on_the_boundary(run):
 def test_the_boundary_of_a_users_model_and_of_a_stated_hypothesis(run):
     @simstudy.model("shifted", batched=True)
     def shifted(rng, k, replicates, shift=0.0):
-        return simstudy.Data(rng.normal(shift, 1, (replicates, k)), 1.0), {"beta0": shift}
+        return simstudy.Data(rng.normal(shift[:, None], 1, (replicates, k)), 1.0), {"beta0": shift}
 
     @simstudy.method("stated", batched=True, null={"small": "shift <= 0"})
     def stated(data):

@@ -122,7 +122,9 @@ def _methods(view: View) -> Iterator[str]:
         yield "A method was left out of the configurations whose data did not meet its needs."
     if drawing := [method for method in running if method.get("draws")]:
         subject = (
-            "Methods that draw or resample" if drawing[1:] else _label(view, drawing[0]["name"])
+            "Methods that draw or resample"
+            if drawing[1:]
+            else f"The method {_label(view, drawing[0]['name'])}"
         )
         yield f"{subject} took {counted(view.study['draws'], 'draw')} in each replicate."
     if any({"width", "rejection"} & set(own) for own in view.measures.values()):

@@ -117,6 +117,8 @@ class _Scenario:
             yield "Each control arm had the size of its treated arm."
         if self._is_built_in and "sd_t" in forms and "sd_c" not in forms:
             yield "The SD was the same in both arms."
+        if self._is_built_in and {"rr", "rd"} & set(self._rows.get("measure", ())):
+            yield "A treated risk that fell outside 0 to 1 was set to the nearer end."
         if _SELECTION[0] in forms:
             yield (
                 "A trial's p-value was for a positive effect. Below the first such value it was "
@@ -202,11 +204,9 @@ class _Scenario:
     def _one(self, name: str, form: Any, is_own: bool) -> str:
         match form:
             case {"formula": formula}:
-                trial = ", where trial runs from 1 to k" * bool(re.search(r"\btrial\b", formula))
-                choice = " and where(c, a, b) is a if c holds and otherwise b" * (
-                    "where" in formula
-                )
-                return f"given by {one_line(formula)}{trial}{choice}"
+                trial = ", with trial running from 1 to k" * bool(re.search(r"\btrial\b", formula))
+                choice = "; where(c, a, b) is a if c holds and otherwise b" * ("where" in formula)
+                return f"given by {one_line(formula).replace('( ', '(')}{trial}{choice}"
             case {"draw": _}:
                 each = "each trial of " * (is_own or bool(form.get("per_study")))
                 return f"drawn anew for {each}each replicate, {_draw(form)}"
