@@ -88,7 +88,7 @@ def _answer(measure: Part, columns: dict[str, Array]) -> Array:
         "covered": pd.arrays.BooleanArray(columns["covered"] == 1, np.isnan(columns["covered"])),
         "error": pd.array(columns["error"], dtype="string"),
     }
-    frame = pd.DataFrame(columns | typed).drop(columns=FELL_BACK)
+    frame = pd.DataFrame(columns | typed).drop(columns=FELL_BACK, errors="ignore")
     index, given = frame.index, measure.function(frame)
     try:
         if isinstance(given, pd.Series):

@@ -31,7 +31,7 @@ FAILURES = pa.schema(
     ]
 )
 SETTLE = pa.schema([*_FIGURE, *((name, _WHOLE) for name in ("look", "count", "n", "failed"))])
-STRESS = pa.schema([("scenario", _TEXT), ("k", _WHOLE), *list(PERFORMANCE)[2:], ("hits", _WHOLE)])
+STRESS = pa.schema([("scenario", _TEXT), ("k", _WHOLE), *list(PERFORMANCE)[2:]])
 _MEASURE_CODES = {name: code for code, name in enumerate(MEASURES)}
 
 

@@ -28,6 +28,7 @@ def make_manifest(
         "done": done,
         "complete": done == len(plan.job_of),
         "problems": problems,
+        "stress_counts_failures": True,
     }
     content = hashlib.sha256(json.dumps([manifest, plan.study.published], default=str).encode())
     for part in (

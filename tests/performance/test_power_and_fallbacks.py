@@ -84,7 +84,7 @@ def test_the_intervals_after_an_estimator_fall_back_too_and_follow_an_edit(tmp_p
 
     results = run("dl")
     assert results.failures.empty and len(figures(results, "fell_back")) == 4
-    means = [figures(one, "mean", "tau2").loc[("safe", 0), "value"] for one in (results, run("sj"))]
+    means = [figures(one, "bias", "tau2")["value"].iloc[0] for one in (results, run("sj"))]
     assert means[0] < means[1]
     with pytest.raises(simstudy.InputError, match="cannot stand in"):
         run("dl+kh")

@@ -93,7 +93,7 @@ def test_stress_counts_failures(run, tmp_path, client):
     assert answer(simstudy.run(given, tmp_path, client=client)).method == "mh"
     results = simstudy.stress(given, tmp_path, client=client, budget=100_000)
     (worst,) = results.stress.itertuples()
-    assert worst.value == worst.hits / (worst.n + worst.failed) < 0.2
+    assert worst.value <= worst.n / (worst.n + worst.failed) < 0.2
     found = answer(results)
     assert found.method is None and re.search("refuted it, .*% of failures", found.sentence)
 

@@ -62,9 +62,10 @@ def runs(client, tmp_path_factory):
 
 
 def test_a_recommendation_says_that_stress_has_not_been_run(runs):
-    assert text(wording.headline(runs[0])) == (
+    assert text(wording.headline(runs[0])).startswith(
         "For the mean effect β₀, use cornered, the narrowest of the 4 intervals confirmed to cover "
-        "at least 94% in all 4 configurations; stress has not been run on it."
+        "at least 94% in all 4 configurations; stress has not been run on it. "
+        "On average it is 2.27 times as wide as fe+wald, which is undecided"
     )
     words = text(wording.cautions(runs[0]))
     assert re.match(

@@ -24,12 +24,12 @@ def text_of(results):
 def test_the_paragraph_gives_the_design_the_precision_and_the_failures(results):
     plain = text_of(results).plain
     assert "300 meta-analyses in each of 12 configurations" in plain
-    assert "number of trials k, 4 or 6" in plain and "τ², from 0 to 1" in plain
+    assert "number of trials k was 4 or 6" in plain and "τ² ranged from 0 to 1" in plain
     assert "is 1.3 percentage points" in plain  # the root of 95 * 5 / 300
     rows = results.performance.query("method == '=1-1' and measure == 'bias'")
     assert f"=1-1 failed on {rows['failed'].sum()} replicates" in plain
     assert "had to cover at least 94%" in plain
-    assert "in stages" not in plain and "searched" not in plain
+    assert "were raised" not in plain and "searched" not in plain
 
 
 def test_the_references_are_those_that_are_cited_and_of_the_methods_used(results):
@@ -47,7 +47,7 @@ def test_settling_and_stress_are_mentioned_where_they_were_used(client, tmp_path
     file = study(tmp_path, scenario=scenario, **keys)
     simstudy.run(file, tmp_path, client=client, settle=True)
     plain = text_of(simstudy.stress(file, tmp_path, client=client, budget=10_000)).plain
-    assert "in stages, up to 2,000" in plain and "For dl+kh, we also searched" in plain
+    assert "as far as needed, to 600 and 1,600" in plain and "For dl+kh, we also searched" in plain
     assert "at least 92.5%" in plain and "Cochran" not in plain and "No method failed" in plain
 
 
@@ -70,3 +70,24 @@ def test_the_paragraph_and_the_whole_bibliography_compile(results, tmp_path):
         log = subprocess.check_output([*command, "paper"], cwd=tmp_path, errors="replace")
         assert "Warning--" not in log
     assert "undefined" not in log
+
+
+def test_the_design_is_told_in_sentences_with_the_studys_labels(client, tmp_path):
+    size = {"draw": "integers", "min": 5, "max": 30}
+    scenario = {"model": "binomial", "measure": "or", "k": 3, "tau2": 0, "control_risk": 0.05}
+    scenario |= {"size_t": size, "selection_cuts": [0.025], "selection_chances": [0.5]}
+    given = {"name": "s", "replicates": 500, "settle_replicates": 1000, "scenario": [scenario]}
+    given |= {"methods": ["dl+kh", "mh"], "labels": {"dl+kh": "HKSJ", "k": "count of studies"}}
+    given["tolerance"] = 2
+    plain = text_of(simstudy.run(given, tmp_path, client=client, settle=True)).plain
+    for words in (
+        "The effect size was the log odds ratio.",
+        "The count of studies was 3.",
+        "drawn anew for each trial of each replicate, uniformly from the whole numbers from 5 to",
+        "chance to be seen changed was 0.025",
+        "to add 0.5 to all four cells of a trial that had one",
+        "the same data: HKSJ (",
+        "one-sided 97.5% confidence bound",
+        "Among them, mh failed on",
+    ):
+        assert words in plain

@@ -14,7 +14,9 @@ def words(page):
 def test_tests_alone_in_one_configuration(client, tmp_path):
     file = study(tmp_path, scenario=NULL, methods=["cochran", "anova-f"], replicates=8000)
     text = words(simstudy.run(file, tmp_path, client=client).report())
-    assert "use anova-f, the only test shown to reject at most 6% in the one configuration" in text
+    assert (
+        "use anova-f, the only test confirmed to reject at most 6% in the one configuration" in text
+    )
     assert "not finished" not in text
 
 

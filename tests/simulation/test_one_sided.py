@@ -142,7 +142,7 @@ def test_a_study_judges_the_size_where_the_one_sided_hypothesis_is_true(
     exact = stats.nct.sf(stats.t.ppf(0.95, 5), 5, shifts)
     assert (abs(rates - exact) < 3.5 * np.sqrt(exact * (1 - exact) / 2000) + 1 / 2000).all()
     (verdict,) = results.verdicts.itertuples()
-    assert (verdict.measure, verdict.configurations, verdict.config) == ("rejection", 2, 1)
+    assert (verdict.measure, verdict.configurations, verdict.config) == ("rejection", 1, 1)
     assert verdict.worst == pytest.approx(rates[1])
 
 

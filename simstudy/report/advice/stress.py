@@ -47,7 +47,7 @@ def findings(
         table = table[(table["estimand"] == estimand) & (table["level"] == level)]
         table = table[(table["measure"] == measure) & table["scenario"].isin(ranged)]
         skipped = {method["name"]: method["skipped"] for method in view.study["methods"]}
-        for method, own in _with_failures(table).groupby("method"):
+        for method, own in _with_hits(view, table).groupby("method"):
             worst = own.loc[own["share"].idxmin()]
             low = refutes(own["hits"], own["tried"], view.rule.floor(level), len(own))
             whole = ranged.keys() <= {*own["scenario"], *skipped[method]}
@@ -59,14 +59,13 @@ def findings(
     return pd.DataFrame.from_dict(rows, orient="index", columns=COLUMNS)
 
 
-def _with_failures(table: pd.DataFrame) -> pd.DataFrame:
-    """With the `share` of hits among the replicates `tried`. Older results lack the hits, and
-    their values leave the failures out."""
-    if "hits" not in table:
-        share = table["value"].where(table["measure"] == "coverage", 1 - table["value"])
-        table = table.assign(hits=np.round(share.fillna(0) * table["n"]))
+def _with_hits(view: View, table: pd.DataFrame) -> pd.DataFrame:
+    """With their `share` of the replicates `tried`. In older results, values leave failures out."""
     table = table.assign(tried=table["n"] + table["failed"]).query("tried > 0")
-    return table.assign(share=table["hits"] / table["tried"])
+    among = table["tried" if view.stored.manifest.get("stress_counts_failures") else "n"]
+    share = table["value"].where(table["measure"] == "coverage", 1 - table["value"])
+    hits = np.round(share.fillna(0) * among)
+    return table.assign(hits=hits, share=hits / table["tried"])
 
 
 def _place(view: View, row: pd.Series, ranges: list[str]) -> str:

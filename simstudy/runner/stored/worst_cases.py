@@ -20,10 +20,6 @@ from simstudy.results import tables
 from simstudy.runner.plan import Plan, configurations_table
 from simstudy.runner.stored.blocks import misjudged_ties
 
-# A search of an earlier edition stays in the results until `stress` is asked for it again. The
-# first overlooked failures.
-EDITION = 2
-COUNTS = ("n", "failed", "hits")
 FILE = "stress.json"
 
 
@@ -79,8 +75,14 @@ class WorstCases:
                     yield entry
 
     def get(self, cell: GridCell, search: Search) -> dict[str, Any] | None:
-        wanted = self._claim(search) | {"budget": search.budget, "edition": EDITION}
-        entries = self._current(cell, search.method)
+        wanted = self._claim(search) | {"budget": search.budget}
+        # Older searches overlooked failures, which methods for counts have where events are rare.
+        may_fail = "counts" in self._plan.code.methods[search.method].needs
+        entries = (
+            entry
+            for entry in self._current(cell, search.method)
+            if "seeks_failures" in entry or not (may_fail or entry["failed"])
+        )
         return next((entry for entry in entries if wanted.items() <= entry.items()), None)
 
     def put(self, cell: GridCell, search: Search, found: WorstCase) -> None:
@@ -88,7 +90,7 @@ class WorstCases:
         key, claim = self._key(cell, search.method), self._claim(search)
         others = [e for e in self._entries.get(key, ()) if not claim.items() <= e.items()]
         entry = claim | {"measure": search.measure, "budget": search.budget} | found._asdict()
-        entry["edition"] = EDITION
+        entry["seeks_failures"] = True
         entry["null"] = self._null(search.estimand) and str(self._null(search.estimand))
         self._entries[key] = sorted([*others, entry], key=lambda e: (e["estimand"], e["level"]))
         with writing(self._file.parent):
@@ -112,7 +114,7 @@ class WorstCases:
                 for entry in self._current(cell, place):
                     claim = (entry[name] for name in ("estimand", "level", "measure"))
                     figures.append(
-                        [method.name, *claim, *figure_of(entry), *(entry[name] for name in COUNTS)]
+                        [method.name, *claim, *figure_of(entry), entry["n"], entry["failed"]]
                     )
                     found = cell.space.configuration(cell.scenario.model, entry["point"], 0)
                     places.append((cell.scenario, found))
