@@ -18,6 +18,7 @@ from simstudy.report.tables.measures import make_table
 from simstudy.report.view import View
 from simstudy.results.stored import StoredResults, caveats
 from simstudy.results.tables import STRESS
+from simstudy.results.verdicts import EXTRAS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -79,7 +80,7 @@ class Results:
         `worst_lower` and `worst_upper` are one-sided 95% bounds on its true value, and `limit` is
         what the tolerance allows. An undecided verdict has its `reason` and `more_replicates`.
         """
-        return self._view.verdicts.drop(columns="row")
+        return self._view.verdicts.drop(columns=EXTRAS)
 
     @functools.cached_property
     def answers(self) -> pd.DataFrame:

@@ -30,6 +30,8 @@ def run(
     plugins: Plugin | Iterable[Plugin] = (),
     replicates: int | None = None,
     settle: bool = False,
+    level: float | None = None,
+    estimand: str | None = None,
     recompute: str | Iterable[str] = (),
     retry_failed: bool = False,
     quiet: bool = False,
@@ -46,6 +48,8 @@ def run(
         plugins: Files, or decorated functions, whose methods run whatever `methods` says.
         replicates: In place of the study's own number.
         settle: Add replicates where a verdict is undecided. They count for verdicts alone.
+        level: Settle this level alone.
+        estimand: Settle this estimand alone.
         recompute: Names or globs of methods to compute again, on the same data.
         retry_failed: Try the failed replicates again, on the same data.
         quiet: Show no progress and no notes.
@@ -72,6 +76,8 @@ def run(
         plugins=_as_plugins(plugins),
         replicates=replicates,
         settle=settle,
+        level=level,
+        estimand=estimand,
         redo=Redo(as_list(recompute), retry_failed),
         quiet=quiet,
     )

@@ -21,6 +21,8 @@ Plugins = Annotated[
 Replicates = Annotated[int | None, Option(metavar="N", help="In place of the study's own number.")]
 Report = Annotated[bool, Option("--report", help="Also write the report.")]
 Settle = Annotated[bool, Option("--settle", help="Add replicates where a verdict is undecided.")]
+SettleLevel = Annotated[float | None, Option(metavar="L", help="Settle this level alone.")]
+SettleEstimand = Annotated[str | None, Option(metavar="E", help="Settle this estimand alone.")]
 Recompute = Annotated[
     list[str] | None,
     Option(metavar="GLOB", help="Compute these methods again, on the same data. Repeatable."),

@@ -82,8 +82,8 @@ def conclude(summary: Summary, report: bool) -> None:
 def _show_settled(summary: Summary, view: View) -> None:
     if summary.settled:
         print(f"Settling took {counted(summary.settled, 'further fit')}.")
-    lines = open_verdicts(view, view.verdicts)
-    print("\n  ".join([tally(view.verdicts), *lines[:MOST_OPEN_VERDICTS]]))
+    lines = open_verdicts(view, verdicts := summary.focus.of(view.verdicts))
+    print("\n  ".join([tally(verdicts), *lines[:MOST_OPEN_VERDICTS]]))
     if lines[MOST_OPEN_VERDICTS:]:
         print("  The others are in the report, and in results.verdicts.")
 

@@ -27,6 +27,8 @@ def run(
     plugin: o.Plugins = None,
     replicates: o.Replicates = None,
     settle: o.Settle = False,
+    level: o.SettleLevel = None,
+    estimand: o.SettleEstimand = None,
     recompute: o.Recompute = None,
     retry_failed: o.RetryFailed = False,
     report: o.Report = False,
@@ -47,6 +49,8 @@ def run(
             plugins=plugin or (),
             replicates=replicates,
             settle=settle,
+            level=level,
+            estimand=estimand,
             redo=Redo(recompute or (), retry_failed),
         )
     conclude(summary, report)
@@ -108,6 +112,8 @@ def submit(
     plugin: o.Plugins = None,
     replicates: o.Replicates = None,
     settle: o.Settle = False,
+    level: o.SettleLevel = None,
+    estimand: o.SettleEstimand = None,
     recompute: o.Recompute = None,
     retry_failed: o.RetryFailed = False,
     report: o.Report = False,
@@ -123,7 +129,7 @@ def submit(
     files = (paths.file, paths.workspace, find_profile(cluster, paths.workspace), *(plugin or ()))
     file, folder, profile, *plugins = (os.path.abspath(path.expanduser()) for path in files)
     order = submission.Submission(
-        file, folder, profile, plugins, replicates, workers, report, settle
+        file, folder, profile, plugins, replicates, workers, report, settle, level, estimand
     )
     if dry_run:
         for name, text in submission.scripts(order).items():

@@ -44,6 +44,7 @@ class Part:
     # The traits that it declares. The decorators describe them.
     slow: bool = False
     bayesian: bool = False
+    equivariant: bool = False
     independent: bool = False
     random_effects: bool = False
 
@@ -109,6 +110,10 @@ class Method:
     @property
     def bayesian(self) -> bool:
         return any(part.bayesian for part in self.parts)
+
+    @property
+    def equivariant(self) -> bool:
+        return all(part.equivariant for part in self.all_parts)
 
     @property
     def resumable(self) -> bool:

@@ -36,6 +36,7 @@ def heterogeneity(
     depends_on: Files = None,
     slow: bool = False,
     bayesian: bool = False,
+    equivariant: bool = False,
 ) -> Callable[[F], F]:
     """Register an estimator of `tau2`. It brings `name+wald`, `name+kh`, ... with it.
 
@@ -51,6 +52,8 @@ def heterogeneity(
             for its identity and travel with it, as do the files that it opens itself.
         slow: It runs only where it is named, or given as a plugin, and "*" passes over it.
         bayesian: It has a prior, so `fit` says when its answer depends on the units of the data.
+        equivariant: Adding `x @ b` to `y` moves its coefficients' estimates and limits by `b`, and
+            changes nothing else. Settling and `stress` then need fewer replicates.
 
     Examples:
         >>> @simstudy.heterogeneity("excess")
@@ -60,7 +63,7 @@ def heterogeneity(
         >>> print(simstudy.apply("excess", data)["tau2"].value)
         0.5
     """
-    traits = _checked_traits(slow=slow, bayesian=bayesian)
+    traits = _checked_traits(slow=slow, bayesian=bayesian, equivariant=equivariant)
     return _decorator("heterogeneity", name, batched, needs, version, depends_on, **traits)
 
 
@@ -74,6 +77,7 @@ def interval(
     null: Mapping[str, str] | None = None,
     slow: bool = False,
     bayesian: bool = False,
+    equivariant: bool = False,
 ) -> Callable[[F], F]:
     """Register a rule that follows every heterogeneity estimator, as `dl+name`, `reml+name`, ...
 
@@ -91,7 +95,7 @@ def interval(
         1.1547
     """
     bare = name.removeprefix("+") if isinstance(name, str) else name
-    traits = _checked_traits(slow=slow, bayesian=bayesian)
+    traits = _checked_traits(slow=slow, bayesian=bayesian, equivariant=equivariant)
     traits["null"] = _checked_null(null)
     return _decorator("interval", bare, batched, needs, version, depends_on, **traits)
 
@@ -106,6 +110,7 @@ def method(
     null: Mapping[str, str] | None = None,
     slow: bool = False,
     bayesian: bool = False,
+    equivariant: bool = False,
 ) -> Callable[[F], F]:
     """Register a whole method.
 
@@ -125,7 +130,7 @@ def method(
         >>> print(simstudy.apply("median", data)["beta0"].value)
         1.0
     """
-    traits = _checked_traits(slow=slow, bayesian=bayesian)
+    traits = _checked_traits(slow=slow, bayesian=bayesian, equivariant=equivariant)
     traits["null"] = _checked_null(null)
     return _decorator("method", name, batched, needs, version, depends_on, **traits)
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.core.data import Array
-from simstudy.core.errors import InputError
+from simstudy.core.errors import InputError, listing
 
 MAX_K = 20_000
 MAX_P = 200
@@ -98,3 +98,12 @@ def checked_intercept(given: object) -> bool:
     if not isinstance(given, bool):
         raise InputError(f"intercept must be True or False, not {given!r}")
     return given
+
+
+def place_of_level(levels: tuple[float, ...], given: float | None) -> int:
+    """Among a study's. By default, of the one nearest to 0.95."""
+    (wanted,) = checked_levels([0.95 if given is None else given])
+    nearest = min(range(len(levels)), key=lambda place: abs(levels[place] - wanted))
+    if given is not None and abs(levels[nearest] - wanted) > 1e-12:
+        raise InputError(f"the study has no level {given}. There are: {listing(levels)}.")
+    return nearest

@@ -18,13 +18,17 @@ from simstudy.core.data import Array
 from simstudy.core.errors import InputError
 from simstudy.core.estimands import TRUE, is_one_sided, tested_truths
 from simstudy.core.needs import unmet
+from simstudy.core.outcome import Outcome
 from simstudy.core.parameters import Configuration
 from simstudy.core.streams import BLOCK
 from simstudy.design.hypotheses import is_true
 from simstudy.design.search_space import SearchSpace
-from simstudy.performance import sums
+from simstudy.models.random_effects import is_normal
+from simstudy.performance import betting, sums
 from simstudy.simulation.block import outcomes, sample_of, summary_of
 from simstudy.simulation.evaluate import Monitor
+from simstudy.simulation.integration import Oracle, place_of
+from simstudy.simulation.simulate import Sample
 from simstudy.simulation.trials import MOST_REPLICATES, zero_truths
 
 REVISION = 1  # raise it when a change here alters what a search finds
@@ -37,7 +41,8 @@ _UNCUT = 1000  # from this block on no batches are kept, which saves their time
 
 @dataclass(frozen=True)
 class Search:
-    """`method` and `level` are places in the study. `budget` counts replicates."""
+    """`method` and `level` are places in the study. `budget` counts replicates, of which the search
+    takes the share `thrift` if it can integrate the chances."""
 
     space: SearchSpace
     method: int
@@ -45,6 +50,7 @@ class Search:
     measure: str  # "coverage" or "rejection"
     level: int
     budget: int
+    thrift: float = 1.0
 
     @property
     def configuration(self) -> Configuration:
@@ -81,7 +87,8 @@ def _possible(
                 yield space.configuration(model, space.point(unit), space.example.stream)
 
     tried = (trial.configuration, *somewhere(trial.space))
-    layouts = (_sums(code, trial.method, c, _UNCUT, MOST_REPLICATES, monitor)[0] for c in tried)
+    found = (_outcome(code, trial.method, c, _UNCUT, MOST_REPLICATES, monitor) for c in tried)
+    layouts = (_sums(code, trial.method, _UNCUT, *pair)[0] for pair in found if pair)
     for estimand, flags in next(filter(None, layouts), ()):
         is_tested = is_one_sided(estimand, code.alternative) and estimand not in by_coverage
         for measure, space in itertools.product(
@@ -114,14 +121,16 @@ def _search(code: StudyCode, task: Search, monitor: Monitor) -> WorstCase:
     code = replace(code, levels=(code.levels[task.level],))
     model = code.models[space.example.model]
 
-    def counts(unit: Array, purpose: str, replicates: int) -> tuple[int, int, int]:
+    budget = task.budget * (task.thrift if _is_smooth(code, task) else 1)
+
+    def counts(unit: Array, purpose: str, replicates: int) -> tuple[float, int, int]:
         """All points share the random numbers of one purpose, so that they compare well."""
         stream = streams.key(space.example.stream, "stress", purpose)
         try:
             configuration = space.configuration(model, space.point(unit), stream)
             if not _is_judged(code, task, configuration, monitor):
                 return 0, 0, 0
-            return _counts(code, task, configuration, replicates, monitor)
+            return _counts(code, task, configuration, replicates, monitor, purpose != "figure")
         except InputError:  # the ranges hold a point that the model refuses
             return 0, 0, 0
 
@@ -135,7 +144,7 @@ def _search(code: StudyCode, task: Search, monitor: Monitor) -> WorstCase:
         rounds = max(1, math.ceil(math.log2(len(points) / keep)))
         totals = np.zeros(len(points))
         for number in range(rounds):
-            each = max(25, int(share * task.budget / rounds / len(points)))
+            each = max(25, int(share * budget / rounds / len(points)))
             totals += each * np.array([coverage(u, f"{purpose} {number}", each) for u in points])
             best = np.argsort(totals, kind="stable")[: max(keep, -(-len(points) // 2))]
             points, totals = [points[i] for i in best], totals[best]
@@ -145,15 +154,19 @@ def _search(code: StudyCode, task: Search, monitor: Monitor) -> WorstCase:
     starts = narrowed(
         _starts(space, int(math.sqrt(task.budget) / 6), rng), POPULATION, SCREENING, "start"
     )
-    each = int(2 * math.sqrt(task.budget))
-    found = _evolve(
-        lambda u: coverage(u, "search", each), starts, SEARCHING * task.budget / each, rng
-    )
+    each = int(2 * budget / math.sqrt(task.budget))
+    found = _evolve(lambda u: coverage(u, "search", each), starts, SEARCHING * budget / each, rng)
     # The optimiser has fitted the noise of its replicates too, so others choose among its best.
     candidates = narrowed(_distinct([*found[:POPULATION], *starts[:4]]), 1, CHOOSING, "choice")
     fresh = max(int(MEASURING * task.budget), 2 * BLOCK)
     hits, n, failed = counts(candidates[0], "figure", fresh)
-    return WorstCase(space.point(candidates[0]), hits, n, failed, time.perf_counter() - began)
+    return WorstCase(space.point(candidates[0]), int(hits), n, failed, time.perf_counter() - began)
+
+
+def _is_smooth(code: StudyCode, task: Search) -> bool:
+    where = task.configuration
+    is_known = is_normal(code.models[where.model], where.values) and task.measure == "coverage"
+    return is_known and place_of(task.estimand, code.methods[task.method]) is not None
 
 
 def _starts(space: SearchSpace, count: int, rng: np.random.Generator) -> list[Array]:
@@ -214,19 +227,36 @@ def _evolve(
 
 
 def _counts(
-    code: StudyCode, task: Search, configuration: Configuration, replicates: int, monitor: Monitor
-) -> tuple[int, int, int]:
-    """The hits, and the replicates with an answer and without. All 0 if the method is skipped."""
-    hits = n = tried = 0
-    is_builtin = code.methods[task.method].builtin and code.models[configuration.model].builtin
-    size = (
-        max(BLOCK, 2**15 // configuration.k) if is_builtin else BLOCK
-    )  # plugins are promised that
+    code: StudyCode,
+    task: Search,
+    configuration: Configuration,
+    replicates: int,
+    monitor: Monitor,
+    may_integrate: bool,
+) -> tuple[float, int, int]:
+    """The hits, or scores with their mean; and the replicates with an answer and without. All are
+    0 if the method is skipped."""
+    method, hits, n, tried = code.methods[task.method], 0.0, 0, 0
+    is_builtin = method.builtin and code.models[configuration.model].builtin
+    size = max(BLOCK, 2**15 // configuration.k) if is_builtin else BLOCK  # as plugins are promised
+    is_smooth = may_integrate and _is_smooth(code, task)
     for block, start in enumerate(range(0, replicates, size), _UNCUT):
-        count, at = min(size, replicates - start), 0
-        layout, values = _sums(code, task.method, configuration, block, count, monitor)
-        tried += count * (layout is not None)
-        for estimand, flags in layout or ():
+        count = min(size, replicates - start)
+        if not (found := _outcome(code, task.method, configuration, block, count, monitor)):
+            continue
+        sample, outcome = found
+        oracle = (
+            Oracle.of(code, configuration, sample, block, slice(None), count) if is_smooth else None
+        )
+        tried += count
+        if oracle and (chances := oracle.chances(task.estimand, method, outcome)):
+            chance, _, failed, control = chances
+            before = np.zeros((1, betting.LENGTH))
+            hits += float(betting.scores(chance, control, oracle.levels, before)[0].sum())
+            n += count - int(failed.sum())
+            continue
+        (layout, values), at = _sums(code, task.method, block, sample, outcome), 0
+        for estimand, flags in layout:
             slots = sums.judged_by(flags, is_one_sided(estimand, code.alternative))
             if estimand == task.estimand and task.measure in slots:
                 events = int(values[at + sums.POINT + slots[task.measure]])
@@ -236,16 +266,18 @@ def _counts(
     return hits, n, tried - n
 
 
-def _sums(
+def _outcome(
     code: StudyCode, place: int, configuration: Configuration, block: int, n: int, monitor: Monitor
-) -> tuple[tuple[tuple[str, int], ...] | None, Array]:
-    method, sample = (
-        code.methods[place],
-        sample_of(code, configuration, block, slice(0, n), monitor, n),
-    )
-    if unmet(method.needs, sample.data, sample.truth):
-        return None, np.empty(0)
-    (outcome,) = outcomes(code, sample, [method], monitor)
-    rows = range(block * BLOCK, block * BLOCK + n)
-    layout, values, *_ = summary_of(code, method, outcome, sample, rows)
+) -> tuple[Sample, Outcome] | None:
+    sample = sample_of(code, configuration, block, slice(0, n), monitor, n)
+    if unmet(code.methods[place].needs, sample.data, sample.truth):
+        return None
+    return sample, next(outcomes(code, sample, [code.methods[place]], monitor))
+
+
+def _sums(
+    code: StudyCode, place: int, block: int, sample: Sample, outcome: Outcome
+) -> tuple[tuple[tuple[str, int], ...], Array]:
+    rows = range(block * BLOCK, block * BLOCK + len(sample.unusable))
+    layout, values, *_ = summary_of(code, code.methods[place], outcome, sample, rows)
     return sums.parse_layout(layout), np.frombuffer(values)

@@ -15,9 +15,12 @@ from simstudy.performance.summarise import carries_on
 from simstudy.performance.sums import Record
 from simstudy.simulation.block import outcomes, sample_of, summary_of
 from simstudy.simulation.evaluate import Monitor
+from simstudy.simulation.integration import Oracle
 from simstudy.simulation.memory import Memory
 
 TIMED_SECONDS = 0.5
+# Beyond any study's own blocks, so that settling never meets the replicates of `performance`.
+FIRST_BLOCK = 2**20
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,6 +64,9 @@ def _execute_task(code: StudyCode, task: Task, monitor: Monitor) -> TaskResult:
         if task.kept is not None
     ]
     records, data = [], sample.digest(task.start)
+    oracle = None
+    if task.block >= FIRST_BLOCK:
+        oracle = Oracle.of(code, task.configuration, sample, task.block, rows)
     for i, outcome in enumerate(outcomes(code, sample, methods, monitor, memories)):
         earlier = task.earlier[i] if task.earlier else None
         if earlier and not carries_on(outcome, sample.truth, earlier):
@@ -72,7 +78,12 @@ def _execute_task(code: StudyCode, task: Task, monitor: Monitor) -> TaskResult:
         seconds = outcome.seconds + (earlier.seconds if earlier else 0.0)
         place = task.key, key, task.block, task.stop
         so_far = data + (earlier.data if earlier else 0.0)
-        records.append(Record(*place, methods[i].name, *summary, seconds, so_far))
+        chances = (
+            oracle.sums(methods[i], outcome, earlier.chances if earlier else None)
+            if oracle
+            else b""
+        )
+        records.append(Record(*place, methods[i].name, *summary, seconds, so_far, chances))
     kept = [piece for memory in memories for piece in memory.new]
     return TaskResult(records, time.perf_counter() - began, kept, data)
 

@@ -41,43 +41,43 @@ def _quantiles(data: Data, levels: Array, draws: int, adjusted: bool) -> list[Ar
     return [found[:, 0], *np.split(found[:, 1:], 2, axis=1)]
 
 
-@method("gen", batched=True)
+@method("gen", batched=True, equivariant=True)
 def pivot_t(data: Data, levels: Array, draws: int) -> Estimates:
     """The generalised pivot T for tau2 (Möbius 2014, Algorithm 4.8)."""
     return {"tau2": from_quantiles(_quantiles(data, levels, draws, False)[0])}
 
 
-@method("gen-adj", batched=True, needs=ADJUSTED_NEEDS)
+@method("gen-adj", batched=True, needs=ADJUSTED_NEEDS, equivariant=True)
 def adjusted_pivot_t(data: Data, levels: Array, draws: int) -> Estimates:
     """The pivot T, allowing for estimated variances (Möbius 2014, Algorithm 5.7)."""
     return {"tau2": from_quantiles(_quantiles(data, levels, draws, True)[0])}
 
 
-@method("gen-l", batched=True)
+@method("gen-l", batched=True, equivariant=True)
 def pivot_l(data: Data, levels: Array, draws: int) -> Estimates:
     """The generalised pivot L for each coefficient (Möbius 2014, Algorithm 5.3)."""
     return coefficients_from_quantiles(data, _quantiles(data, levels, draws, False)[1])
 
 
-@method("gen-r", batched=True)
+@method("gen-r", batched=True, equivariant=True)
 def pivot_r(data: Data, levels: Array, draws: int) -> Estimates:
     """The margins of the generalised vector pivot R (Möbius 2014, Algorithm 5.5)."""
     return coefficients_from_quantiles(data, _quantiles(data, levels, draws, False)[2])
 
 
-@method("gen-l-adj", batched=True, needs=ADJUSTED_NEEDS)
+@method("gen-l-adj", batched=True, needs=ADJUSTED_NEEDS, equivariant=True)
 def adjusted_pivot_l(data: Data, levels: Array, draws: int) -> Estimates:
     """The pivot L, allowing for estimated variances (Möbius 2014, Algorithm 5.7)."""
     return coefficients_from_quantiles(data, _quantiles(data, levels, draws, True)[1])
 
 
-@method("gen-r-adj", batched=True, needs=ADJUSTED_NEEDS)
+@method("gen-r-adj", batched=True, needs=ADJUSTED_NEEDS, equivariant=True)
 def adjusted_pivot_r(data: Data, levels: Array, draws: int) -> Estimates:
     """The pivot R, allowing for estimated variances (Möbius 2014, Algorithm 5.7)."""
     return coefficients_from_quantiles(data, _quantiles(data, levels, draws, True)[2])
 
 
-@method("gen-t-adj", batched=True, needs=ADJUSTED_NEEDS)
+@method("gen-t-adj", batched=True, needs=ADJUSTED_NEEDS, equivariant=True)
 def student_pivot(data: Data, levels: Array, draws: int) -> Estimates:
     """The generalised pivot S, with a t variate and estimated variances (Knapp 2008, eq. 3.38).
 
@@ -93,7 +93,7 @@ def student_pivot(data: Data, levels: Array, draws: int) -> Estimates:
     )
 
 
-@method("gen-exact", batched=True)
+@method("gen-exact", batched=True, equivariant=True)
 def exact_pivots(data: Data, levels: Array) -> Estimates:
     """The limit of `gen`, `gen-l` and `gen-r` for infinitely many draws (Möbius 2014, §5.5).
 

@@ -46,13 +46,13 @@ def egger(data: Data) -> Estimates:
     return {"symmetry": Estimate(value=beta[:, -1], se=se[:, -1], df=data.residual_df - 1)}
 
 
-@method("pet", batched=True, needs=MEAN_NEEDS)
+@method("pet", batched=True, needs=MEAN_NEEDS, equivariant=True)
 def pet(data: Data, levels: Array) -> Estimates:
     """The intercept of `egger`'s regression, with t on k - 2 df (Stanley and Doucouliagos 2014)."""
     return _intercept(data, *_regression(data, 0.5), levels)
 
 
-@method("peese", batched=True, needs=MEAN_NEEDS)
+@method("peese", batched=True, needs=MEAN_NEEDS, equivariant=True)
 def peese(data: Data, levels: Array) -> Estimates:
     """As `pet`, with the variance in place of the SE (Stanley and Doucouliagos 2014)."""
     return _intercept(data, *_regression(data, 1.0), levels)

@@ -58,7 +58,7 @@ def weighted_mean(data: Data, weights: Array, levels: Array) -> Estimates:
     return {"beta0": Estimate.symmetric(mean, np.sqrt(variance), levels, df=df)}
 
 
-@method("weights-equal", batched=True, needs="intercept-only")
+@method("weights-equal", batched=True, needs="intercept-only", equivariant=True)
 def equal_weights(data: Data, levels: Array) -> Estimates:
     """The plain mean, with Hartung, Böckenhoff and Knapp's t interval (Knapp 2008, eq. 3.51).
 
@@ -68,7 +68,7 @@ def equal_weights(data: Data, levels: Array) -> Estimates:
     return weighted_mean(data, np.ones_like(data.y), levels)
 
 
-@method("weights-size", batched=True, needs=SIZE_NEEDS)
+@method("weights-size", batched=True, needs=SIZE_NEEDS, equivariant=True)
 def size_weights(data: Data, levels: Array) -> Estimates:
     """The mean weighted by study size, with the interval of `weights-equal` (Knapp 2008, eq. 3.51).
 
@@ -79,7 +79,7 @@ def size_weights(data: Data, levels: Array) -> Estimates:
     return weighted_mean(data, data.size, levels)
 
 
-@heterogeneity("heine", batched=True, needs=SIZE_NEEDS)
+@heterogeneity("heine", batched=True, needs=SIZE_NEEDS, equivariant=True)
 def heine(data: Data) -> Array:
     """Heine's non-negative quadratic estimator of least bias (Knapp 2008, eq. 3.14).
 
@@ -92,7 +92,7 @@ def heine(data: Data) -> Array:
     return np.asarray(variance * data.size.sum(axis=-1) ** 2 / (1 + (data.size**2).sum(axis=-1)))
 
 
-@method("weights-fixed", batched=True, needs="intercept-only")
+@method("weights-fixed", batched=True, needs="intercept-only", equivariant=True)
 def given_weights(data: Data, levels: Array, weights: str | Sequence[float] = "equal") -> Estimates:
     """The mean under any weights, with the interval of `weights-equal` (Knapp 2008, eq. 3.51).
 

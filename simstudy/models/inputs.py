@@ -101,13 +101,18 @@ class Inputs:
                 others._made[name] = made[rows]
         return others
 
-    def typical_variance(self) -> Array:
-        """Of the trials' true variances, (n,)."""
+    def true_variances(self) -> Array:
+        """Of the trials' estimates, (n, k)."""
         variances = variances_of(self.model, self.values)
         assert variances is not None
         function, names = variances
         with np.errstate(all="ignore"):
-            return typical_variance(function(*(self.x if n == "x" else self[n] for n in names)))
+            return np.asarray(function(*(self.x if n == "x" else self[n] for n in names)))
+
+    def typical_variance(self) -> Array:
+        """Of the trials' true variances, (n,)."""
+        with np.errstate(all="ignore"):
+            return typical_variance(self.true_variances())
 
     def _make(self, name: str) -> Any:
         value = self.values.get(name, self.model.options.get(name))

@@ -47,7 +47,12 @@ def mean_response(
     return Data(y=y, v=delta * rng.chisquare(df) / df, size=size, df=df)
 
 
-@true_variances("mean-response")
+@true_variances("canonical", normal=True)
+def _given_variance(delta: Array) -> Array:
+    return delta
+
+
+@true_variances("mean-response", normal=True)
 def _variance_of_mean(size: Array, delta: Array | None, sigma2: Array | None) -> Array:
     if delta is None and sigma2 is not None:
         return sigma2 / size

@@ -37,6 +37,7 @@ HETEROGENEITY = {
     "i2": Parameter("the heterogeneity as a share, not in percent", at_least=0, below=1),
 }
 
+_NORMAL: set[Callable[..., Any]] = set()
 _VARIANCES: dict[tuple[str, str | None], Variances] = {}
 
 
@@ -53,12 +54,19 @@ def true_effects(
     return mean + np.sqrt(tau2)[:, None] * _STANDARDISED[distribution](rng, mean.shape)
 
 
-def true_variances(model: str, measure: str | None = None) -> Callable[[F], F]:
+def true_variances(
+    model: str, measure: str | None = None, *, normal: bool = False
+) -> Callable[[F], F]:
     """Register the function of a model's arguments that gives its trials' variances, (n, k):
-    for one measure, or for all that have none of their own."""
+    for one measure, or for all that have none of their own.
+
+    With `normal`, the estimates are exactly normal about the true effects with these variances, and
+    independent of the variances that methods see. That lets settling integrate them out.
+    """
 
     def register(function: F) -> F:
         _VARIANCES[model, measure] = function, tuple(inspect.signature(function).parameters)
+        _NORMAL.update([function] * normal)
         return function
 
     return register
@@ -75,6 +83,13 @@ def variances_of(model: Part, values: Mapping[str, Any]) -> Variances | None:
         return _VARIANCES.get((model.name, measure), _VARIANCES[model.name, None])
     has_delta = "delta" in model.parameters and model.parameters["delta"].per_study
     return (_delta, ("delta",)) if has_delta and model.options["delta"] is not None else None
+
+
+def is_normal(model: Part, values: Mapping[str, Any]) -> bool:
+    """Whether the estimates are jointly normal about `x @ beta`, with known variances."""
+    variances = variances_of(model, values)
+    is_plain = values.get("distribution", "normal") == "normal" and "selection_cuts" not in values
+    return model.builtin and is_plain and variances is not None and variances[0] in _NORMAL
 
 
 def typical_variance(variances: Array) -> Array:

@@ -200,7 +200,7 @@ def _true_arms(
     return Arms(size_t=size_t, size_c=size_c, mean_t=mean_t, mean_c=mean_c, sd_t=sd_t, sd_c=sd_c)
 
 
-@true_variances("two-arm-normal", "md")
+@true_variances("two-arm-normal", "md", normal=True)
 def _difference_variances(
     size_t: Array, size_c: Array | None, sd_t: Array, sd_c: Array | None
 ) -> Array:

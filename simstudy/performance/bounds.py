@@ -7,12 +7,16 @@ to the study's own replicates, and the other half is divided among the looks of 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
 from simstudy.core.data import Array
 from simstudy.core.streams import BLOCK
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 ERROR_RATE = 0.05
 TOLERANCE = 0.2  # Cochran's (1952)
@@ -56,7 +60,21 @@ class Rule:
         return np.asarray(self.lower_tail(look) / configurations / np.where(look == 0, 2, 1))
 
 
+@dataclass(frozen=True)
+class Focus:
+    """The verdicts that are to be settled. None means all."""
+
+    level: float | None = None
+    estimand: str | None = None
+
+    def of(self, table: pd.DataFrame) -> pd.DataFrame:
+        kept = (table["estimand"] == self.estimand) | (self.estimand is None)
+        return table[kept & ((table["level"] == self.level) | (self.level is None))]
+
+
 POOLED_TAIL = ERROR_RATE / 4
+# Of a bound that holds at all looks together. A little is left for the guard that may set it aside.
+SETTLING_TAIL = 0.99 * ERROR_RATE / 2
 
 
 def lower_bound(hits: Array, n: Array, tail: Array | float) -> Array:

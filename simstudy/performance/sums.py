@@ -65,6 +65,7 @@ class Record(NamedTuple):
     batches: bytes = b""  # as `batches.pack` gives them; none if the block is not cut
     seconds: float = math.nan  # that the method would have taken by itself
     data: float = math.nan  # `Sample.digest` of those replicates; older work has none
+    chances: bytes = b""  # of a block of `--settle`, as `Oracle.sums` gives them
 
 
 def is_same(one: Record, other: Record) -> bool:

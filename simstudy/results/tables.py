@@ -30,7 +30,16 @@ FAILURES = pa.schema(
         *((name, _WHOLE) for name in ("count", "replicate")),
     ]
 )
-SETTLE = pa.schema([*_FIGURE, *((name, _WHOLE) for name in ("look", "count", "n", "failed"))])
+# Where chances were integrated: bounds, of which `sure` allows for the number of methods; the mean
+# score with its variance; and the hits less the chances, with the variance of that.
+INTEGRATED = ["lower", "sure", "upper", "mean", "variance", "excess", "spread"]
+SETTLE = pa.schema(
+    [
+        *_FIGURE,
+        *((name, _WHOLE) for name in ("look", "count", "n", "failed")),
+        *((name, pa.float64()) for name in INTEGRATED),
+    ]
+)
 STRESS = pa.schema([("scenario", _TEXT), ("k", _WHOLE), *list(PERFORMANCE)[2:]])
 _MEASURE_CODES = {name: code for code, name in enumerate(MEASURES)}
 

@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from simstudy.performance.betting import disagree
 from simstudy.performance.bounds import POOLED_TAIL, Rule, lower_bound, upper_bound
 from simstudy.results.stored import Design, StoredResults
+from simstudy.results.tables import INTEGRATED
 
 CLAIM = ["method", "estimand", "level"]
 COUNTS = ["hits", "n", "failed"]
@@ -23,6 +25,7 @@ FAILURES, NO_FIGURE = "fails too often", "no figure in some configuration"
 
 COLUMNS = [*CLAIM, "verdict", "worst", "scenario", "config", "worst_lower", "worst_upper"]
 COLUMNS += ["measure", "limit", "configurations", "reason", "more_replicates"]
+EXTRAS = ["row", "worst_mcse"]  # of the worst configuration
 
 # The rows of `bounded` for one claim. As NumPy's records they are many times quicker to work on.
 Cells: TypeAlias = pd.DataFrame | np.ndarray
@@ -51,16 +54,46 @@ def bounded(counts: pd.DataFrame, design: Design, rule: Rule, among: int = 1) ->
     hits, n, failed, look = hits[one], n[one], failed[one], look[one]
     table["lower"] = lower_bound(hits, n + failed, rule.lower_tail(look) / among)[alike]
     table["upper"] = upper_bound(hits, n, rule.upper_tail(look, jobs[claim[one]]))[alike]
+    _use_chances(table, among)
     # The lowest coverage is at most their mean, whose tails are lighter than a binomial's
     # (Hoeffding 1956).
     table["pooled_upper"] = upper_bound(all_hits, all_n, POOLED_TAIL)[claim]
     looks = table.groupby(["claim", "job"])
     table["lower"], table["upper"] = looks["lower"].cummax(), looks["upper"].cummin()
     table = table.drop_duplicates(["claim", "job"], keep="last").sort_values(["claim", "row"])
-    table["share"] = table["hits"] / table["n"].where(table["n"] > 0)
     table["lower"] = np.fmin(table["lower"], table["share"])
     table["floor"] = table["level"].map({v: rule.floor(v) for v in table["level"].unique()})
     return table
+
+
+def _use_chances(table: pd.DataFrame, among: int) -> None:
+    """Puts the bounds from integrated chances in place of those from hits, where they serve at
+    every look, and adds the `share` with its `variance`.
+
+    Hits that disagree with their chances show a false claim of equivariance. It is then `doubted`
+    in all its configurations.
+    """
+    given = table.reindex(columns=[f"of_{name}" for name in INTEGRATED]).astype(float)
+    given.columns, cell = INTEGRATED, [table["claim"], table["job"]]
+    last = given.groupby(cell)[["excess", "spread"]].last().groupby("claim").sum()
+    suspects = table["claim"][disagree(given["excess"], given["spread"])]
+    table["doubted"] = table["claim"].isin([*last.index[disagree(*last.to_numpy().T)], *suspects])
+    is_own = table["look"] == 0
+    serves = (given["mean"].notna() | is_own).groupby(cell).transform("all")
+    serves &= ~is_own & ~table["doubted"]
+    table["lower"] = table["lower"].mask(serves, given["sure" if among > 1 else "lower"].clip(0, 1))
+    table["upper"] = table["upper"].mask(serves, given["upper"].clip(0, 1))
+    n = table["n"].where(table["n"] > 0)
+    share = table["hits"] / n
+    variance = share * (1 - share) / n
+    # The study's own hits and the later scores, each weighted by its precision.
+    mean = given["mean"].clip(0, 1)
+    own_share, own_n = (x.where(is_own).groupby(cell).transform("first") for x in (share, n))
+    own_variance = (mean * (1 - mean) + 1 / own_n) / own_n
+    weight = own_variance / (own_variance + given["variance"])
+    serves &= table["failed"] == 0  # or the scores would count failures, and the share not
+    table["share"] = share.mask(serves, weight * mean + (1 - weight) * own_share)
+    table["variance"] = variance.mask(serves, weight * given["variance"])
 
 
 def _lowest(cells: Cells, column: str) -> float:
@@ -85,7 +118,7 @@ def fails_too_often(cells: Cells, rule: Rule) -> bool:
 
 
 def verdict_table(counts: pd.DataFrame, design: Design, rule: Rule) -> pd.DataFrame:
-    """`COLUMNS` and the `row` of the worst configuration. For a test, the figures are sizes."""
+    """`COLUMNS` and `EXTRAS`. For a test, the figures are sizes."""
     rows = []
     if len(counts):
         cells, names = bounded(counts, design, rule), [*CLAIM, "measure"]
@@ -94,7 +127,7 @@ def verdict_table(counts: pd.DataFrame, design: Design, rule: Rule) -> pd.DataFr
         claims = cells[names].iloc[firsts].to_dict("records")
         for claim, own in zip(claims, np.split(records, firsts[1:]), strict=True):
             rows.append(claim | _figures(own, rule, is_test=claim["measure"] != "coverage"))
-    table = pd.DataFrame(rows, columns=[*COLUMNS, "row"])
+    table = pd.DataFrame(rows, columns=[*COLUMNS, *EXTRAS])
     places = design.table[["scenario", "config"]].reindex(table["row"]).set_axis(table.index)
     table["scenario"], table["config"] = places["scenario"], places["config"].astype("Int64")
     return table
@@ -103,9 +136,10 @@ def verdict_table(counts: pd.DataFrame, design: Design, rule: Rule) -> pd.DataFr
 def _figures(cells: np.ndarray, rule: Rule, *, is_test: bool) -> dict[str, Any]:
     verdict, limit = verdict_on(cells), cells["floor"][0]
     worst, (lower, upper) = _lowest(cells, "share"), worst_bounds(cells)
-    row: dict[str, Any] = {
-        "row": -1 if np.isnan(worst) else cells["row"][np.nanargmin(cells["share"])]
-    }
+    at = None if np.isnan(worst) else cells[np.nanargmin(cells["share"])]
+    row: dict[str, Any] = {"row": -1, "worst_mcse": np.nan}
+    if at is not None:
+        row = {"row": at["row"], "worst_mcse": np.sqrt(at["variance"])}
     if is_test:
         worst, lower, upper, limit = 1 - worst, 1 - upper, 1 - lower, round(1 - limit, 12)
     reason, more = _what_would_settle(cells, rule) if verdict == UNDECIDED else ("", 0.0)
@@ -128,7 +162,10 @@ def _what_would_settle(cells: np.ndarray, rule: Rule) -> tuple[str, float]:
     share = _shrunk(cells["hits"], tried)
     later = np.array(1)
     # Enough that the bound closes about four times in five.
-    spread = share * (1 - share) / np.maximum((share - floor) ** 2, 1e-12)
+    plain = cells["share"] * (1 - cells["share"]) / tried
+    gain = np.where(plain > 0, cells["variance"] / np.maximum(plain, 1e-300), 1.0)
+    share = np.where(gain < 0.5, cells["share"], share)
+    spread = gain * share * (1 - share) / np.maximum((share - floor) ** 2, 1e-12)
     if share.min() < floor:
         z, chosen = -special.ndtri(rule.upper_tail(later, len(cells))), np.argsort(share)[:1]
     else:
@@ -184,6 +221,7 @@ def with_settled(own: pd.DataFrame, settled: pd.DataFrame, design: Design) -> pd
         return own
     keys = [*CLAIM, "measure", "row"]
     later = _with_hits(settled.assign(row=design.rows_of(settled)))
+    later = later.join(settled.filter(INTEGRATED).add_prefix("of_"))
     later = later.merge(own[[*keys, *COUNTS]], on=keys, suffixes=("", "_own"))
     for name in COUNTS:
         later[name] += later.pop(f"{name}_own")

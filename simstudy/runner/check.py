@@ -24,6 +24,7 @@ from simstudy.io.messages import say
 from simstudy.io.workspace import StudyPaths
 from simstudy.plugins.loading import load_file
 from simstudy.runner.plan import Plan, make_plan
+from simstudy.simulation.equivariance import try_claim
 from simstudy.simulation.trials import (
     MOST_CONFIGURATIONS,
     Findings,
@@ -151,6 +152,19 @@ def try_plugins(plan: Plan, missing: Array) -> dict[str, str]:
             if isinstance(reply, Crash) and reply.culprit and reply.certain:
                 problems[reply.culprit] = f"{reply.reason} in {sample[0].label}"
     return problems
+
+
+def try_claims(plan: Plan) -> None:
+    """Before anything rests on them. A claim can be added without any work being done again."""
+    methods = plan.code.methods
+    claimed = {
+        tuple(part.identifier for part in method.all_parts if not part.builtin): place
+        for place, method in enumerate(methods)
+        if method.equivariant and not method.builtin and plan.applies[:, place].any()
+    }
+    for place in claimed.values():
+        for job in np.unique(np.flatnonzero(plan.applies[:, place])[[0, -1]]):
+            plan.call(try_claim, place, plan.jobs[job], parts=methods[place].all_parts)
 
 
 def describe_problem(

@@ -14,8 +14,9 @@ from simstudy.io.messages import counted
 from simstudy.io.workspace import StudyPaths
 from simstudy.runner.migration.adoption import keep_inventory
 from simstudy.runner.plan import Plan, last_run_plan
-from simstudy.runner.stored.blocks import SettledWork, StoredWork
+from simstudy.runner.stored.blocks import StoredWork
 from simstudy.runner.stored.measures import MeasuredWork
+from simstudy.runner.stored.settled import SettledWork
 from simstudy.runner.stored.state import locked
 from simstudy.store.parts import Index, Store
 from simstudy.store.side_stores import estimates_store, figures_store

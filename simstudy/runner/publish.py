@@ -23,8 +23,9 @@ from simstudy.performance import sums
 from simstudy.results import batch_table, folder, tables
 from simstudy.runner.manifest import make_manifest
 from simstudy.runner.plan import configurations_table
-from simstudy.runner.stored.blocks import SettledWork, StoredWork
+from simstudy.runner.stored.blocks import StoredWork
 from simstudy.runner.stored.measures import MeasuredWork
+from simstudy.runner.stored.settled import SettledWork
 from simstudy.runner.stored.worst_cases import WorstCases
 
 CHUNK_RECORDS = 4000

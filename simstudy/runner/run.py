@@ -8,19 +8,20 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from simstudy.core.errors import SimstudyError, listing
-from simstudy.core.limits import MAX_WORKERS
+from simstudy.core.errors import InputError, SimstudyError, listing
+from simstudy.core.limits import MAX_WORKERS, place_of_level
 from simstudy.design.study import Plugin, load_study
 from simstudy.io.files import writing
-from simstudy.io.messages import counted, say
+from simstudy.io.messages import argument, counted, say
 from simstudy.io.workspace import StudyPaths
+from simstudy.performance.bounds import Focus
 from simstudy.results.folder import REPORT_FILES, read_manifest
-from simstudy.runner.check import describe_problem, try_plugins
+from simstudy.runner.check import describe_problem, try_claims, try_plugins
 from simstudy.runner.dispatch.dispatcher import Dispatcher, Opener
 from simstudy.runner.dispatch.sources import BlockTasks, MeasureTasks
 from simstudy.runner.migration.adoption import keep_inventory
@@ -49,6 +50,7 @@ class Summary:
     settled: int | None = None  # the fits that settling computed, if it was asked for
     measured: int = 0  # the added measures that had figures to compute
     report_removed: bool = False
+    focus: Focus = field(default_factory=Focus)
 
 
 def run_study(
@@ -58,12 +60,18 @@ def run_study(
     plugins: Sequence[Plugin] = (),
     replicates: int | None = None,
     settle: bool = False,
+    level: float | None = None,
+    estimand: str | None = None,
     redo: Redo | None = None,
     quiet: bool = False,
     patience: float = 2.0,
 ) -> Summary:
     began, tell = time.monotonic(), (lambda _: None) if quiet else say
     plan = make_plan(load_study(paths, plugins, replicates))
+    if not settle and (level, estimand) != (None, None):
+        raise InputError(f"a level or an estimand narrows {argument('settle', True)}, so add that")
+    levels = plan.study.levels
+    focus = Focus(None if level is None else levels[place_of_level(levels, level)], estimand)
     for note in (*notes_on(plan), *dropped(plan)):
         tell(note)
     had_report = (paths.results / REPORT_FILES).exists()
@@ -73,29 +81,34 @@ def run_study(
             dispatcher.parallel = MAX_WORKERS if settle else 1
             computed = complete(plan, store, dispatcher, tell)
             measured = add_measures(plan, store, dispatcher, tell)
-            settled = _settle(plan, store, dispatcher, tell, began) if settle else None
+            settled = _settle(plan, store, dispatcher, tell, began, focus) if settle else None
         problems = publish_run(plan, store, dispatcher, began)
     removed = had_report and not (paths.results / REPORT_FILES).exists()
-    return Summary(plan, computed, time.monotonic() - began, problems, settled, measured, removed)
+    return Summary(
+        plan, computed, time.monotonic() - began, problems, settled, measured, removed, focus
+    )
 
 
 class _DataMovedError(Exception):
     """The study's own work has been computed again, so settling must start anew."""
 
 
-def _settle(plan: Plan, store: Store, dispatcher: Dispatcher, tell: Tell, began: float) -> int:
+def _settle(
+    plan: Plan, store: Store, dispatcher: Dispatcher, tell: Tell, began: float, focus: Focus
+) -> int:
     from simstudy.runner.settle import Settling  # pandas is slow to import
 
     def check_data() -> None:
+        try_claims(plan)
         if complete(plan, store, dispatcher, tell, checks_all=True):
             raise _DataMovedError
 
     publish_run(plan, store, dispatcher, began)
     with suppress(_DataMovedError):
-        return Settling(plan, store, dispatcher, check_data).run()
+        return Settling(plan, store, dispatcher, focus, check_data).run()
     add_measures(plan, store, dispatcher, tell)
     publish_run(plan, store, dispatcher, began)
-    return Settling(plan, store, dispatcher, lambda: None).run()
+    return Settling(plan, store, dispatcher, focus, lambda: None).run()
 
 
 @contextmanager

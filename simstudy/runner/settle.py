@@ -14,8 +14,9 @@ import pandas as pd
 from scipy import special
 
 from simstudy.core.data import Array
-from simstudy.io.messages import counted
-from simstudy.performance.bounds import Rule
+from simstudy.core.errors import InputError, suggest
+from simstudy.io.messages import counted, say
+from simstudy.performance.bounds import Focus, Rule
 from simstudy.report.advice.ranking import Standings, judge
 from simstudy.report.view import View
 from simstudy.results.stored import StoredResults
@@ -32,7 +33,8 @@ from simstudy.results.verdicts import (
 from simstudy.runner.dispatch.dispatcher import Dispatcher
 from simstudy.runner.dispatch.sources import BlockTasks
 from simstudy.runner.plan import Plan
-from simstudy.runner.stored.blocks import SettledWork, corrected
+from simstudy.runner.stored.blocks import corrected
+from simstudy.runner.stored.settled import SettledWork
 from simstudy.store.parts import Store
 
 WIDTH = 4  # the configurations on which a verdict starts, and that join for each one that passes
@@ -45,13 +47,18 @@ class Settling:
     """The study's results must be up to date. `before_work` is called before the first new fit."""
 
     def __init__(
-        self, plan: Plan, store: Store, dispatcher: Dispatcher, before_work: Callable[[], None]
+        self,
+        plan: Plan,
+        store: Store,
+        dispatcher: Dispatcher,
+        focus: Focus,
+        before_work: Callable[[], None],
     ) -> None:
         self._plan, self._store, self._dispatcher = plan, store, dispatcher
         self._before_work, self._rule = before_work, plan.study.rule
         self._view = View(StoredResults(plan.study.paths.results))
         self._places = {method.name: place for place, method in enumerate(plan.code.methods)}
-        self._own = own_counts(self._view.stored, self._view.design)
+        self._own = _in_focus(own_counts(self._view.stored, self._view.design), focus)
         self._counts, self._looks = [self._own], np.zeros(plan.applies.shape, dtype=int)
         self._work, self._rounds, self._fits = self._stored_work(), 0, 0
 
@@ -60,6 +67,7 @@ class Settling:
         if len(self._own):
             self._decide()
             self._confirm()
+            self._tell_doubts()
         return self._fits
 
     def _decide(self) -> None:
@@ -104,6 +112,14 @@ class Settling:
                 return
             self._advance(wanted, "confirming the best methods")
 
+    def _tell_doubts(self) -> None:
+        cells = bounded(pd.concat(self._counts), self._view.design, self._rule)
+        for method in cells["method"][cells["doubted"]].unique():
+            say(
+                f'"{method}" says that it is equivariant, but its intervals do not cover as often '
+                "as that implies. So only their plain hits were counted."
+            )
+
     def _next(self, cells: pd.DataFrame) -> Wanted:
         method, jobs = self._places[cells["method"].iloc[0]], self._plan.job_of[cells["row"]]
         if self._dispatcher.has_banned(method):
@@ -134,6 +150,14 @@ class Settling:
         return self._counts[-1]
 
 
+def _in_focus(counts: pd.DataFrame, focus: Focus) -> pd.DataFrame:
+    known = list(counts["estimand"].unique())
+    if focus.estimand not in (None, *known):
+        hint = suggest(str(focus.estimand), known, list_all=True)
+        raise InputError(f'there is no verdict on "{focus.estimand}" to settle. {hint}')
+    return focus.of(counts)
+
+
 def next_cells(cells: pd.DataFrame, looks: Array, rule: Rule, round_number: int) -> Array:
     """The places among the cells of an open verdict that are to get their next look.
 
@@ -145,7 +169,9 @@ def next_cells(cells: pd.DataFrame, looks: Array, rule: Rule, round_number: int)
     passed, movable = cells["lower"].to_numpy() >= floor, looks < len(rule.looks) - 1
     movable &= cells["n"].to_numpy() > 0
     z = -special.ndtri(rule.upper_tail(np.array(1), len(cells)))
-    visible = z * np.sqrt(floor * (1 - floor) / rule.settle_replicates)
+    tried = (cells["n"] + cells["failed"]).to_numpy()
+    spread = np.fmin(floor * (1 - floor), np.where(looks > 0, cells["variance"] * tried, np.nan))
+    visible = z * np.sqrt(spread / rule.settle_replicates)
     suspects = np.flatnonzero(movable & (share < floor - visible))
     chosen = suspects[np.argsort(cells["upper"].to_numpy()[suspects], kind="stable")]
     chosen = chosen[: WIDTH * 2 ** min(round_number // 2, 20)]

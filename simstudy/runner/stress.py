@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 from simstudy.core.catalogue import Method
 from simstudy.core.errors import IncompleteError, InputError, listing, suggest
 from simstudy.core.estimands import TRUE, TWO_SIDED
-from simstudy.core.limits import MAX_WORKERS, checked_count, checked_levels
+from simstudy.core.limits import MAX_WORKERS, checked_count, place_of_level
 from simstudy.design.study import Plugin
 from simstudy.execution.sandbox import Crash
 from simstudy.execution.search import Search, WorstCase, possible_searches, search
 from simstudy.io.messages import chosen_names, say
 from simstudy.io.workspace import StudyPaths
 from simstudy.results.folder import read_manifest
+from simstudy.runner.check import try_claims
 from simstudy.runner.dispatch.dispatcher import Dispatcher, Opener
 from simstudy.runner.dispatch.sources import TaskSource
 from simstudy.runner.plan import Plan, last_run_plan
@@ -30,6 +31,7 @@ from simstudy.simulation.trials import zero_truths
 # The replicates of one search. They follow from the kind of method and never from its measured
 # speed, so that the result is the same on any machine.
 BUDGET, SLOW_BUDGET = 6_000_000, 300_000
+THRIFT = 0.2  # the share of those that a search takes, if it can integrate the chances
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,7 @@ def stress_study(
                 add_measures(plan, store, dispatcher, tell)
             stored = WorstCases(plan)
             if missing := [pair for pair in searches if stored.get(*pair) is None]:
+                try_claims(plan)
                 tell(f"{paths.name}: {len(missing):,} of {len(searches):,} searches to do.")
                 dispatcher.run(_SearchTasks(plan, stored, missing))
         problems = publish_run(plan, store, dispatcher, began)
@@ -101,12 +104,13 @@ def _searches(plan: Plan, request: StressRequest) -> list[tuple[GridCell, Search
             f"{plan.study.paths.file}: there is nothing to search, for no parameter is a range. "
             "Give one as, for example, tau2 = { range = [0, 1] }."
         )
-    methods, level = plan.code.methods, _level(plan.study.levels, request.level)
+    methods, level = plan.code.methods, place_of_level(plan.study.levels, request.level)
     chosen = chosen_names([m.name for m in methods], request.methods, "is in this study")
+    thrift = THRIFT if request.budget is None else 1.0
     trials = [
         (
             cell,
-            Search(cell.space, place, "", "", level, _budget(plan, method, cell, request.budget)),
+            Search(cell.space, place, "", "", level, _budget(method, cell, request.budget), thrift),
         )
         for place, method in enumerate(methods)
         for cell in cells
@@ -142,15 +146,7 @@ def _without_boundary(plan: Plan) -> set[str]:
     return {name for name, _ in marks if (name, TRUE) not in marks}
 
 
-def _level(levels: tuple[float, ...], given: float | None) -> int:
-    (wanted,) = checked_levels([0.95 if given is None else given])
-    nearest = min(range(len(levels)), key=lambda place: abs(levels[place] - wanted))
-    if given is not None and abs(levels[nearest] - wanted) > 1e-12:
-        raise InputError(f"the study has no level {given}. There are: {listing(levels)}.")
-    return nearest
-
-
-def _budget(plan: Plan, method: Method, cell: GridCell, given: int | None) -> int:
+def _budget(method: Method, cell: GridCell, given: int | None) -> int:
     if given is not None:
         return checked_count("budget", given, 10_000, 10**10)
     parts = (*method.all_parts, cell.scenario.model)

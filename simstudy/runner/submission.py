@@ -51,6 +51,8 @@ class Submission:
     workers: int | None
     report: bool
     settle: bool = False
+    level: float | None = None
+    estimand: str | None = None
     successor: bool = False
     idle_coordinators: int = 0  # those just before this one that got no work done
 
@@ -174,6 +176,8 @@ def coordinate(submission: Submission) -> Summary | None:
             plugins=submission.plugins,
             replicates=submission.replicates,
             settle=submission.settle,
+            level=submission.level,
+            estimand=submission.estimand,
             patience=LOCK_SECONDS,
         )
     except WalltimeNear as near:

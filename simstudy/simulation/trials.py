@@ -22,6 +22,7 @@ from simstudy.core.streams import BLOCK
 from simstudy.plugins.contract import FIELDS, REVERSED, NoAnswerError
 from simstudy.plugins.identity.inputs import ForeignFunction
 from simstudy.simulation.block import outcomes, sample_of, summary_of
+from simstudy.simulation.equivariance import suggestion, try_claim
 from simstudy.simulation.evaluate import Monitor
 from simstudy.simulation.simulate import Sample, without_own_noise
 
@@ -188,7 +189,9 @@ def try_method(
                     return None
                 if not _repeats(code, method, sample, outcome, monitor):
                     return _unrepeatable(next(p for p in method.all_parts if not p.builtin))
-                return unscored(outcome, sample)
+                try_claim(code, place, configuration, monitor)
+                remark = unscored(outcome, sample)
+                return remark or suggestion(code, method, configuration, sample, outcome, monitor)
             raised += filter(_was_raised, outcome.errors.values())
     if len(raised) < each * len(configurations):
         return None
@@ -292,6 +295,12 @@ def examine_method(
         found.faults.append(
             "gives a replicate other numbers alone than among others. In a batch the first axis "
             "is the replicates': reduce over trials with axis=-1."
+        )
+    if not found.faults:
+        try_claim(code, place, configuration, monitor)
+        sample = sample_of(code, configuration, 0, slice(0, REPLICATES), monitor)
+        found.remarks += filter(
+            None, [suggestion(code, method, configuration, sample, first, monitor)]
         )
     return found
 

@@ -42,10 +42,11 @@ SCHEMA = pa.schema(
         ("batches", pa.binary()),
         ("seconds", pa.float64()),
         ("data", pa.float64()),
+        ("chances", pa.binary()),
     ],
     metadata={"simstudy_store_format": str(STORE_FORMAT)},
 )
-_NOT_IN_OLDER_PARTS = {"batches": b"", "seconds": math.nan, "data": math.nan}
+_NOT_IN_OLDER_PARTS = {"batches": b"", "seconds": math.nan, "data": math.nan, "chances": b""}
 _INDEXED = ["configuration", "method", "block", "replicates", "layout"]
 
 

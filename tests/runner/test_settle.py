@@ -7,7 +7,7 @@ import pytest
 from commands import assert_identical, invoke, performance, study
 
 import simstudy
-from simstudy.runner.stored.blocks import FIRST_BLOCK
+from simstudy.execution.tasks import FIRST_BLOCK
 from simstudy.store.parts import Store
 
 PLUGIN = """

@@ -86,14 +86,14 @@ def _graybill_deal(data: Data, levels: Array, divisor: Array) -> Estimates:
     return {"beta0": Estimate.symmetric(fit.beta[:, 0], np.sqrt(variance), levels, df=df)}
 
 
-@method("gd-sinha", batched=True, needs=NEEDS)
+@method("gd-sinha", batched=True, needs=NEEDS, equivariant=True)
 def graybill_deal_sinha(data: Data, levels: Array) -> Estimates:
     """The Graybill-Deal mean with Sinha's variance and a t interval (Knapp 2008, eq. 2.16)."""
     assert data.df is not None
     return _graybill_deal(data, levels, data.df + 2)
 
 
-@method("gd-meier", batched=True, needs=NEEDS)
+@method("gd-meier", batched=True, needs=NEEDS, equivariant=True)
 def graybill_deal_meier(data: Data, levels: Array) -> Estimates:
     """The Graybill-Deal mean with Meier's variance and a t interval (Knapp 2008, eq. 2.17)."""
     assert data.df is not None

@@ -80,7 +80,7 @@ def _intersection(data: Data, levels: Array, critical: Callable[[int], Array]) -
     return {"beta0": Estimate(lower=lower, upper=upper, empty=empty)}
 
 
-@method("cohen-sackrowitz", batched=True, needs=NEEDS)
+@method("cohen-sackrowitz", batched=True, needs=NEEDS, equivariant=True)
 def cohen_sackrowitz(data: Data, levels: Array) -> Estimates:
     """Cohen and Sackrowitz's exact interval from the largest |t| (Knapp 2008, eq. 2.21).
 
@@ -91,7 +91,7 @@ def cohen_sackrowitz(data: Data, levels: Array) -> Estimates:
     return _intersection(data, levels, lambda j: critical[:, j, None])
 
 
-@method("tippett", batched=True, needs=NEEDS)
+@method("tippett", batched=True, needs=NEEDS, equivariant=True)
 def tippett(data: Data, levels: Array) -> Estimates:
     """The exact interval from Tippett's smallest p-value (Knapp 2008, eq. 2.22).
 
@@ -103,7 +103,7 @@ def tippett(data: Data, levels: Array) -> Estimates:
     return _intersection(data, levels, lambda j: critical[j, places].reshape(data.y.shape))
 
 
-@method("fairweather", batched=True, needs=("intercept-only", "df>=3"))
+@method("fairweather", batched=True, needs=("intercept-only", "df>=3"), equivariant=True)
 def fairweather(data: Data, levels: Array) -> Estimates:
     """Fairweather's exact interval from a weighted sum of t statistics (Knapp 2008, eq. 2.24).
 
@@ -120,7 +120,7 @@ def fairweather(data: Data, levels: Array) -> Estimates:
     return {"beta0": Estimate(value=value[:, 0], lower=lower, upper=upper)}
 
 
-@method("jordan-krishnamoorthy", batched=True, needs=("intercept-only", "df>=5"))
+@method("jordan-krishnamoorthy", batched=True, needs=("intercept-only", "df>=5"), equivariant=True)
 def jordan_krishnamoorthy(data: Data, levels: Array) -> Estimates:
     """Jordan and Krishnamoorthy's exact interval from a weighted sum of t² (Knapp 2008, eq. 2.26).
 
@@ -155,7 +155,7 @@ def _summary(data: Data, levels: Array, draws: int, pivot: int) -> Estimates:
     return {"beta0": Estimate(value=quantiles[:, 0], lower=lower, upper=upper)}
 
 
-@method("gci-kl", batched=True, needs=NEEDS)
+@method("gci-kl", batched=True, needs=NEEDS, equivariant=True)
 def krishnamoorthy_lu(data: Data, levels: Array, draws: int) -> Estimates:
     """Krishnamoorthy and Lu's generalised pivot for a common mean (Knapp 2008, eq. 2.37).
 
@@ -164,13 +164,13 @@ def krishnamoorthy_lu(data: Data, levels: Array, draws: int) -> Estimates:
     return _summary(data, levels, draws, 0)
 
 
-@method("gci-ll", batched=True, needs=NEEDS)
+@method("gci-ll", batched=True, needs=NEEDS, equivariant=True)
 def lin_lee(data: Data, levels: Array, draws: int) -> Estimates:
     """Lin and Lee's generalised pivot for a common mean (Knapp 2008, eq. 2.39)."""
     return _summary(data, levels, draws, 1)
 
 
-@method("gci-t", batched=True, needs=NEEDS)
+@method("gci-t", batched=True, needs=NEEDS, equivariant=True)
 def studentised_pivot(data: Data, levels: Array, draws: int) -> Estimates:
     """Knapp's generalised pivot, scaled by the spread between trials (Knapp 2008, eq. 2.42).
 

@@ -69,7 +69,7 @@ def _accepted(trials: Trials, penalty: Penalty, limits: Array) -> tuple[Array, A
     return lower, upper, Estimate(contains=contains, volume=length)
 
 
-@method("stouffer", batched=True, needs=NEEDS)
+@method("stouffer", batched=True, needs=NEEDS, equivariant=True)
 def stouffer(data: Data, levels: Array) -> Estimates:
     """The exact set from Stouffer's sum of two-sided p-values' scores (Knapp 2008, eq. 2.27).
 
@@ -86,7 +86,7 @@ def stouffer(data: Data, levels: Array) -> Estimates:
     return {"beta0": Estimate(lower=lower, upper=upper), "beta": exact}
 
 
-@method("fisher", batched=True, needs=NEEDS)
+@method("fisher", batched=True, needs=NEEDS, equivariant=True)
 def fisher(data: Data, levels: Array) -> Estimates:
     """The exact set from Fisher's product of two-sided p-values (Knapp 2008, eq. 2.28).
 
@@ -167,20 +167,20 @@ def _exponential_score(df: Array, t: Array, gamma: Array) -> Array:
     return -2 * np.where(t > 0, log_tail, np.log1p(-np.exp(log_tail)))
 
 
-@method("inverse-normal", batched=True, needs=NEEDS)
+@method("inverse-normal", batched=True, needs=NEEDS, equivariant=True)
 def inverse_normal(data: Data, levels: Array) -> Estimates:
     """Hartung and Knapp's exact interval from the sum of normal scores (Knapp 2008, eq. 2.30)."""
     return _inverse_normal(data, levels, np.ones(data.y.shape))
 
 
-@method("inverse-normal-n", batched=True, needs=(*NEEDS, "size"))
+@method("inverse-normal-n", batched=True, needs=(*NEEDS, "size"), equivariant=True)
 def inverse_normal_by_size(data: Data, levels: Array) -> Estimates:
     """The inverse normal interval with the study sizes as weights (Knapp 2008, eq. 2.30)."""
     assert data.size is not None
     return _inverse_normal(data, levels, data.size)
 
 
-@method("inverse-chisq", batched=True, needs=NEEDS)
+@method("inverse-chisq", batched=True, needs=NEEDS, equivariant=True)
 def inverse_chisquare(data: Data, levels: Array) -> Estimates:
     """Hartung and Knapp's exact interval from one-sided p-values' product (Knapp 2008, eq. 2.32).
 
@@ -190,7 +190,7 @@ def inverse_chisquare(data: Data, levels: Array) -> Estimates:
     return _inverse_chisquare(data, levels, np.full(data.y.shape, 2.0), _exponential_score)
 
 
-@method("inverse-chisq-n", batched=True, needs=(*NEEDS, "size"))
+@method("inverse-chisq-n", batched=True, needs=(*NEEDS, "size"), equivariant=True)
 def inverse_chisquare_by_size(data: Data, levels: Array) -> Estimates:
     """The inverse chi-squared interval with the study sizes as weights (Knapp 2008, eq. 2.32).
 

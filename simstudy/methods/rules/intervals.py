@@ -12,20 +12,20 @@ from simstudy.methods.fitting import residual_shares
 _NO_RESIDUAL = 1e-24  # what rounding leaves of 1 - leverage for a trial that is fitted exactly
 
 
-@interval("wald", batched=True)
+@interval("wald", batched=True, equivariant=True)
 def wald(data: Data, fit: Fit, levels: Array) -> Estimates:
     """Normal interval that takes the estimate of tau2 as known (Möbius 2014, eq. 5.11)."""
     return coefficients(data, fit.beta, fit.se, levels)
 
 
-@interval("kh", batched=True)
+@interval("kh", batched=True, equivariant=True)
 def knapp_hartung(data: Data, fit: Fit, levels: Array) -> Estimates:
     """Knapp and Hartung's t interval, scaled by q / (k - p) (Möbius 2014, eq. 5.16)."""
     scale = np.sqrt(fit.q / data.residual_df)
     return coefficients(data, fit.beta, fit.se * scale[:, None], levels, df=data.residual_df)
 
 
-@interval("kh-adhoc", batched=True)
+@interval("kh-adhoc", batched=True, equivariant=True)
 def knapp_hartung_truncated(data: Data, fit: Fit, levels: Array) -> Estimates:
     """Knapp and Hartung's interval with its scale kept at 1 or more (Möbius 2014, eq. 5.18)."""
     scale = np.sqrt(np.maximum(1, fit.q / data.residual_df))
@@ -45,13 +45,13 @@ def _within_df(data: Data) -> Array:
     return data.size - (1 if data.arms is None else 2)
 
 
-@interval("t", batched=True)
+@interval("t", batched=True, equivariant=True)
 def student(data: Data, fit: Fit, levels: Array) -> Estimates:
     """The standard error of `+wald` with a t quantile on k - p df (after Knapp 2008, §6.1)."""
     return coefficients(data, fit.beta, fit.se, levels, df=data.residual_df)
 
 
-@interval("berkey", batched=True, needs="k-p>=3")
+@interval("berkey", batched=True, needs="k-p>=3", equivariant=True)
 def berkey(data: Data, fit: Fit, levels: Array) -> Estimates:
     """Berkey's t interval, on k - p - 2 degrees of freedom (Knapp 2008, §6.1).
 
@@ -60,7 +60,7 @@ def berkey(data: Data, fit: Fit, levels: Array) -> Estimates:
     return coefficients(data, fit.beta, fit.se, levels, df=data.residual_df - 2)
 
 
-@interval("sandwich", batched=True)
+@interval("sandwich", batched=True, equivariant=True)
 def sandwich(data: Data, fit: Fit, levels: Array) -> Estimates:
     """Sidik and Jonkman's robust variance, with t on k - p df (Knapp 2008, eq. 6.36).
 
@@ -73,7 +73,7 @@ def sandwich(data: Data, fit: Fit, levels: Array) -> Estimates:
     return coefficients(data, fit.beta, se, levels, df=data.residual_df)
 
 
-@interval("hgc", batched=True, needs="size>=3")
+@interval("hgc", batched=True, needs="size>=3", equivariant=True)
 def hedges_gurevitch_curtis(data: Data, fit: Fit, levels: Array) -> Estimates:
     """Hedges, Gurevitch and Curtis's normal interval for estimated v (Knapp 2008, §4.3).
 

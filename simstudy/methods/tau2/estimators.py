@@ -23,7 +23,7 @@ MAX_STEPS = 1000
 TOLERANCE = 1e-10  # relative, in q
 
 
-@heterogeneity("he", batched=True)
+@heterogeneity("he", batched=True, equivariant=True)
 def hedges(data: Data) -> Array:
     """Hedges' moment estimator from the unweighted residuals (Möbius 2014, eq. 4.4)."""
     fit = ordinary_fit(data)
@@ -31,7 +31,7 @@ def hedges(data: Data) -> Array:
     return np.maximum(0, (fit.q - trace) / data.residual_df)
 
 
-@heterogeneity("dl", batched=True)
+@heterogeneity("dl", batched=True, equivariant=True)
 def dersimonian_laird(data: Data) -> Array:
     """DerSimonian and Laird's moment estimator (Möbius 2014, eq. 4.9)."""
     fit = fixed_effect_fit(data)
@@ -46,19 +46,19 @@ def sidik_jonkman(data: Data) -> Array:
     return start * weighted_fit(data, start).q / data.residual_df
 
 
-@heterogeneity("mp", batched=True)
+@heterogeneity("mp", batched=True, equivariant=True)
 def mandel_paule(data: Data) -> Array:
     """Mandel and Paule's estimator, the root of q = k - p (Möbius 2014, eq. 4.11)."""
     return tau2_at(data, data.residual_df)[:, 0]
 
 
-@heterogeneity("ml", batched=True)
+@heterogeneity("ml", batched=True, equivariant=True)
 def maximum_likelihood(data: Data) -> Array:
     """The global maximum of the likelihood over tau2 >= 0 (Möbius 2014, §4.4)."""
     return shared(data, "ml", lambda: maximise_likelihood(data.y, data.v, data.x, restricted=False))
 
 
-@heterogeneity("reml", batched=True)
+@heterogeneity("reml", batched=True, equivariant=True)
 def restricted_maximum_likelihood(data: Data) -> Array:
     """The global maximum of the restricted likelihood over tau2 >= 0 (Möbius 2014, §4.4)."""
     return shared(
@@ -82,13 +82,13 @@ def _chosen_fit(data: Data, weights: str | Sequence[float]) -> Fit:
     return fit_with_weights(data, chosen_weights(data, weights))
 
 
-@heterogeneity("fe", batched=True)
+@heterogeneity("fe", batched=True, equivariant=True)
 def fixed_effect(data: Data) -> Array:
     """Zero, which gives the fixed-effect fit (Knapp 2008, ch. 2)."""
     return np.zeros(len(data.y))
 
 
-@heterogeneity("hs", batched=True)
+@heterogeneity("hs", batched=True, equivariant=True)
 def hunter_schmidt(data: Data) -> Array:
     """Hunter and Schmidt's estimator, as metafor defines it.
 
@@ -98,7 +98,7 @@ def hunter_schmidt(data: Data) -> Array:
     return np.maximum(0, (fit.q - data.k) / fit.weights.sum(axis=-1))
 
 
-@heterogeneity("dl2", batched=True)
+@heterogeneity("dl2", batched=True, equivariant=True)
 def two_step(data: Data) -> Array:
     """The moment estimator under the weights that `dl` gives (Möbius 2014, §4.2).
 
@@ -110,7 +110,7 @@ def two_step(data: Data) -> Array:
     return _moment_estimate(data, weighted_fit(data, first))
 
 
-@heterogeneity("dl-iter", batched=True)
+@heterogeneity("dl-iter", batched=True, equivariant=True)
 def iterated_dersimonian_laird(data: Data) -> Array:
     """The step from `dl` to `dl2`, repeated until it settles (Möbius 2014, §4.2).
 
@@ -136,7 +136,7 @@ def iterated_dersimonian_laird(data: Data) -> Array:
     return limit
 
 
-@heterogeneity("sj-iter", batched=True)
+@heterogeneity("sj-iter", batched=True, equivariant=True)
 def iterated_sidik_jonkman(data: Data) -> Array:
     """The limit of repeating Sidik and Jonkman's step (Panityakul et al. 2013, eq. 10).
 
@@ -146,7 +146,7 @@ def iterated_sidik_jonkman(data: Data) -> Array:
     return tau2_at(data, data.residual_df)[:, 0]
 
 
-@heterogeneity("gmm", batched=True)
+@heterogeneity("gmm", batched=True, equivariant=True)
 def general_moments(data: Data, weights: str | Sequence[float] = "inverse-se") -> Array:
     """The moment estimator under given weights (Knapp 2008, eq. 3.8).
 
@@ -159,7 +159,7 @@ def general_moments(data: Data, weights: str | Sequence[float] = "inverse-se") -
     return _moment_estimate(data, _chosen_fit(data, weights))
 
 
-@heterogeneity("hm", batched=True)
+@heterogeneity("hm", batched=True, equivariant=True)
 def hartung_makambi(data: Data, weights: str | Sequence[float] = "inverse-variance") -> Array:
     """Hartung and Makambi's positive estimator (Knapp 2008, eq. 3.11).
 
@@ -171,7 +171,7 @@ def hartung_makambi(data: Data, weights: str | Sequence[float] = "inverse-varian
     return np.asarray(fit.q / a * fit.q / (fit.q + 2 * b))
 
 
-@heterogeneity("amm", batched=True)
+@heterogeneity("amm", batched=True, equivariant=True)
 def approximate_moments(data: Data) -> Array:
     """Raudenbush's approximate moment estimator (Knapp 2008, eq. 6.10).
 
@@ -181,7 +181,7 @@ def approximate_moments(data: Data) -> Array:
     return np.maximum(0, ordinary_fit(data).q / data.residual_df - data.v.mean(axis=-1))
 
 
-@heterogeneity("reml-approx", batched=True)
+@heterogeneity("reml-approx", batched=True, equivariant=True)
 def approximate_reml(data: Data) -> Array:
     """Approximate REML, with squared residuals times k / (k - p) (Knapp 2008, eq. 6.30).
 

@@ -26,7 +26,7 @@ from simstudy.methods.tau2.estimators import (
 )
 
 
-@method("q-profile", batched=True)
+@method("q-profile", batched=True, equivariant=True)
 def q_profile(data: Data, levels: Array) -> Estimates:
     """The tau2 at which q lies between chi-squared quantiles (Möbius 2014, eq. 4.17).
 
@@ -58,7 +58,7 @@ def _profile(data: Data, levels: Array, tau2: Array, *, restricted: bool) -> Est
     return {"tau2": Estimate(value=tau2, lower=lower, upper=upper)}
 
 
-@method("profile-ml", batched=True)
+@method("profile-ml", batched=True, equivariant=True)
 def profile_likelihood(data: Data, levels: Array) -> Estimates:
     """The profile likelihood interval around `ml` (Knapp 2008, eq. 3.18).
 
@@ -68,7 +68,7 @@ def profile_likelihood(data: Data, levels: Array) -> Estimates:
     return _profile(data, levels, maximum_likelihood(data), restricted=False)
 
 
-@method("profile-reml", batched=True)
+@method("profile-reml", batched=True, equivariant=True)
 def profile_restricted_likelihood(data: Data, levels: Array) -> Estimates:
     """The restricted likelihood interval around `reml` (Knapp 2008, eq. 3.21).
 
@@ -87,7 +87,7 @@ def _wald(tau2: Array, variance: Array, levels: Array, truncate: bool) -> Estima
     return {"tau2": Estimate(value=tau2, se=se, lower=lower, upper=tau2[:, None] + half)}
 
 
-@method("wald-ml", batched=True)
+@method("wald-ml", batched=True, equivariant=True)
 def wald_likelihood(data: Data, levels: Array, truncate: bool = False) -> Estimates:
     """The normal interval around `ml`, from the Fisher information (Knapp 2008, eq. 3.24).
 
@@ -98,7 +98,7 @@ def wald_likelihood(data: Data, levels: Array, truncate: bool = False) -> Estima
     return _wald(tau2, 2 / (1 / (data.v + tau2[:, None]) ** 2).sum(axis=-1), levels, truncate)
 
 
-@method("wald-reml", batched=True)
+@method("wald-reml", batched=True, equivariant=True)
 def wald_restricted_likelihood(data: Data, levels: Array, truncate: bool = False) -> Estimates:
     """The normal interval around `reml`, from the Fisher information (Knapp 2008, eq. 3.25).
 
@@ -120,7 +120,7 @@ def sidik_jonkman_chi_squared(data: Data, levels: Array) -> Estimates:
     return {"tau2": Estimate(value=tau2, lower=lower, upper=upper)}
 
 
-@method("biggerstaff-tweedie", batched=True)
+@method("biggerstaff-tweedie", batched=True, equivariant=True)
 def biggerstaff_tweedie(data: Data, levels: Array) -> Estimates:
     """The tau2 that a gamma approximation to Cochran's Q accepts (Knapp 2008, eq. 3.28).
 

@@ -5,10 +5,10 @@ parts <- list()
 registrar <- function(kind) {
   force(kind)
   function(name, fun, needs = character(), version = 1, depends_on = NULL, null = NULL,
-           slow = FALSE, bayesian = FALSE) {
+           slow = FALSE, bayesian = FALSE, equivariant = FALSE) {
     keywords <- list(
       needs = as.list(needs), null = if (length(null)) as.list(null),
-      slow = slow, bayesian = bayesian
+      slow = slow, bayesian = bayesian, equivariant = equivariant
     )
     register(kind, name, fun, keywords, version, depends_on)
   }
@@ -16,8 +16,10 @@ registrar <- function(kind) {
 
 exported <- list(
   simstudy_heterogeneity = function(name, fun, needs = character(), version = 1, depends_on = NULL,
-                                    slow = FALSE, bayesian = FALSE) {
-    keywords <- list(needs = as.list(needs), slow = slow, bayesian = bayesian)
+                                    slow = FALSE, bayesian = FALSE, equivariant = FALSE) {
+    keywords <- list(
+      needs = as.list(needs), slow = slow, bayesian = bayesian, equivariant = equivariant
+    )
     register("heterogeneity", name, fun, keywords, version, depends_on)
   },
   simstudy_interval = registrar("interval"),

@@ -181,8 +181,6 @@ def _judged(
         means = averaged(view, selection).set_index("method").reindex(table.index)
         table[name], table[f"{name}_mcse"] = means["value"], means["mcse"]
     last = counts.sort_values("look").groupby(["method", "row"]).last()
-    n = last["n"].reindex(pd.MultiIndex.from_arrays([table.index, table["row"]])).to_numpy()
-    table["worst_mcse"] = np.sqrt(table["worst"] * (1 - table["worst"]) / n)
     table[["n", "failed"]] = last.groupby("method")[["n", "failed"]].sum()
     jobs = len(np.unique(view.design.jobs[counts["row"]]))
     table["everywhere"] = table["configurations"] == jobs

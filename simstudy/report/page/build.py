@@ -26,6 +26,7 @@ from simstudy.report.text.methods import MethodsText
 from simstudy.report.view import View
 from simstudy.results.folder import REPORT_FILES, read_manifest, remove_report
 from simstudy.results.stored import StoredResults, caveats
+from simstudy.results.verdicts import EXTRAS
 
 REPORT = "report.html"
 
@@ -79,7 +80,7 @@ def write_report(stored: StoredResults) -> Path:
     if len(compared):
         files.add("tables", "published", csv=as_csv(compared).encode())
     if len(view.hit_counts):
-        files.add("tables", "verdicts", csv=as_csv(view.verdicts.drop(columns="row")).encode())
+        files.add("tables", "verdicts", csv=as_csv(view.verdicts.drop(columns=EXTRAS)).encode())
     files.add("text", "methods", tex=methods_text.latex.encode())
     files.add("text", "references", bib=methods_text.bibtex.encode())
     files[REPORT] = page(

@@ -1,23 +1,19 @@
-"""Which blocks of replicates are stored: a plan's own, and the further ones of `--settle`."""
+"""Which of a plan's own blocks of replicates are stored."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
-import pyarrow as pa
 
 from simstudy.core.catalogue import Method
 from simstudy.core.data import Array
-from simstudy.core.estimands import is_one_sided
-from simstudy.core.streams import BLOCK
 from simstudy.execution.tasks import Task
 from simstudy.io.workspace import StudyPaths
 from simstudy.performance import sums
 from simstudy.performance.sums import Record
-from simstudy.results import tables
 from simstudy.runner.migration.adoption import Adoption, inventory
 from simstudy.runner.plan import Plan, last_run_plan
 from simstudy.simulation.simulate import SAME_DATA
@@ -25,8 +21,6 @@ from simstudy.store.parts import Index, Store
 
 # The records that stop within their block, by configuration key, method key and block.
 Earlier: TypeAlias = dict[tuple[int, int, int], Record]
-# Beyond any study's own blocks, so that settling never meets the replicates of `performance`.
-FIRST_BLOCK = 2**20
 
 
 class StoredWork:
@@ -159,99 +153,3 @@ def _match(plan: Plan, index: Index, due: Array) -> tuple[Array, Array]:
     cells, rows = cells[order], rows[order]
     fullest = np.append(cells[1:] != cells[:-1], True)[: len(cells)]
     return cells[fullest], rows[fullest]
-
-
-class SettledWork:
-    """For each job and method, `records` has the fullest stored record of each further block.
-
-    A record is given as its replicates and its row in the index.
-    """
-
-    def __init__(self, plan: Plan, store: Store, index: Index) -> None:
-        self._plan, self._store, self._index = plan, store, index
-        self._looks = plan.study.rule.looks
-        rows = np.flatnonzero(index.block >= FIRST_BLOCK)
-        rows = rows[np.argsort(index.replicates[rows], kind="stable")]
-        found = (
-            places_in(plan.keys, index.configuration[rows]),
-            places_in(np.array(plan.code.keys), index.method[rows]),
-            index.block[rows] - FIRST_BLOCK,
-            index.replicates[rows],
-            rows,
-        )
-        self.records: dict[tuple[int, int], dict[int, tuple[int, int]]] = {}
-        for job, method, block, replicates, row in zip(*(c.tolist() for c in found), strict=True):
-            if job >= 0 and method >= 0:
-                self.records.setdefault((job, method), {})[block] = replicates, row
-
-    def rows(self) -> list[int]:
-        return [row for blocks in self.records.values() for _, row in blocks.values()]
-
-    def tasks(self, looks: dict[tuple[int, int], int]) -> Iterator[Task]:
-        """What is missing for each job and method to reach its look."""
-        have: dict[tuple[int, int], dict[int, int]] = {}
-        unfinished = []
-        for (job, method), look in looks.items():
-            stored, resumable = self.records.get((job, method), {}), self._resumable(method)
-            for block in range(self._looks[look]):
-                replicates, row = stored.get(block, (0, -1))
-                if replicates < BLOCK:
-                    have.setdefault((job, block), {})[method] = replicates * resumable
-                    unfinished += [row] * bool(replicates * resumable)
-        earlier = {
-            r[:3]: r for r in self._store.records(self._index, np.sort(unfinished).astype(int))
-        }
-        for (job, block), methods in sorted(have.items()):
-            yield from tasks_of_block(self._plan, job, FIRST_BLOCK + block, methods, earlier)
-
-    def _resumable(self, method: int) -> bool:
-        return self._plan.code.methods[method].resumable
-
-    def table(self, looks: dict[tuple[int, int], int] | None = None) -> pa.Table:
-        """As settle.parquet: the counts at each look that is whole, or at the given ones alone."""
-        cells = {}
-        for cell in sorted(self.records if looks is None else looks):
-            stored = self.records.get(cell, {})
-            rows: list[int] = []
-            most = self._looks[-1 if looks is None else looks[cell]]
-            while len(rows) < most and stored.get(len(rows), (0, 0))[0] == BLOCK:
-                rows.append(stored[len(rows)][1])
-            cells[cell] = rows
-        wanted = np.sort([row for rows in cells.values() for row in rows]).astype(int)
-        stored_sums = self._store.read(self._index, wanted, ["sums"])["sums"].combine_chunks()
-        values, offsets = stored_sums.values.to_numpy(), stored_sums.offsets.to_numpy()
-        places: dict[int, list[tuple[str, int]]] = {}
-        for job, c in zip(self._plan.job_of.tolist(), self._plan.study.configurations, strict=True):
-            places.setdefault(job, []).append((c.scenario, c.index))
-        found = []
-        for (job, method), rows in cells.items():
-            starts, name = (
-                offsets[np.searchsorted(wanted, rows)],
-                self._plan.code.methods[method].name,
-            )
-            for *figure, look, count, n, failed in self._counts(
-                values, starts, self._index.layout[rows]
-            ):
-                if looks is None or look == looks[job, method]:
-                    found += [
-                        (*place, name, *figure, look, count, n, failed) for place in places[job]
-                    ]
-        return tables.from_rows(found, tables.SETTLE)
-
-    def _counts(self, values: Array, starts: Array, layouts: Array) -> Iterator[tuple[Any, ...]]:
-        """Of one job and method, from where each block's sums start. As in `performance`, blocks
-        whose answers lack parts that others have count as failed, within each look."""
-        levels = self._plan.study.levels
-        for look, blocks in enumerate(self._looks):
-            if not 0 < blocks <= len(starts):
-                continue
-            layout = max(set(layouts[:blocks]), key=lambda i: sums.richness(self._index.layouts[i]))
-            at = starts[:blocks][layouts[:blocks] == layout]
-            for estimand, flags in sums.parse_layout(self._index.layouts[layout]):
-                one_sided = is_one_sided(estimand, self._plan.study.alternative)
-                for measure, slot in sums.judged_by(flags, one_sided).items():
-                    n = int(values[at + sums.N].sum())
-                    for j, level in enumerate(levels):
-                        count = int(values[at + sums.POINT + sums.LEVEL * j + slot].sum())
-                        yield estimand, level, measure, look, count, n, blocks * BLOCK - n
-                at = at + sums.length(flags, len(levels))

@@ -12,11 +12,12 @@ import pyarrow.compute as pc
 from simstudy.core.catalogue import Method
 from simstudy.core.data import Array
 from simstudy.core.errors import IncompleteError, SimstudyError, listing
+from simstudy.execution.tasks import FIRST_BLOCK
 from simstudy.io.files import read_json, write_json, writing
 from simstudy.io.messages import argument, chosen_names, counted
 from simstudy.runner.check import describe_problem, try_plugins
 from simstudy.runner.plan import Plan
-from simstudy.runner.stored.blocks import FIRST_BLOCK, StoredWork
+from simstudy.runner.stored.blocks import StoredWork
 from simstudy.runner.stored.worst_cases import WorstCases
 from simstudy.store.parts import Index, Store
 from simstudy.store.side_stores import estimates_store, figures_store
