@@ -24,7 +24,7 @@ _AGAINST_SHARES = np.array([0.3, 0.25, 0.2, 0.15, 0.1])
 SCORE, SQUARE, PRODUCT, CONTROL, EXCESS, SPREAD = range(6)
 _LOGS_FOR, _LOGS_AGAINST = slice(6, 13), slice(13, 18)
 LENGTH = 18
-_PRIOR = 0.01  # the control's coefficient starts at 1, with the weight of a replicate or so
+_PRIOR = 0.2  # the control's multiple starts at 1, with the weight of this much in `CONTROL`
 GUARD_TAIL = 1e-9
 
 

@@ -162,9 +162,11 @@ def try_claims(plan: Plan) -> None:
         for place, method in enumerate(methods)
         if method.equivariant and not method.builtin and plan.applies[:, place].any()
     }
-    for place in claimed.values():
-        for job in np.unique(np.flatnonzero(plan.applies[:, place])[[0, -1]]):
-            plan.call(try_claim, place, plan.jobs[job], parts=methods[place].all_parts)
+    if claimed:
+        with plan.sandbox() as sandbox:  # a crash is left for the run to tell
+            for place in claimed.values():
+                for job in np.unique(np.flatnonzero(plan.applies[:, place])[[0, -1]]):
+                    sandbox.call(try_claim, place, plan.jobs[job])
 
 
 def describe_problem(

@@ -99,11 +99,11 @@ def _settle(
     from simstudy.runner.settle import Settling  # pandas is slow to import
 
     def check_data() -> None:
-        try_claims(plan)
         if complete(plan, store, dispatcher, tell, checks_all=True):
             raise _DataMovedError
 
     publish_run(plan, store, dispatcher, began)
+    try_claims(plan)
     with suppress(_DataMovedError):
         return Settling(plan, store, dispatcher, focus, check_data).run()
     add_measures(plan, store, dispatcher, tell)
