@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from simstudy.core.catalogue import StudyCode
 from simstudy.core.parameters import Configuration
 from simstudy.core.streams import BLOCK
+from simstudy.kernels.vector.compiler import KernelBusy, without_waiting
 from simstudy.performance.summarise import carries_on
 from simstudy.performance.sums import Record
 from simstudy.simulation.block import outcomes, sample_of, summary_of
@@ -48,7 +50,21 @@ class TaskResult(NamedTuple):
 
 
 def execute(code: StudyCode, tasks: Sequence[Task], monitor: Monitor) -> list[TaskResult]:
-    return [_execute_task(code, task, monitor) for task in tasks]
+    return [_compiling_side_by_side(code, task, monitor) for task in tasks]
+
+
+def _compiling_side_by_side(code: StudyCode, task: Task, monitor: Monitor) -> TaskResult:
+    """While another worker compiles one method's kernel, this one compiles those of the others."""
+    model = code.models[task.configuration.model]
+    if model.builtin and all(code.methods[place].builtin for place in task.methods):
+        with without_waiting():
+            with suppress(KernelBusy):
+                return _execute_task(code, task, monitor)
+            for place in reversed(task.methods):
+                with suppress(KernelBusy):
+                    one = Task(task.job, task.configuration, task.key, task.block, 0, 2, (place,))
+                    _execute_task(code, one, monitor)
+    return _execute_task(code, task, monitor)
 
 
 def _execute_task(code: StudyCode, task: Task, monitor: Monitor) -> TaskResult:

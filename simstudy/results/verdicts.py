@@ -73,6 +73,12 @@ def _use_chances(table: pd.DataFrame, among: int) -> None:
     Hits that disagree with their chances show a false claim of equivariance. It is then `doubted`
     in all its configurations.
     """
+    n = table["n"].where(table["n"] > 0)
+    table["share"] = share = table["hits"] / n
+    table["variance"] = variance = share * (1 - share) / n
+    table["doubted"] = False
+    if "of_mean" not in table or table["of_mean"].isna().all():
+        return
     given = table.reindex(columns=[f"of_{name}" for name in INTEGRATED]).astype(float)
     given.columns, cell = INTEGRATED, [table["claim"], table["job"]]
     last = given.groupby(cell)[["excess", "spread"]].last().groupby("claim").sum()
@@ -83,9 +89,6 @@ def _use_chances(table: pd.DataFrame, among: int) -> None:
     serves &= ~is_own & ~table["doubted"]
     table["lower"] = table["lower"].mask(serves, given["sure" if among > 1 else "lower"].clip(0, 1))
     table["upper"] = table["upper"].mask(serves, given["upper"].clip(0, 1))
-    n = table["n"].where(table["n"] > 0)
-    share = table["hits"] / n
-    variance = share * (1 - share) / n
     # The study's own hits and the later scores, each weighted by its precision.
     mean = given["mean"].clip(0, 1)
     own_share, own_n = (x.where(is_own).groupby(cell).transform("first") for x in (share, n))

@@ -43,6 +43,21 @@ def test_a_later_job_loads_what_an_earlier_one_compiled(tmp_path, monkeypatch):
     assert (compilations("fifth"), compilations("sixth")) == (1, 0)
 
 
+def test_a_kernel_that_another_process_compiles_is_passed_over_and_shown(tmp_path, monkeypatch):
+    monkeypatch.setattr(halve, "__module__", "simstudy.kernels.vector.quantiles")
+    monkeypatch.setattr(compiler, "_cache_roots", lambda: [tmp_path])
+    assert kernel(halve)(3.0) == 1.5 and not compiler.is_compiling()
+    (file,) = tmp_path.glob("*/*.nbc")
+    file.unlink()
+    compiled = kernel(halve)
+    with file.with_suffix(".lock").open("a") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        assert compiler.is_compiling()
+        with compiler.without_waiting(), pytest.raises(compiler.KernelBusy):
+            compiled(3.0)
+    assert compiled(3.0) == 1.5 and file.exists()
+
+
 KERNEL = """
 from simstudy.kernels.vector.compiler import kernel
 {statement}

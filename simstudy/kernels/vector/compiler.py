@@ -9,14 +9,17 @@ import getpass
 import hashlib
 import importlib.util
 import inspect
+import itertools
 import os
 import pickle
 import pkgutil
 import sys
 import tempfile
+import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +43,31 @@ _INTERNALS = {
     "numba.core.runtime:rtsys.initialize": ["ctx"],
     "numba.core.serialize:dumps": ["obj"],
 }
+
+
+_waits = ContextVar("waits", default=True)
+
+
+class KernelBusy(BaseException):
+    """Another process is compiling the kernel. It is no `Exception`, for no method has failed."""
+
+
+@contextmanager
+def without_waiting() -> Iterator[None]:
+    token = _waits.set(False)
+    try:
+        yield
+    finally:
+        _waits.reset(token)
+
+
+def is_compiling() -> bool:
+    """Whether some process has lately begun a kernel that is not yet in the cache."""
+    with suppress(OSError):
+        for lock in itertools.chain.from_iterable(r.glob("*/*.lock") for r in _cache_roots()):
+            if not lock.with_suffix(".nbc").exists() and time.time() - lock.stat().st_mtime < 300:
+                return True
+    return False
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -119,7 +147,10 @@ class _CacheFiles:
             self._waited = True
             with suppress(OSError):  # where flock works, one compiles while the others wait
                 lock = self._compiling.enter_context(file.with_suffix(".lock").open("a"))
-                fcntl.flock(lock, fcntl.LOCK_EX)
+                try:
+                    fcntl.flock(lock, fcntl.LOCK_EX | (0 if _waits.get() else fcntl.LOCK_NB))
+                except BlockingIOError:
+                    raise KernelBusy from None
                 self._compiling.callback(fcntl.flock, lock, fcntl.LOCK_UN)
         if not file.exists() or self._damaged:
             return None

@@ -244,6 +244,14 @@ def _settling(view: View) -> Iterator[str]:
         f"had bounds of its own, with an equal share of a further {percent(ERROR_RATE / 2)}, and "
         "the best bound stood. The further replicates counted for the verdicts alone."
     )
+    if view.hit_counts.get("of_mean", pd.Series()).notna().any():
+        yield (
+            "In normal models, a further replicate gave an equivariant interval's probability of "
+            "covering, given the residuals and the estimated variances. That, or the hit of an "
+            "interval for τ², was corrected by a control variate from the Q statistic at the true "
+            "variances. The bounds on those means were by betting"
+            f"{cite('waudbysmith2024')}, and hold at all looks together."
+        )
     looks = view.hit_counts.groupby(["method", "row", "estimand", "level"])["failed"]
     counts = (looks.max() - looks.min()).groupby(["method", "row"]).max().groupby("method").sum()
     failed = _failed(view, counts[counts > 0]) if counts.any() else "no method failed"

@@ -10,6 +10,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
 from simstudy.io.messages import duration
 from simstudy.io.workspace import StudyPaths
+from simstudy.kernels.vector.compiler import is_compiling
 from simstudy.runner.dispatch.sources import TaskSource
 from simstudy.runner.stored.state import stop_file, write_status
 
@@ -61,6 +62,8 @@ class ProgressDisplay:
         text, status = work.progress()
         if not workers:
             text += ", waiting for workers"
+        elif not work.finished and is_compiling():
+            text += ", compiling (only the first time)"
         elif left is not None:
             text += f", {duration(left)} left"
         self._bar.update(self._task, total=work.total, completed=work.finished, description=text)
