@@ -168,6 +168,8 @@ def _measure_numbers(part):
     lower = np.where(width > 0, value - width / 3, np.nan)
     rows = {"value": value, "lower": lower, "upper": lower + width, "width": width}
     rows |= {"truth": rng.uniform(1, 2, n), "level": np.full(n, 0.9)}
+    rows |= {"fell_back": 1.0 * (value > 3), "p_value": np.exp(-value).round(2)}
+    rows |= {"null_p_value": rng.uniform(size=n).round(2), "null_batch": np.arange(n) % 5}
     return {
         name: {"figure": digest(*figure_of(part, [own], np.arange(n) % 5, 5))}
         for name in ("tau2", "beta0")

@@ -123,8 +123,8 @@ def stress(
         ... )
         >>> results.stress[["k", "method", "value", "mcse"]].round(2)
             k   method  value  mcse
-        0   5  dl+wald   0.81  0.01
-        1  15  dl+wald   0.90  0.01
+        0   5  dl+wald   0.80  0.01
+        1  15  dl+wald   0.88  0.01
     """
     from simstudy.runner.stress import StressRequest, stress_study
 

@@ -25,7 +25,6 @@ SCORE, SQUARE, PRODUCT, CONTROL, EXCESS, SPREAD = range(6)
 _LOGS_FOR, _LOGS_AGAINST = slice(6, 13), slice(13, 18)
 LENGTH = 18
 _PRIOR = 0.2  # the control's multiple starts at 1, with the weight of this much in `CONTROL`
-GUARD_TAIL = 1e-9
 
 
 def scores(chance: Array, control: Array, levels: Array, before: Array) -> tuple[Array, Array]:
@@ -79,7 +78,7 @@ def _least_mean(logs: Array, n: Array, stakes: Array, shares: Array, tail: float
     return np.asarray(mean[..., 0])
 
 
-def disagree(excess: Array, spread: Array) -> Array:
+def disagree(excess: Array, spread: Array, tail: float) -> Array:
     """Whether hits are further from their chances than Bernstein's inequality allows."""
-    t = np.log(2 / GUARD_TAIL)
+    t = np.log(2 / tail)
     return np.asarray(np.abs(excess) > np.sqrt(2 * t * spread) + 2 * t / 3)

@@ -75,6 +75,7 @@ class Focus:
 POOLED_TAIL = ERROR_RATE / 4
 # Of a bound that holds at all looks together. A little is left for the guard that may set it aside.
 SETTLING_TAIL = 0.99 * ERROR_RATE / 2
+GUARD_TAIL = 1e-5  # over all configurations; a single one gets a thousandth of it
 
 
 def lower_bound(hits: Array, n: Array, tail: Array | float) -> Array:

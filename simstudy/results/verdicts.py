@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from simstudy.performance.betting import disagree
-from simstudy.performance.bounds import POOLED_TAIL, Rule, lower_bound, upper_bound
+from simstudy.performance.bounds import GUARD_TAIL, POOLED_TAIL, Rule, lower_bound, upper_bound
 from simstudy.results.stored import Design, StoredResults
 from simstudy.results.tables import INTEGRATED
 
@@ -82,8 +82,10 @@ def _use_chances(table: pd.DataFrame, among: int) -> None:
     given = table.reindex(columns=[f"of_{name}" for name in INTEGRATED]).astype(float)
     given.columns, cell = INTEGRATED, [table["claim"], table["job"]]
     last = given.groupby(cell)[["excess", "spread"]].last().groupby("claim").sum()
-    suspects = table["claim"][disagree(given["excess"], given["spread"])]
-    table["doubted"] = table["claim"].isin([*last.index[disagree(*last.to_numpy().T)], *suspects])
+    suspects = table["claim"][disagree(given["excess"], given["spread"], GUARD_TAIL / 1000)]
+    table["doubted"] = table["claim"].isin(
+        [*last.index[disagree(last["excess"], last["spread"], GUARD_TAIL)], *suspects]
+    )
     is_own = table["look"] == 0
     serves = (given["mean"].notna() | is_own).groupby(cell).transform("all")
     serves &= ~is_own & ~table["doubted"]

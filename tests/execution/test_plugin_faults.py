@@ -98,6 +98,7 @@ def test_a_broken_plugin_is_named_with_its_line_before_any_work(tmp_path, plugin
     assert not list(tmp_path.glob("jobs/s/parts/*"))
 
 
+@pytest.mark.long
 def test_plugins_that_hang_or_crash_are_named_and_the_others_finish(tmp_path):
     plugin = """
     @simstudy.heterogeneity("hangs")

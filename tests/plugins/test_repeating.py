@@ -28,6 +28,7 @@ def returned(results):
     return results.performance.query("measure == 'bias'")["value"].iloc[0] + 0.3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("value", ["np.random.choice(data.y)", "random.random()"])
 def test_the_global_generators_are_seeded_for_each_replicate(tmp_path, client, value):
     file = plugin_study(tmp_path, value, "import random\n")
@@ -139,6 +140,7 @@ def test_the_library_of_an_renv_project_is_used(tmp_path):
     assert r_values(r_catalogue(tmp_path / "code", source), "m") == [7] * 4
 
 
+@pytest.mark.long
 @needs_r
 def test_a_file_that_r_reads_and_that_changes_during_the_run_stops_the_method(tmp_path, client):
     write(tmp_path / "a.txt", "1\n")

@@ -86,6 +86,7 @@ def test_what_cannot_reject_is_not_recommended(run):
         assert found.method is None and words in found.sentence
 
 
+@pytest.mark.long
 def test_stress_counts_failures(run, tmp_path, client):
     ranges = {"control_risk": {"range": [0.01, 0.5]}, "size_t": {"range": [20, 200]}, "points": 3}
     scenario = RARE | ranges | {"k": 3, "tau2": 0, "beta": [-0.7]}

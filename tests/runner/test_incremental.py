@@ -96,6 +96,7 @@ def test_whole_blocks_are_kept_when_the_replicates_rise(finished, client):
     assert missing(finished) == dict.fromkeys(METHODS, 400)
 
 
+@pytest.mark.long
 def test_a_grown_study_equals_a_fresh_run_with_one_worker_or_two(finished, client, tmp_path):
     grown = {
         "plugin": PLUGIN.replace("0.5", "0.6"),

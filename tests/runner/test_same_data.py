@@ -72,6 +72,7 @@ def test_the_digest_sees_one_event_and_overlooks_rounding():
     assert abs(digest_with(found.data.y * (1 + 4e-16)) - found.digest()) < SAME_DATA / 100
 
 
+@pytest.mark.long
 def test_estimates_warn_of_other_data_than_the_results_saw(tmp_path, monkeypatch, capsys):
     run(tmp_path, monkeypatch, 0, ["dl+kh"])
     monkeypatch.setenv("SHIFT", "1")

@@ -10,6 +10,7 @@ import simstudy
 from simstudy.execution.tasks import FIRST_BLOCK
 from simstudy.store.parts import Store
 
+pytestmark = pytest.mark.long
 PLUGIN = """
 from scipy import special
 

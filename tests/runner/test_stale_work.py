@@ -52,6 +52,7 @@ def test_a_finding_of_stress_goes_with_its_hypothesis_and_its_loss_is_told(
     assert "stress.json is damaged" in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_stress_names_the_methods_that_it_takes_out_of_the_results(tmp_path, client, capsys):
     file = study(tmp_path, scenario=RANGES, methods=["dl+wald"], replicates=20)
     plugin = write(tmp_path / "a.py", "import simstudy\n" + TEST.format(most=0.1))
@@ -61,6 +62,7 @@ def test_stress_names_the_methods_that_it_takes_out_of_the_results(tmp_path, cli
     assert "will lack these methods: mild" in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_recompute_reaches_what_applies_the_method_and_survives_an_interruption(
     tmp_path, client, monkeypatch
 ):

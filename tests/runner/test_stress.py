@@ -83,6 +83,7 @@ def test_the_findings_are_stored_printed_and_retired(stressed, client, tmp_path,
     }
 
 
+@pytest.mark.long
 def test_two_workers_find_the_same(stressed, tmp_path):
     keywords = {"methods": "naive", "budget": BUDGET, "quiet": True}
     found = simstudy.stress(stressed[0] / "s.toml", tmp_path, 2, **keywords).stress

@@ -29,7 +29,7 @@ from simstudy.report.text.bibliography import joined
 from simstudy.report.view import Selection, View
 from simstudy.results.verdicts import FALLS_SHORT, HOLDS, TOO_FEW, UNDECIDED
 
-MOST_TIES = 3  # that a sentence names
+MOST_NAMED = 3  # in one list of a sentence
 
 
 class Claim(NamedTuple):
@@ -97,9 +97,13 @@ def _best_word(verdicts: Verdicts) -> str:
     return "most powerful" if verdicts.by_power else "narrowest"
 
 
+def _some(before: str, methods: list[str], after: str = ".") -> Claim:
+    more = f" and {len(methods) - MOST_NAMED} more" * (len(methods) > MOST_NAMED)
+    return Claim(before, methods[:MOST_NAMED], more + after)
+
+
 def _tied(ties: list[str], ending: str) -> Claim:
-    more = f" and {len(ties) - MOST_TIES} more" * (len(ties) > MOST_TIES)
-    return Claim(" (tied with ", ties[:MOST_TIES], f"{more}){ending}")
+    return _some(" (tied with ", ties, f"){ending}")
 
 
 def _doubts(standings: Standings) -> Iterator[Claim]:
@@ -159,14 +163,12 @@ def _set_aside(standings: Standings) -> Iterator[Claim]:
         if best in flaws:
             yield Claim(f" It {flaws[best]}", [])
         return
-    power, words = v.table["power"], f" keeps that limit, but {flaws[flawed[0]]}"
-    words = words.replace("that limit", "its level") if best in flaws else words
+    power, words = v.table["power"], f" keeps its level, but {flaws[flawed[0]]}"
     if power[flawed[0]] > 0:
         words += f", and its mean power is {_share(power[flawed[0]])}"
     yield Claim(" Ruled out is ", flawed[:1], f", which{words}.")
     if others := flawed[1:]:
-        more = f" and {len(others) - MOST_TIES} more" * (len(others) > MOST_TIES)
-        yield Claim(f" So {'is' if len(others) == 1 else 'are'} ", others[:MOST_TIES], f"{more}.")
+        yield _some(f" So {'is' if len(others) == 1 else 'are'} ", others)
     bias = biases(v.view, v.judged, v.powers)["value"]
     if best not in flaws and best in bias.index and "biased" in flaws[flawed[0]]:
         words = f" has a bias of {bias[best]:.2g} at worst"
@@ -185,9 +187,8 @@ def _silences(standings: Standings) -> Iterator[Claim]:
     if v.is_test and standings.candidates and not has_effects:
         yield Claim(" No configuration has the hypothesis false, so power is not known", [])
     if partly := [name for name in v.having(HOLDS) if name not in v.holding]:
-        more = f" and {len(partly) - MOST_TIES} more" * (len(partly) > MOST_TIES)
         words = " Holding, but skipped in some configurations and so not ranked: "
-        yield Claim(words, partly[:MOST_TIES], f"{more}.")
+        yield _some(words, partly)
 
 
 def _failures(standings: Standings) -> Iterator[Claim]:
@@ -362,9 +363,9 @@ def on_point_estimates(view: View, estimand: str) -> tuple[list[Claim], list[Cla
         words = f"{opening}the lowest mean MSE is that of "
         claims = [Claim(words, [ranking.best], f", {figure}" + "." * (not ties))]
         claims += [_tied(ties, ".")] * bool(ties)
-    if unsettled := [name for name in names if is_unsettled(compared, name)][:MOST_TIES]:
+    if unsettled := [name for name in names if is_unsettled(compared, name)]:
         words = ", a single replicate makes much of it, so it may be infinite and the order unsure."
-        claims.append(Claim(" For ", unsettled, words))
+        claims.append(_some(" For ", unsettled, words))
     claims += _left_out(compared.rows)
     return claims, list(_own_mse(view, selection, [ranking.best, *ranking.gaps.index]))
 
