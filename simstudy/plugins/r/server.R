@@ -104,13 +104,14 @@ call_part <- function(request) {
   part <- parts[[request[[2L]]]]
   arguments <- request[[3L]]
   if (request[[2L]] != running || !identical(names(arguments), given)) {
-    running <<- request[[2L]]
+    running <<- 0 # until all is set, for an interrupt may come at any line
     hide(part$hidden)
     told <<- new.env() # so that each part is known by what it uses
     given <<- names(arguments)
     symbols <- lapply(given, as.name)
     names(symbols) <- given
     current_call <<- as.call(c(as.name(names(part$home)), symbols))
+    running <<- request[[2L]]
   }
   trespass <<- NULL
   restore_session()
