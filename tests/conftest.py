@@ -15,7 +15,11 @@ def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests that take minutes")
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m selects
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if "client" in item.fixturenames or item.path.parent.name == "runner":
+            item.add_marker(pytest.mark.long)  # it runs whole studies
     if not config.getoption("--slow"):
         for item in items:
             if "slow" in item.keywords:

@@ -119,7 +119,7 @@ def search(code: StudyCode, searches: Sequence[Search], monitor: Monitor) -> lis
 def _search(code: StudyCode, task: Search, monitor: Monitor) -> WorstCase:
     began, space = time.perf_counter(), task.space
     code = replace(code, levels=(code.levels[task.level],))
-    model = code.models[space.example.model]
+    model, level = code.models[space.example.model], code.levels[0]
 
     budget = task.budget * (task.thrift if _is_smooth(code, task) else 1)
 
@@ -137,7 +137,8 @@ def _search(code: StudyCode, task: Search, monitor: Monitor) -> WorstCase:
     def coverage(unit: Array, purpose: str, replicates: int) -> float:
         """Failures count as misses, as they do for a verdict."""
         hits, n, failed = counts(unit, purpose, replicates)
-        return hits / (n + failed) if n + failed else 2.0
+        # Drawn a little towards the level, so that few replicates cannot make a point look worst.
+        return (hits + 10 * level) / (n + failed + 10) if n + failed else 2.0
 
     def narrowed(points: list[Array], keep: int, share: float, purpose: str) -> list[Array]:
         """Successive halving: the better half goes on to twice as many new replicates."""

@@ -23,7 +23,7 @@ def crossed(model, features):
     name, value, others = MODELS[model]
     scenario = {"model": model, "k": 6, "beta": [0.2], "tau2": 0.05, name: value} | others
     if model == "fixed-effects":
-        scenario["zeta2"] = scenario.pop("tau2")
+        scenario = {"model": model, "k": 6, "zeta2": 0.05, name: value}
     study = {"name": "s", "replicates": 20, "methods": ["dl+kh", "reml+wald", "q-profile"]}
     if "no intercept" in features:
         moderators = np.column_stack([np.arange(1, 7) / 10, [0.3, 0.1, 0.4, 0.1, 0.5, 0.9]])

@@ -58,7 +58,9 @@ def test_only_the_failed_replicates_of_a_slow_method_are_tried_again(tmp_path, c
     assert "--retry-failed" in printed and calls(folder) == 0
 
     assert simstudy.run(file, folder, client=client, retry_failed=True).failures.empty
-    assert calls(folder) == failed["count"].sum() + 2 * 2 * 3  # and three, twice, in two trials
+    assert (
+        calls(folder) == failed["count"].sum() + 2 * 4 * 3
+    )  # two trials of three: twice, and with two shifts
     assert_identical(performance(folder), performance(sound))
     assert simstudy.estimates(file, folder, config=0)["error"].isna().all()
     assert (

@@ -103,16 +103,16 @@ current_call <- NULL
 call_part <- function(request) {
   part <- parts[[request[[2L]]]]
   arguments <- request[[3L]]
-  if (request[[2L]] != running || !identical(names(arguments), given)) {
-    running <<- 0 # until all is set, for an interrupt may come at any line
+  if (request[[2L]] != running || !identical(names(arguments), given)) suspendInterrupts({
+    # An interrupt that came while R was idle must not leave this half done.
+    running <<- request[[2L]]
     hide(part$hidden)
     told <<- new.env() # so that each part is known by what it uses
     given <<- names(arguments)
     symbols <- lapply(given, as.name)
     names(symbols) <- given
     current_call <<- as.call(c(as.name(names(part$home)), symbols))
-    running <<- request[[2L]]
-  }
+  })
   trespass <<- NULL
   restore_session()
   .GlobalEnv$.Random.seed <- request[[4L]]
