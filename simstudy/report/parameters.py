@@ -32,6 +32,12 @@ def forms_of(scenario: dict[str, Any]) -> dict[str, Any]:
     return forms
 
 
+def per_trial(scenario: dict[str, Any]) -> list[str]:
+    """The parameters that have a value for each trial. Older results do not list them."""
+    usual = ["delta", "sigma2", "size", "size_t", "size_c", "sd_t", "sd_c", "control_risk"]
+    return [*scenario.get("per_trial", usual), "moderators"]
+
+
 class Parameters:
     """One row for each configuration.
 

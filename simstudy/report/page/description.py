@@ -12,7 +12,7 @@ import pandas as pd
 from simstudy.core.estimands import traits_of
 from simstudy.io.messages import counted
 from simstudy.performance.measures import MEASURES
-from simstudy.report.parameters import forms_of
+from simstudy.report.parameters import forms_of, per_trial
 from simstudy.report.published import AGREEMENT
 from simstudy.report.tables.cells import Cell, Layout, as_text, number, percent
 from simstudy.report.tables.layout import with_error
@@ -32,25 +32,32 @@ def _text_table(title: str, headings: list[str], rows: list[list[str]]) -> Layou
     return Layout(title, [(heading,) for heading in headings], cells, len(headings))
 
 
-def _form(value: Any) -> str:
+def _form(value: Any, is_per_trial: bool = False) -> str:
     if isinstance(value, dict) and "range" in value:
         return "from {} to {}".format(*value["range"]) + " on a log scale" * (
             value.get("scale") == "log"
         )
     if isinstance(value, dict) and "grid" in value:
-        return "each of " + "; ".join(map(_form, value["grid"]))
+        return "each of " + "; ".join(_form(one, is_per_trial) for one in value["grid"])
     if isinstance(value, dict) and "formula" in value:
         return str(value["formula"])
     if isinstance(value, dict):
         details = ", ".join(f"{key} {item}" for key, item in value.items() if key != "draw")
-        return f"drawn for each replicate ({value.get('draw')}, {details})"
+        each = "trial of each " * (is_per_trial or bool(value.get("per_study")))
+        return f"drawn for each {each}replicate ({value.get('draw')}, {details})"
     text = value if isinstance(value, str) else json.dumps(value)
     return text if len(text) < 200 else text[:200] + "\u2026"
 
 
 def scenarios(view: View) -> list[dict[str, Any]]:
     return [
-        scenario | {"design": {key: _form(form) for key, form in forms_of(scenario).items()}}
+        scenario
+        | {
+            "design": {
+                key: _form(form, key in per_trial(scenario))
+                for key, form in forms_of(scenario).items()
+            }
+        }
         for scenario in view.study["scenarios"]
     ]
 

@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 
 from simstudy.io.messages import counted
-from simstudy.report.parameters import forms_of
+from simstudy.report.parameters import forms_of, per_trial
 from simstudy.report.text.bibliography import cite, cited_in, joined, one_line
 from simstudy.report.view import View
 
 MOST_VALUES = 100  # of one list
-_PER_TRIAL = ["delta", "sigma2", "size", "size_t", "size_c", "sd_t", "sd_c", "control_risk"]
 _SELECTION = ("selection_cuts", "selection_chances")
 _SUBJECTS = {
     "beta": "the vector of coefficients β",
@@ -95,7 +94,7 @@ class _Scenario:
         self._points, self._table = self._forms.pop("points", 1), self._forms.pop("table", None)
         self._rows = view.design.table[view.design.table["scenario"] == given["name"]]
         self._is_built_in = f'model "{given["model"]}"' not in view.stored.manifest["plugins"]
-        self._per_trial = given.get("per_trial", _PER_TRIAL)
+        self._per_trial = per_trial(given)
         self._in_formulas = set(re.findall(r"\w+", " ".join(map(_formulas, self._forms.values()))))
         self.keys = {*self._forms, *["table"] * bool(self._table)}
 
@@ -186,7 +185,7 @@ class _Scenario:
         return words + f" ({name})" * is_unnamed
 
     def _predicate(self, name: str, form: Any) -> str:
-        is_own = name in self._per_trial or name == "moderators"
+        is_own = name in self._per_trial
         match form:
             case {"range": [low, high]}:
                 words = f"ranged from {_value(low)} to {_value(high)}"
