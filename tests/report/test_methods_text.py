@@ -74,7 +74,7 @@ def test_the_paragraph_and_the_whole_bibliography_compile(results, tmp_path):
 
 def test_the_design_is_told_in_sentences_with_the_studys_labels(client, tmp_path):
     size = {"draw": "integers", "min": 5, "max": 30}
-    scenario = {"model": "binomial", "measure": "or", "k": 3, "tau2": 0, "control_risk": 0.05}
+    scenario = {"model": "binomial", "measure": "or", "k": 3, "tau": 0, "control_risk": 0.05}
     scenario |= {"size_t": size, "selection_cuts": [0.025], "selection_chances": [0.5]}
     given = {"name": "s", "replicates": 500, "settle_replicates": 1000, "scenario": [scenario]}
     given |= {"methods": ["dl+kh", "mh"], "labels": {"dl+kh": "HKSJ", "k": "count of studies"}}
@@ -88,6 +88,7 @@ def test_the_design_is_told_in_sentences_with_the_studys_labels(client, tmp_path
         "to add 0.5 to all four cells of a trial that had one",
         "the same data: HKSJ (",
         "one-sided 97.5% confidence bound",
-        "Among them, mh failed on",
+        "Among the further replicates, mh failed on",
     ):
         assert words in plain
+    assert plain.count("The control risk was") == 1 and "_empty" not in plain

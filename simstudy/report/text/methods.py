@@ -255,7 +255,7 @@ def _settling(view: View) -> Iterator[str]:
     looks = view.hit_counts.groupby(["method", "row", "estimand", "level"])["failed"]
     counts = (looks.max() - looks.min()).groupby(["method", "row"]).max().groupby("method").sum()
     failed = _failed(view, counts[counts > 0]) if counts.any() else "no method failed"
-    yield f"Among them, {failed}."
+    yield f"Among the further replicates, {failed}."
 
 
 def _software(view: View) -> Iterator[str]:
