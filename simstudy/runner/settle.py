@@ -98,7 +98,7 @@ class Settling:
             wanted, counts = Wanted(), pd.concat(self._counts, ignore_index=True)
             for verdicts, queue in queues:
                 while queue:
-                    claim = queue[0], verdicts.estimand, verdicts.level
+                    claim = pd.Series([queue[0], verdicts.estimand, verdicts.level], index=CLAIM)
                     own = counts[(counts[CLAIM] == claim).all(axis=1)]
                     cells = bounded(own, view.design, self._rule, verdicts.rivals)
                     if verdict_on(cells) == HOLDS:
