@@ -11,6 +11,7 @@ from r_support import install_package, needs_r, r_catalogue, r_outcome
 from support import ROOT, batch, write
 
 import simstudy
+from simstudy.plugins.identity import watching
 
 RETURNING = """
 @simstudy.method("mine"{options})
@@ -68,6 +69,7 @@ def test_workers_see_the_settings_that_the_file_makes(tmp_path, client):
     ("place", "reading"),
     [
         ("/dev/shm", "open(PATH).read()"),
+        (None, "__import__('linecache').getline(PATH, 1)"),
         (None, "(file := open(PATH, 'a+'), file.seek(0), file.read())[-1]"),
     ],
 )
@@ -79,6 +81,29 @@ def test_an_edit_of_a_file_is_noticed(tmp_path, client, place, reading):
         for value in (1, 2):
             write(Path(folder, "a.txt"), str(value))
             assert returned(simstudy.run(file, tmp_path, client=client)) == pytest.approx(value)
+
+
+@pytest.mark.parametrize(
+    ("path", "is_system"),
+    [("/lib/x.so", True), ("/lib64/x.so", True), ("/library/a.csv", False), ("/libs/a.csv", False)],
+)
+def test_only_the_systems_own_folders_are_passed_over(path, is_system):
+    assert bool(watching._SYSTEM.match(path)) == is_system
+
+
+@needs_r
+def test_an_edit_of_a_file_of_variables_that_r_reads_is_noticed(tmp_path, client):
+    source = """
+    simstudy_method("rr", function(data) {
+      readRenviron("e.env")
+      list(beta0 = list(value = as.numeric(Sys.getenv("MINE"))))
+    })
+    """
+    write(tmp_path / "p.R", source)
+    file = study(tmp_path, methods=["rr"], plugins=["p.R"], replicates=3)
+    for value in (1, 2):
+        write(tmp_path / "e.env", f"MINE={value}\n")
+        assert returned(simstudy.run(file, tmp_path, client=client)) == pytest.approx(value)
 
 
 def test_a_declared_file_that_changes_during_the_run_stops_the_method(tmp_path, client):
