@@ -1,9 +1,8 @@
 """Works out a study's added measures, each from all the replicates of one configuration.
 
 The figures of one measure and method make a `Record`, whose block is 0 or `nulls_block`. Its
-`layout` is
-[[estimand, level], ...], or null if the method never answered. For each of those, `sums` has
-`HEAD` and then the batches' contributions to the error.
+`layout` is [[estimand, level], ...], or null if the method never answered. For each of those,
+`sums` has `HEAD` and then the batches' contributions to the error.
 """
 
 from __future__ import annotations

@@ -141,9 +141,9 @@ def verdict_table(counts: pd.DataFrame, design: Design, rule: Rule) -> pd.DataFr
 def _figures(cells: np.ndarray, rule: Rule, *, is_test: bool) -> dict[str, Any]:
     verdict, limit = verdict_on(cells), cells["floor"][0]
     worst, (lower, upper) = _lowest(cells, "share"), worst_bounds(cells)
-    at = None if np.isnan(worst) else cells[np.nanargmin(cells["share"])]
     row: dict[str, Any] = {"row": -1, "worst_mcse": np.nan}
-    if at is not None:
+    if not np.isnan(worst):
+        at = cells[np.nanargmin(cells["share"])]
         row = {"row": at["row"], "worst_mcse": np.sqrt(at["variance"])}
     if is_test:
         worst, lower, upper, limit = 1 - worst, 1 - upper, 1 - lower, round(1 - limit, 12)
@@ -166,10 +166,11 @@ def _what_would_settle(cells: np.ndarray, rule: Rule) -> tuple[str, float]:
     floor, tried = cells["floor"][0], cells["n"] + cells["failed"]
     share = _shrunk(cells["hits"], tried)
     later = np.array(1)
-    # Enough that the bound closes about four times in five.
+    # Integrated chances have a smaller variance than hits, and then need no shrinking.
     plain = cells["share"] * (1 - cells["share"]) / tried
     gain = np.where(plain > 0, cells["variance"] / np.maximum(plain, 1e-300), 1.0)
     share = np.where(gain < 0.5, cells["share"], share)
+    # Enough that the bound closes about four times in five.
     spread = gain * share * (1 - share) / np.maximum((share - floor) ** 2, 1e-12)
     if share.min() < floor:
         z, chosen = -special.ndtri(rule.upper_tail(later, len(cells))), np.argsort(share)[:1]
