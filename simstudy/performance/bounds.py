@@ -6,6 +6,7 @@ to the study's own replicates, and the other half is divided among the looks of 
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -48,6 +49,13 @@ class Rule:
             doubled = 2 * blocks[-1] + first
             blocks.append(doubled if 1.25 * doubled < most else most)
         return blocks
+
+    @property
+    def stops(self) -> list[int]:
+        """The looks, and after the first the quarters between them. A bound that holds at any
+        stopping time may be tried at all of these."""
+        steps = (np.linspace(a, b, 5).round() for a, b in itertools.pairwise(self.looks[1:]))
+        return sorted({*self.looks, *(int(blocks) for step in steps for blocks in step)})
 
     def lower_tail(self, look: Array) -> Array:
         """The lowest of the configurations' lower bounds is wrong only if that of the truly worst

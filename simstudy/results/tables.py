@@ -30,9 +30,10 @@ FAILURES = pa.schema(
         *((name, _WHOLE) for name in ("count", "replicate")),
     ]
 )
-# Where chances were integrated: bounds, of which `sure` allows for the number of methods; the mean
-# score with its variance; and the hits less the chances, with the variance of that.
-INTEGRATED = ["lower", "sure", "upper", "mean", "variance", "excess", "spread"]
+# Where chances were integrated: how many, up to the next look; the best bounds, of which `sure`
+# allows for the number of methods; the mean score with its variance; and the hits less the chances,
+# with the variance of that.
+INTEGRATED = ["scored", "lower", "sure", "upper", "mean", "variance", "excess", "spread"]
 SETTLE = pa.schema(
     [
         *_FIGURE,

@@ -68,7 +68,7 @@ def bounded(counts: pd.DataFrame, design: Design, rule: Rule, among: int = 1) ->
 
 def _use_chances(table: pd.DataFrame, among: int) -> None:
     """Puts the bounds from integrated chances in place of those from hits, where they serve at
-    every look, and adds the `share` with its `variance`.
+    every look, and adds the `share` with its `variance`, and the replicates `scored` for them.
 
     Hits that disagree with their chances show a false claim of equivariance. It is then `doubted`
     in all its configurations.
@@ -76,7 +76,7 @@ def _use_chances(table: pd.DataFrame, among: int) -> None:
     n = table["n"].where(table["n"] > 0)
     table["share"] = share = table["hits"] / n
     table["variance"] = variance = share * (1 - share) / n
-    table["doubted"] = False
+    table["doubted"], table["scored"] = False, 0.0
     if "of_mean" not in table or table["of_mean"].isna().all():
         return
     given = table.reindex(columns=[f"of_{name}" for name in INTEGRATED]).astype(float)
@@ -89,6 +89,7 @@ def _use_chances(table: pd.DataFrame, among: int) -> None:
     is_own = table["look"] == 0
     serves = (given["mean"].notna() | is_own).groupby(cell).transform("all")
     serves &= ~is_own & ~table["doubted"]
+    table["scored"] = given["scored"].where(serves, 0.0)
     table["lower"] = table["lower"].mask(serves, given["sure" if among > 1 else "lower"].clip(0, 1))
     table["upper"] = table["upper"].mask(serves, given["upper"].clip(0, 1))
     # The study's own hits and the later scores, each weighted by its precision.

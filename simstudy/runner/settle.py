@@ -7,7 +7,6 @@ that an interrupted run takes the same path again, through the blocks that it ha
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -34,13 +33,10 @@ from simstudy.runner.dispatch.dispatcher import Dispatcher
 from simstudy.runner.dispatch.sources import BlockTasks
 from simstudy.runner.plan import Plan
 from simstudy.runner.stored.blocks import corrected
-from simstudy.runner.stored.settled import SettledWork
+from simstudy.runner.stored.settled import SettledWork, Wanted
 from simstudy.store.parts import Store
 
 WIDTH = 4  # the configurations on which a verdict starts, and that join for each one that passes
-
-
-Wanted: TypeAlias = dict[tuple[int, int], int]  # the next look of each job and method
 
 
 class Settling:
@@ -59,7 +55,8 @@ class Settling:
         self._view = View(StoredResults(plan.study.paths.results))
         self._places = {method.name: place for place, method in enumerate(plan.code.methods)}
         self._own = _in_focus(own_counts(self._view.stored, self._view.design), focus)
-        self._counts, self._looks = [self._own], np.zeros(plan.applies.shape, dtype=int)
+        self._counts = [self._own]  # the latest first, for it takes the place of an earlier one
+        self._blocks = np.zeros(plan.applies.shape, dtype=int)
         self._work, self._rounds, self._fits = self._stored_work(), 0, 0
 
     def run(self) -> int:
@@ -77,11 +74,11 @@ class Settling:
             for _, cells in bounded(counts, self._view.design, self._rule).groupby("claim"):
                 if verdict_on(cells) == UNDECIDED:
                     claims.append(cells[CLAIM].iloc[:1])
-                    wanted |= self._next(cells)
+                    _add(wanted, self._next(cells))
             if not wanted:
                 return
             later = self._advance(wanted, f"{counted(len(claims), 'verdict')} open")
-            counts = pd.concat([counts, later]).merge(pd.concat(claims))
+            counts = pd.concat([later, counts]).merge(pd.concat(claims))
 
     def _confirm(self) -> None:
         """The best method that holds goes on until it would hold even as the luckiest of all. If
@@ -104,7 +101,7 @@ class Settling:
                     if verdict_on(cells) == HOLDS:
                         queue.clear()
                     elif more := self._next(cells):
-                        wanted |= more
+                        _add(wanted, more)
                         break
                     else:
                         queue.pop(0)
@@ -124,30 +121,38 @@ class Settling:
         method, jobs = self._places[cells["method"].iloc[0]], self._plan.job_of[cells["row"]]
         if self._dispatcher.has_banned(method):
             return {}
-        chosen = next_cells(cells, self._looks[jobs, method], self._rule, self._rounds)
-        return {(job, method): int(self._looks[job, method]) + 1 for job in jobs[chosen].tolist()}
+        blocks = self._blocks[jobs, method]
+        looks = np.searchsorted(self._rule.looks, blocks, side="right") - 1
+        chosen = next_cells(cells, looks, self._rule, self._rounds)
+        stops = next_stops(cells.iloc[chosen], blocks[chosen], self._rule).tolist()
+        return {(job, method): stop for job, stop in zip(jobs[chosen].tolist(), stops, strict=True)}
 
     def _stored_work(self) -> SettledWork:
         return SettledWork(self._plan, self._store, corrected(self._plan, self._store.index())[0])
 
     def _advance(self, wanted: Wanted, purpose: str) -> pd.DataFrame:
-        """Take these looks, and give their counts."""
+        """Compute these blocks, and give the counts after them."""
         self._rounds += 1
         if tasks := list(self._work.tasks(wanted)):
             if not self._fits:
                 self._before_work()
-            missing = np.zeros(self._looks.shape, dtype=int)
+            missing = np.zeros(self._blocks.shape, dtype=int)
             for task in tasks:
                 missing[task.job, task.methods] += task.stop - task.start
             self._fits += int(missing.sum())
             purpose = f"round {self._rounds}, {purpose}"
             self._dispatcher.run(BlockTasks(self._plan, self._store, tasks, missing, purpose))
             self._work = self._stored_work()
-        for cell, look in wanted.items():
-            self._looks[cell] = look
+        for cell, blocks in wanted.items():
+            self._blocks[cell] = blocks
         settled = self._work.table(wanted).to_pandas()
-        self._counts.append(with_settled(self._own, settled, self._view.design)[len(self._own) :])
-        return self._counts[-1]
+        later = with_settled(self._own, settled, self._view.design)[len(self._own) :]
+        self._counts.insert(0, later)
+        return later
+
+
+def _add(wanted: Wanted, more: Wanted) -> None:
+    wanted.update({cell: max(blocks, wanted.get(cell, 0)) for cell, blocks in more.items()})
 
 
 def _in_focus(counts: pd.DataFrame, focus: Focus) -> pd.DataFrame:
@@ -180,3 +185,14 @@ def next_cells(cells: pd.DataFrame, looks: Array, rule: Rule, round_number: int)
         order = np.lexsort((share[doubtful], -looks[doubtful]))
         chosen = np.union1d(chosen, doubtful[order][: WIDTH * (1 + (passed & (looks > 0)).sum())])
     return chosen
+
+
+def next_stops(cells: pd.DataFrame, blocks: Array, rule: Rule) -> Array:
+    """The next look, or a stop before it at which integrated chances are likely to pass."""
+    share, lower, floor, scored = cells[["share", "lower", "floor", "scored"]].to_numpy(float).T
+    looks, stops = np.array(rule.looks), np.array(rule.stops)
+    look = looks[np.searchsorted(looks, blocks, side="right")]
+    with np.errstate(all="ignore"):  # a bound closes in at a rate between 1 / n and its root
+        needed = np.maximum(blocks * ((share - lower) / (share - floor)) ** 1.5, blocks + 1)
+    is_near = (scored > 0) & (share > floor) & (needed < look)
+    return np.asarray(stops[np.searchsorted(stops, np.where(is_near, needed, look))])

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import bisect
 import itertools
-from collections.abc import Iterator
-from typing import Any
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -21,7 +23,7 @@ from simstudy.runner.stored.blocks import places_in, tasks_of_block
 from simstudy.simulation.integration import place_of
 from simstudy.store.parts import Index, Store
 
-_NO_SUMS = np.full(betting.LENGTH, np.nan)
+Wanted: TypeAlias = dict[tuple[int, int], int]  # further blocks, by job and method
 
 
 class SettledWork:
@@ -32,7 +34,7 @@ class SettledWork:
 
     def __init__(self, plan: Plan, store: Store, index: Index) -> None:
         self._plan, self._store, self._index = plan, store, index
-        self._looks = plan.study.rule.looks
+        self._looks, self._stops = plan.study.rule.looks, np.array(plan.study.rule.stops)
         rows = np.flatnonzero(index.block >= FIRST_BLOCK)
         rows = rows[np.argsort(index.replicates[rows], kind="stable")]
         found = (
@@ -50,13 +52,13 @@ class SettledWork:
     def rows(self) -> list[int]:
         return [row for blocks in self.records.values() for _, row in blocks.values()]
 
-    def tasks(self, looks: dict[tuple[int, int], int]) -> Iterator[Task]:
-        """What is missing for each job and method to reach its look."""
+    def tasks(self, wanted: Wanted) -> Iterator[Task]:
+        """What is missing of those blocks."""
         have: dict[tuple[int, int], dict[int, int]] = {}
         unfinished = []
-        for (job, method), look in looks.items():
+        for (job, method), blocks in wanted.items():
             stored, resumable = self.records.get((job, method), {}), self._resumable(method)
-            for block in range(self._looks[look]):
+            for block in range(blocks):
                 replicates, row = stored.get(block, (0, -1))
                 if replicates < BLOCK:
                     have.setdefault((job, block), {})[method] = replicates * resumable
@@ -70,40 +72,44 @@ class SettledWork:
     def _resumable(self, method: int) -> bool:
         return self._plan.code.methods[method].resumable
 
-    def table(self, looks: dict[tuple[int, int], int] | None = None) -> pa.Table:
-        """As settle.parquet: the counts at each look that is whole, or at the given ones alone."""
+    def table(self, wanted: Wanted | None = None) -> pa.Table:
+        """As settle.parquet: the counts at each look that is whole, or at the last of the wanted
+        blocks alone."""
         cells = {}
-        for cell in sorted(self.records if looks is None else looks):
+        for cell in sorted(self.records if wanted is None else wanted):
             stored = self.records.get(cell, {})
             rows: list[int] = []
-            most = self._looks[-1 if looks is None else looks[cell]]
+            most = self._looks[-1] if wanted is None else wanted[cell]
             while len(rows) < most and stored.get(len(rows), (0, 0))[0] == BLOCK:
                 rows.append(stored[len(rows)][1])
             cells[cell] = rows
-        wanted = np.sort([row for rows in cells.values() for row in rows]).astype(int)
-        read = self._store.read(self._index, wanted, ["sums", "chances"])
+        needed = np.sort([row for rows in cells.values() for row in rows]).astype(int)
+        read = self._store.read(self._index, needed, ["sums", "chances"])
         stored_sums, chances = read["sums"].combine_chunks(), read["chances"].to_pylist()
         values, offsets = stored_sums.values.to_numpy(), stored_sums.offsets.to_numpy()
         places: dict[int, list[tuple[str, int]]] = {}
         for job, c in zip(self._plan.job_of.tolist(), self._plan.study.configurations, strict=True):
             places.setdefault(job, []).append((c.scenario, c.index))
-        found, totals = [], []
+        found, scored = [], []
+        look_of = np.searchsorted(self._looks, self._stops, side="right") - 1
         for (job, place), rows in cells.items():
-            method, at = self._plan.code.methods[place], np.searchsorted(wanted, rows)
+            method, at = self._plan.code.methods[place], np.searchsorted(needed, rows)
             running = self._running([chances[i] for i in at])
+            first = 1 if wanted is None else bisect.bisect(self._looks, wanted[job, place]) - 1
+            stops = {
+                look: self._stops[(look_of == look) & (self._stops <= len(running))].tolist()
+                for look in range(first, bisect.bisect(self._looks, len(rows)))
+            }
             for estimand, level, measure, look, *counts in self._counts(
-                values, offsets[at], self._index.layout[rows]
+                values, offsets[at], self._index.layout[rows], stops
             ):
-                if looks is not None and look != looks[job, place]:
-                    continue
-                slot, blocks = place_of(estimand, method), self._looks[look]
-                own = _NO_SUMS
-                if measure == "coverage" and slot is not None and blocks <= len(running):
-                    own = running[blocks - 1, slot, self._plan.study.levels.index(level)]
+                slot = place_of(estimand, method) if measure == "coverage" else None
+                j = self._plan.study.levels.index(level)
                 for where in places[job]:
+                    for blocks in stops[look] if slot is not None else ():
+                        scored.append((len(found), blocks * BLOCK, running[blocks - 1, slot, j]))
                     found.append((*where, method.name, estimand, level, measure, look, *counts))
-                    totals.append(own)
-        return self._with_bounds(found, np.reshape(totals, (-1, betting.LENGTH)))
+        return self._with_bounds(found, scored)
 
     def _running(self, blocks: list[bytes]) -> Array:
         """The sums of the chances up to each block, as far as blocks have them."""
@@ -111,33 +117,45 @@ class SettledWork:
         shape = (len(whole), -1 if whole else 0, len(self._plan.study.levels), betting.LENGTH)
         return np.frombuffer(b"".join(whole)).reshape(shape).cumsum(axis=0)
 
-    def _with_bounds(self, rows: list[tuple[Any, ...]], totals: Array) -> pa.Table:
+    def _with_bounds(
+        self, rows: list[tuple[Any, ...]], scored: list[tuple[int, int, Array]]
+    ) -> pa.Table:
+        """`scored` has a row's place, replicates and sums at each of its stops, in their order."""
         names, plan = tables.SETTLE.names[: -len(tables.INTEGRATED)], self._plan
         table = tables.from_rows(rows, pa.schema(map(tables.SETTLE.field, names)))
-        known = ~np.isnan(totals[:, betting.SCORE])
-        n, failed, level = (table[name].to_numpy()[known] for name in ("n", "failed", "level"))
-        n, totals, tail = n + failed, totals[known], SETTLING_TAIL
-        mean = totals[:, betting.SCORE] / n
-        columns = np.full((len(tables.INTEGRATED), len(known)), np.nan)
-        columns[:, known] = [
-            betting.lower_bound(totals, n, level, tail),
-            betting.lower_bound(totals, n, level, tail / plan.runs.sum()),
-            betting.upper_bound(totals, n, tail / len(plan.jobs)),
-            mean,
-            np.maximum(totals[:, betting.SQUARE] / n - mean**2, 0) / n,
-            totals[:, betting.EXCESS],
-            totals[:, betting.SPREAD],
-        ]
+        columns = np.full((len(tables.INTEGRATED), len(rows)), np.nan)
+        if scored := [one for one in scored if not math.isnan(one[2][betting.SCORE])]:
+            row, n, totals = map(np.array, zip(*scored, strict=True))
+            level, tail = table["level"].to_numpy()[row], SETTLING_TAIL
+            starts = np.flatnonzero(np.diff(row, prepend=-1))
+            bounds = [
+                np.maximum.reduceat(betting.lower_bound(totals, n, level, own), starts)
+                for own in (tail, tail / plan.runs.sum())
+            ]
+            upper = betting.upper_bound(totals, n, tail / len(plan.jobs))
+            last = np.append(starts[1:], len(row)) - 1
+            n, totals = n[last], totals[last]
+            mean = totals[:, betting.SCORE] / n
+            columns[:, row[last]] = [
+                n,
+                *bounds,
+                np.minimum.reduceat(upper, starts),
+                mean,
+                np.maximum(totals[:, betting.SQUARE] / n - mean**2, 0) / n,
+                totals[:, betting.EXCESS],
+                totals[:, betting.SPREAD],
+            ]
         extra = [pa.array(column, from_pandas=True) for column in columns]
         return pa.table([*table.columns, *extra], schema=tables.SETTLE)
 
-    def _counts(self, values: Array, starts: Array, layouts: Array) -> Iterator[tuple[Any, ...]]:
+    def _counts(
+        self, values: Array, starts: Array, layouts: Array, looks: Iterable[int]
+    ) -> Iterator[tuple[Any, ...]]:
         """Of one job and method, from where each block's sums start. As in `performance`, blocks
         whose answers lack parts that others have count as failed, within each look."""
         levels = self._plan.study.levels
-        for look, blocks in enumerate(self._looks):
-            if not 0 < blocks <= len(starts):
-                continue
+        for look in looks:
+            blocks = self._looks[look]
             layout = max(set(layouts[:blocks]), key=lambda i: sums.richness(self._index.layouts[i]))
             at = starts[:blocks][layouts[:blocks] == layout]
             for estimand, flags in sums.parse_layout(self._index.layouts[layout]):
