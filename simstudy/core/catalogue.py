@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import fnmatch
+import functools
 import inspect
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -92,11 +93,11 @@ class Method:
     def all_parts(self) -> tuple[Part, ...]:
         return self.parts + (self.fallback.all_parts if self.fallback else ())
 
-    @property
+    @functools.cached_property
     def builtin(self) -> bool:
         return all(part.builtin for part in self.all_parts)
 
-    @property
+    @functools.cached_property
     def needs(self) -> tuple[str, ...]:
         """A plugin may count on the intercept coming first, unless it says otherwise."""
         needs = [need for part in self.parts for need in part.needs]
@@ -115,7 +116,7 @@ class Method:
     def equivariant(self) -> bool:
         return all(part.equivariant for part in self.all_parts)
 
-    @property
+    @functools.cached_property
     def resumable(self) -> bool:
         """Whether a block may be done in pieces: a user's batched function sees whole blocks."""
         is_single = all(part.builtin or not part.batched for part in self.parts)

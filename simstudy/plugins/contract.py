@@ -80,7 +80,8 @@ def _fields(
         if given is None:
             continue
         wanted = (*leading, levels) if name in _PER_LEVEL else leading
-        if wanted or not isinstance(given, float):
+        is_ready = type(given) is np.ndarray and (given.shape, given.dtype) == (wanted, float)
+        if name in _TRUTH_VALUES or not (is_ready or (isinstance(given, float) and not wanted)):
             given = _shaped(estimand, name, given, wanted)
         yield name, given
 

@@ -31,7 +31,7 @@ from simstudy.simulation.trials import zero_truths
 # The replicates of one search. They follow from the kind of method and never from its measured
 # speed, so that the result is the same on any machine.
 BUDGET, SLOW_BUDGET = 6_000_000, 300_000
-THRIFT = 0.2  # the share of those that a search takes, if it can integrate the chances
+THRIFT = 0.125  # the share of those that a search takes, if it can integrate the chances
 
 
 @dataclass(frozen=True)
