@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from simstudy.core.data import Array
 from simstudy.core.errors import InputError, listing, suggest
@@ -135,15 +136,23 @@ class View:
 
     def read(self, measures: Iterable[str]) -> None:
         """Each reading goes through the whole table, so it pays to name many measures at once."""
-        if wanted := list(set(measures) - self._read.keys()):
-            only = [("measure", "in", wanted)]
-            table = self.stored.read("performance", filters=only, read_dictionary=_TEXT)
+        if not (wanted := list(set(measures) - self._read.keys())):
+            return
+        pieces: dict[tuple[str, str], list[pd.DataFrame]] = {}
+        names = [method["name"] for method in self.study["methods"]]
+        for piece in self.stored.row_groups("performance", _TEXT):
+            table = piece.filter(pc.field("measure").isin(wanted)).to_pandas(use_threads=False)
             row, keys = self.design.rows_of(table), [table["measure"], table["estimand"]]
             table = table.drop(columns=["scenario", "config", "measure", "estimand"])
-            table = table.assign(row=row, job=self.design.jobs[row])
-            self._read |= {measure: {} for measure in wanted}
-            for (measure, estimand), rows in table.groupby(keys, observed=True):
-                self._read[measure][estimand] = rows
+            method = table["method"].cat.set_categories(names)
+            table = table.assign(method=method, row=row, job=self.design.jobs[row])
+            for key, rows in table.groupby(keys, observed=True):
+                pieces.setdefault(key, []).append(rows)
+        self._read |= {measure: {} for measure in wanted}
+        for measure, estimand in list(pieces):
+            self._read[measure][estimand] = pd.concat(
+                pieces.pop((measure, estimand)), ignore_index=True
+            )
 
     def select(
         self,

@@ -73,15 +73,22 @@ class StoredResults:
     def read(self, name: str, **options: Any) -> pd.DataFrame:
         return self.arrow(name, **options).to_pandas()
 
-    def distinct(self, name: str, columns: list[str]) -> list[tuple[str, ...]]:
-        """The combinations that occur in some text columns, without holding the whole table."""
-        found: dict[tuple[str, ...], None] = {}
+    def row_groups(
+        self, name: str, text: list[str], columns: list[str] | None = None
+    ) -> Iterator[pa.Table]:
+        """A large table piece by piece, with the columns `text` as categories."""
         with _reading(self.folder / f"{name}.parquet"):
-            file = pq.ParquetFile(pa.BufferReader(self._bytes[name]), read_dictionary=columns)
+            file = pq.ParquetFile(pa.BufferReader(self._bytes[name]), read_dictionary=text)
             for group in range(file.num_row_groups):
-                table = file.read_row_group(group, columns=columns).unify_dictionaries()
-                rows = table.group_by(columns, use_threads=False).aggregate([]).to_pylist()
-                found |= dict.fromkeys(tuple(row[column] for column in columns) for row in rows)
+                yield file.read_row_group(group, columns, use_threads=False).unify_dictionaries()
+        pa.default_memory_pool().release_unused()
+
+    def distinct(self, name: str, columns: list[str]) -> list[tuple[str, ...]]:
+        """The combinations that occur in some text columns."""
+        found: dict[tuple[str, ...], None] = {}
+        for table in self.row_groups(name, columns, columns):
+            rows = table.group_by(columns, use_threads=False).aggregate([]).to_pylist()
+            found |= dict.fromkeys(tuple(row[column] for column in columns) for row in rows)
         return list(found)
 
 

@@ -9,6 +9,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from scipy import special
 
 from simstudy.performance.betting import disagree
@@ -197,8 +199,12 @@ def own_counts(stored: StoredResults, design: Design) -> pd.DataFrame:
     test, of which a two-sided interval says little, if its hypothesis is just true anywhere. A
     configuration in which a method is due but has no figure gets a row with n = 0.
     """
-    only = [("measure", "in", ["coverage", "width", "rejection"])]
-    table = stored.read("performance", filters=only, read_dictionary=_TEXT)
+    only = pc.field("measure").isin(["coverage", "width", "rejection"])
+    pieces = [
+        own.filter(only).drop_columns("mcse") for own in stored.row_groups("performance", _TEXT)
+    ]
+    table = pa.concat_tables(pieces or [stored.arrow("performance")]).to_pandas(use_threads=False)
+    del pieces
     table["row"] = design.rows_of(table)
     is_set = (table["measure"] == "width").groupby(
         [table["method"], table["estimand"]], observed=True
