@@ -15,6 +15,7 @@ from simstudy.io.processes import ONE_THREAD, available_cores
 NAMES = [
     "generalised",
     "estimators",
+    "dependent",
     "kernels",
     "release",
     "thesis",

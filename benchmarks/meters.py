@@ -14,11 +14,18 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import psutil
 
 from simstudy.core import streams
 from simstudy.core.data import Data, with_keys
+from simstudy.design.study import load_study
+from simstudy.io.toml_text import study_text
+from simstudy.io.workspace import locate
 from simstudy.plugins.loading import load_catalogue
+from simstudy.runner.plan import make_plan
+from simstudy.simulation.block import outcomes, sample_of, summary_of
+from simstudy.simulation.calling import Monitor
 from simstudy.simulation.evaluate import Evaluator
 
 ROOT = Path(__file__).parents[1]
@@ -63,6 +70,34 @@ def method_runner(data, names, draws=1000, plugins=()):
         return {name: outcome.estimates for name, outcome in outcomes.items()}
 
     return run
+
+
+def simulator(folder, scenario, method):
+    """A function that simulates a block and runs a method on it, as a worker does. It gives the
+    data and the outcome."""
+    (folder / "one.toml").write_text(study_text({"methods": [method], "scenario": [scenario]}))
+    plan = make_plan(load_study(locate(folder / "one.toml", folder)))
+
+    def run():
+        sample = sample_of(plan.code, plan.jobs[0], 0, slice(streams.BLOCK), Monitor())
+        (outcome,) = outcomes(plan.code, sample, plan.code.methods, Monitor())
+        summary_of(plan.code, plan.code.methods[0], outcome, sample, range(streams.BLOCK))
+        return sample.data, outcome
+
+    return run
+
+
+def against_r(folder, ours, script, rows, *arguments):
+    """A `simulator` and an R script take turns. Gives words for their times, and R's answers."""
+    rows.to_csv(folder / "data.csv", index=False)
+    command = ["Rscript", Path(__file__).with_name(script), "data.csv", "r.csv", *arguments]
+    turns = [
+        (side_by_side(ours, rounds=5)[0], float(subprocess.check_output(command, cwd=folder)))
+        for _ in range(3)
+    ]
+    own, rival = np.median(turns, axis=0) / [streams.BLOCK, rows["replicate"].nunique()]
+    words = f"{own * 1e6:.0f} \u00b5s against {rival * 1e3:.1f} ms ({rival / own:,.0f} times)"
+    return words, pd.read_csv(folder / "r.csv")
 
 
 @dataclass

@@ -13,7 +13,7 @@ from simstudy.design.study import load_study
 from simstudy.execution.tasks import Task, execute
 from simstudy.io.workspace import locate
 from simstudy.runner.plan import make_plan
-from simstudy.simulation.evaluate import Monitor
+from simstudy.simulation.calling import Monitor
 
 STUDY = "moebius-2014"
 

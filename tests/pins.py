@@ -57,6 +57,7 @@ _DRAWN = {
     "tau2": {"draw": "uniform", "min": 0, "max": 0.4},
     "size": {"draw": "integers", "min": 4, "max": 90},
 }
+_SEVERAL = {"effects": {"draw": "integers", "min": 1, "max": 4}, "omega2": 0.03, "rho": 0.4}
 _SHAPES = "uniform laplace t5 t3 gamma gamma-left exponential exponential-left".split()  # noqa: SIM905
 CONFIGURATIONS = {
     "canonical": {
@@ -86,6 +87,13 @@ CONFIGURATIONS = {
         "pooled": _FIXED | {"size_t": 9, "size_c": 30, "variance": "pooled"},
     },
     "matched-pairs": {"unequal": _FIXED | {"size": [8, 30, 200, 15], "correlation": 0.6}},
+    "dependent": {
+        "normal": _SLOPE | _SEVERAL | {"delta": [0.01, 0.3, 2, 0.05], "moderator_level": "study"},
+        "smd": _DRAWN | _SEVERAL | {"measure": "smd", "k": {"draw": "choice", "values": [4, 6]}},
+        "selected": _SEVERAL
+        | {"k": 4, "beta": 0.1, "tau2": 0.1, "delta": 0.2}
+        | {"selection_cuts": [0.025], "selection_chances": [0.3]},
+    },
     "correlation": {"unequal": _SLOPE | {"size": [4, 20, 400, 9]}},
     "proportion": {
         rule: _SLOPE | {"size": [2, 20, 400, 3], "zero_cells": rule}
@@ -132,6 +140,7 @@ def data_sets():
         "two trials": batch(y[:, :2], v[:, :2]),
         "md": batch(y, v, size=size, df=size - 2, arms=means, measure="md"),
         "moderators": batch(y, v, x, size=size, df=size - 2, arms=means, measure="md"),
+        "groups": batch(y, v, x[:, 0], group=np.broadcast_to([0, 1, 1, 2, 3, 3, 1], shape)),
         "smd": batch(g, v_g, size=size, arms=means, measure="smd"),
         "or": batch(*log_or, measure="or", **counts),
         "or, moderator": batch(*log_or, x[:, 0], measure="or", **counts),

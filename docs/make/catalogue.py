@@ -16,6 +16,7 @@ FAMILIES = {
     "rules.permutation": "Interval rules",
     "prediction": "Prediction",
     "publication_bias": "Publication bias",
+    "dependent": "Dependent effects",
     "tau2.intervals": "Intervals for tau2",
     "generalised": "Generalised inference",
     "rules.regions": "Regions",

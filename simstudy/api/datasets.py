@@ -16,11 +16,11 @@ from numpy.typing import ArrayLike
 from simstudy.core.errors import InputError, suggest
 from simstudy.core.estimands import TWO_SIDED, checked_alternative
 from simstudy.core.limits import checked_levels
-from simstudy.datasets.fit.answers import answers, applicable
+from simstudy.datasets.fit.answers import answers, applicable, suited_to_groups
 from simstudy.datasets.fit.fitted import chosen_methods, fit_dataset
 from simstudy.datasets.fit.options import with_options
 from simstudy.datasets.read.columns import Request
-from simstudy.datasets.read.dataset import DataSet, data_from_arrays, read_dataset
+from simstudy.datasets.read.dataset import DataSet, data_from_arrays, read_dataset, with_groups
 from simstudy.io.messages import as_list
 from simstudy.performance.bounds import TOLERANCE
 from simstudy.plugins.loading import load_catalogue
@@ -65,7 +65,8 @@ def fit(
         columns: With a table, the flags of `simstudy fit`: `effect`, `variance`, `se`, `lower`,
             `upper`, `limits_level`, `ratio`, `label`, `measure`, `events_t`, `size_t`, `mean_t`,
             `sd_t` and so on, `correlation`, `events`, `zero_cells`, `drop_double_zeros`, `factors`,
-            `decimal`, `encoding` and `sheet`.
+            `decimal`, `encoding` and `sheet`. And `group`, for several effects from one study: a
+            column's name, or with arrays a label for each row.
 
     Returns:
         method, estimand, level, value, se, lower, upper and p_value. With a table also `term`,
@@ -82,13 +83,17 @@ def fit(
     """
     _check_keywords(fit, columns)
     if not isinstance(y, pd.DataFrame | str | os.PathLike) or v is not None:
+        group, notes = columns.pop("group", None), list[str]()
         if v is None or columns or report:
             raise InputError("give the arrays y and v, or else a table and the names of columns")
         data = data_from_arrays(y, v, moderators, size, intercept)  # type: ignore[arg-type]
+        if group is not None:
+            data, notes = with_groups(data, group)
         chosen = applicable(load_catalogue()[0], as_list(methods), data)
+        chosen = chosen if as_list(methods) else suited_to_groups(chosen, data)
         chosen, side = with_options(chosen, options or {}), checked_alternative(alternative)
         found = answers(data, chosen, _levels(levels), draws, seed, quiet, side)
-        return _with_warnings(found.table, found.notes)
+        return _with_warnings(found.table, notes + found.notes)
     named = {"intercept": intercept, "alternative": alternative, "options": options}
     dataset = _dataset(y, moderators, size, columns | named)
     chosen = chosen_methods(dataset, as_list(methods), ["*"], ())

@@ -6,6 +6,7 @@ from simstudy.core.data import Arms, Data, Fit, seeds, shared
 from simstudy.core.decorators import heterogeneity, interval, measure, method, model
 from simstudy.core.outcome import Estimate
 from simstudy.core.parameters import Parameter
+from simstudy.core.ragged import Ragged
 from simstudy.methods.fitting import weighted_fit
 from simstudy.simulation.applying import apply
 
@@ -15,6 +16,7 @@ __all__ = [
     "Estimate",
     "Fit",
     "Parameter",
+    "Ragged",
     "apply",
     "heterogeneity",
     "interval",

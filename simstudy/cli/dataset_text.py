@@ -15,12 +15,12 @@ from simstudy.core.errors import InputError
 from simstudy.core.limits import checked_levels
 from simstudy.datasets.fit.answers import MANY_TRIALS
 from simstudy.datasets.fit.fitted import (
-    SHORT_LIST,
     Fitted,
     chosen_methods,
     fit_dataset,
     layouts,
     overview,
+    short_list,
 )
 from simstudy.datasets.fit.options import parsed_options
 from simstudy.datasets.read.columns import Request
@@ -46,7 +46,7 @@ def _read(given: dict[str, Any]) -> tuple[DataSet, tuple[float, ...]]:
 
 def show_fit(given: dict[str, Any], draws: int) -> None:
     dataset, levels = _read(given)
-    default = SHORT_LIST if given["form"] == "text" else ["*"]
+    default = short_list(dataset) if given["form"] == "text" else ["*"]
     with redirect_stdout(sys.stderr):
         methods = chosen_methods(dataset, given["method"], default, given["plugin"] or ())
         fitted = fit_dataset(dataset, methods, levels, draws, given["seed"])

@@ -45,6 +45,7 @@ def _shared(
         str | None, Option(metavar="less|greater", help="One-sided tests of the coefficients.")
     ] = None,
     label: Annotated[str | None, _column("The trials' names [slab, study, author].")] = None,
+    group: Annotated[str | None, _column("Each row's study, if some have several.")] = None,
     measure: Annotated[
         str | None,
         Option(

@@ -6,6 +6,7 @@ import faulthandler
 import sys
 import traceback
 
+import numpy as np
 import pandas as pd
 
 from simstudy.core.data import arrays_of, take
@@ -15,13 +16,14 @@ from simstudy.io.messages import say
 from simstudy.runner.plan import Plan
 from simstudy.runner.replicates import as_frame, one_fit
 from simstudy.simulation.block import outcomes, summary_of
-from simstudy.simulation.evaluate import Monitor
+from simstudy.simulation.calling import Monitor
 
 
 def show_replay(plan: Plan, configuration: Configuration, replicate: int, name: str) -> None:
     """The data come first, for the method may hang or crash."""
     method, sample, row = one_fit(plan, configuration, replicate, name)
     columns = dict(arrays_of(take(sample.data, row)))
+    vcov = columns.pop("vcov", None)
     columns |= {f"x{j}": column for j, column in enumerate(columns.pop("x").T) if j}
     truth = (
         f"{n} = {t[row, 0]:.6g}" for n, t in sample.truth.items() if t.shape[1] == 1 and n != "beta"
@@ -29,6 +31,10 @@ def show_replay(plan: Plan, configuration: Configuration, replicate: int, name: 
     print(f'"{method.name}" on {configuration.label}, replicate {replicate}')
     print(f"True values: {', '.join(truth) or 'none'}\n")
     print(pd.DataFrame(columns).to_string(index=False, float_format=lambda x: repr(float(x))))
+    if vcov is not None:
+        print("\nThe covariances between rows, which count from 1:")
+        for i, j in zip(*np.nonzero(np.triu(vcov, 1)), strict=True):
+            print(f"  {i + 1}, {j + 1}: {float(vcov[i, j])!r}")
     print(flush=True)
     faulthandler.enable(sys.__stderr__ or sys.stderr)
     try:

@@ -14,10 +14,12 @@ from typing import Any, Literal
 from simstudy.core.errors import ContractError, InputError, listing, suggest
 from simstudy.core.estimands import TWO_SIDED
 from simstudy.core.formula import Formula
-from simstudy.core.needs import INTERCEPT_OPTIONAL
+from simstudy.core.needs import INTERCEPT_OPTIONAL, is_of_groups
 from simstudy.core.parameters import Parameter
 
 Kind = Literal["heterogeneity", "interval", "method", "model", "measure"]
+Batched = bool | Literal["ragged"]
+RAGGED = "ragged"
 _OTHER_NAMES = {"pm": "mp", "hksj": "kh", "knha": "kh"}
 _BUILT_IN = ("simstudy.methods.", "simstudy.models.", "simstudy.performance.")
 
@@ -29,7 +31,7 @@ class Part:
     kind: Kind
     name: str
     function: Callable[..., Any]
-    batched: bool
+    batched: Batched
     file: str
     line: int
     arguments: tuple[str, ...]  # those that the framework supplies
@@ -46,8 +48,10 @@ class Part:
     slow: bool = False
     bayesian: bool = False
     equivariant: bool = False
+    grouped: bool = False
     independent: bool = False
     random_effects: bool = False
+    rows: str | None = None
 
     @property
     def builtin(self) -> bool:
@@ -115,6 +119,11 @@ class Method:
     @property
     def equivariant(self) -> bool:
         return all(part.equivariant for part in self.all_parts)
+
+    @property
+    def grouped(self) -> bool:
+        """Whether it allows for rows that belong together. Its last part decides."""
+        return self.parts[-1].grouped or any(map(is_of_groups, self.parts[-1].needs))
 
     @functools.cached_property
     def resumable(self) -> bool:

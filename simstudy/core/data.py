@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import time
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, TypeAlias, TypeVar
 
@@ -17,6 +17,7 @@ from simstudy.core.errors import ContractError, InputError
 Array: TypeAlias = NDArray[Any]
 T = TypeVar("T")
 _SAVED = "seconds saved"
+EXTRA = "extra "  # before the name of such an array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +57,11 @@ class Data:
         measure: What `y` measures ("rr", "or", "rd", "md", "smd", "rom", ...), if known.
         intercept: False if `x` holds the moderators alone. Only a method that says
             `needs="intercept-optional"` ever sees that.
+        group: The study of each row, (k,), if a study may have several. Give any labels. Methods
+            see codes from 0, in the labels' order.
+        vcov: The covariance of the sampling errors, (k, k), if known. `v` is its diagonal, and
+            may be left out.
+        extra: Further arrays by name, each (k,), of numbers or text.
 
     Examples:
         >>> data = simstudy.Data(y=[0.0, 1.0, 2.0], v=[0.5, 0.5, 0.5])
@@ -72,10 +78,15 @@ class Data:
     arms: Arms | None = None
     measure: str | None = None
     intercept: bool = field(default=True, kw_only=True)
+    group: Array | None = field(default=None, kw_only=True)
+    vcov: Array | None = field(default=None, kw_only=True)
+    extra: dict[str, Array] | None = field(default=None, kw_only=True)
     _keys: Array | None = field(default=None, repr=False, compare=False)
     _memo: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
+        if self.v is None and np.ndim(self.vcov) > 1 and not hasattr(self.vcov, "tocsr"):  # type: ignore[arg-type]
+            vars(self)["v"] = np.diagonal(np.asarray(self.vcov), axis1=-2, axis2=-1)
         if self.y is not None and self.v is not None:
             return
         if self.y is not None or self.v is not None or self.arms is None or self.measure is None:
@@ -88,7 +99,7 @@ class Data:
 
     @property
     def k(self) -> int:
-        """The number of trials."""
+        """The number of rows: of trials, if each has one."""
         return int(np.shape(self.y)[-1])
 
     @property
@@ -111,6 +122,26 @@ class Data:
         """k - p."""
         return self.k - self.p
 
+    @property
+    def group_count(self) -> int:
+        """The number of studies, which without `group` is k."""
+        if self.group is None:
+            return self.k
+        return len(np.unique(np.ravel(self.group)[: self.k]))
+
+    def _take(self, rows: int | slice | Array) -> Data:
+        arms = self.arms and Arms(
+            **{name: value[rows] for name, value in vars(self.arms).items() if value is not None}
+        )
+        extra = self.extra and {name: value[rows] for name, value in self.extra.items()}
+        part = object.__new__(Data)  # a frozen class's own __init__ costs more than all the slices
+        own = vars(part)
+        own.update(vars(self), arms=arms, extra=extra, _memo={})
+        for name in _ARRAYS:
+            if own[name] is not None:
+                own[name] = own[name][rows]
+        return part
+
 
 # The fields that have an entry for each replicate of a batch, beside those of `Arms`.
 _ARRAYS = tuple(f.name for f in fields(Data) if str(f.type).startswith("Array"))
@@ -132,11 +163,28 @@ def as_floats(name: str, given: Any) -> Array:
         raise InputError(f"{name} must hold numbers: {error}") from None
 
 
+def _keeps_its_type(name: str) -> bool:
+    return name == "group" or name.startswith(EXTRA)
+
+
+def as_array(name: str, given: Any) -> Array:
+    """One of the data's arrays: of floats, unless it may hold whole numbers or text."""
+    if not _keeps_its_type(name):
+        return as_floats(name, given)
+    array = np.asarray(given)
+    if array.dtype.kind == "O" and all(isinstance(entry, str) for entry in array.flat):
+        return array.astype(str)
+    return array if array.dtype.kind in "iubU" else as_floats(name, given)
+
+
 def arrays_of(data: Data) -> Iterator[tuple[str, Array]]:
-    """Each array of the data under its public name."""
+    """Each array of the data under its public name, but for a sparse `vcov`."""
     for name in _PUBLIC_ARRAYS:
-        if getattr(data, name) is not None:
-            yield name, getattr(data, name)
+        if (array := getattr(data, name)) is not None and not hasattr(array, "tocsr"):
+            yield name, array
+    if not isinstance(data.extra, Mapping | None):
+        raise ContractError('extra must be a dict of arrays, such as {"outcome": outcome}')
+    yield from ((EXTRA + str(name), array) for name, array in (data.extra or {}).items())
     if data.arms is not None:
         yield from ((name, value) for name, value in vars(data.arms).items() if value is not None)
 
@@ -145,21 +193,13 @@ def map_arrays(data: Data, change: Callable[[str, Array], Array]) -> Data:
     """New data with `change(name, array)` in place of each array."""
     changed: dict[str, Any] = {name: change(name, array) for name, array in arrays_of(data)}
     per_arm = {f.name: changed.pop(f.name) for f in fields(Arms) if f.name in changed}
-    return replace(data, **changed, arms=Arms(**per_arm) if per_arm else None)
+    extra = {str(name): changed.pop(EXTRA + str(name)) for name in data.extra or ()}
+    return replace(data, **changed, arms=Arms(**per_arm) if per_arm else None, extra=extra or None)
 
 
 def take(data: Data, rows: int | slice | Array) -> Data:
     """One replicate of a batch, or several."""
-    arms = data.arms and Arms(
-        **{name: value[rows] for name, value in vars(data.arms).items() if value is not None}
-    )
-    part = object.__new__(Data)  # a frozen class's own __init__ costs more than all the slices
-    own = vars(part)
-    own.update(vars(data), arms=arms, _memo={})
-    for name in _ARRAYS:
-        if own[name] is not None:
-            own[name] = own[name][rows]
-    return part
+    return data._take(rows)
 
 
 def with_keys(data: Data, keys: Array) -> Data:
@@ -223,7 +263,8 @@ def freeze(value: T) -> T:
         for item in value:
             freeze(item)
     elif is_dataclass(value):
-        for item in vars(value).values():
+        extra = value.extra if isinstance(value, Data) else None
+        for item in (*vars(value).values(), *(extra or {}).values()):
             freeze(item)
     return value
 
@@ -256,7 +297,7 @@ class Fit:
         return np.sqrt(np.diagonal(self.cov, axis1=-2, axis2=-1))
 
 
-def take_fit(fit: Fit, rows: int | slice) -> Fit:
+def take_fit(fit: Fit, rows: int | slice | Array) -> Fit:
     """One replicate of a batched fit, or a run of them."""
     return Fit(*(array[rows] for array in vars(fit).values()))
 
@@ -277,12 +318,14 @@ def completed(data: Data) -> Data:
         data = replace(data, x=np.ones((shape[-1], 1)))
 
     def convert(name: str, given: Any) -> Array:
-        array = as_floats(name, given)
+        array = as_array(name, given)
         if name == "x" and (array.ndim < 2 or array.shape[-2] != shape[-1]):
             raise InputError(
                 f"x must have a row for each of {shape[-1]} trials: (k, p), not {array.shape}"
             )
-        wanted = shape + array.shape[-1:] if name == "x" else shape
+        wanted = shape + {"x": array.shape[-1:], "vcov": shape[-1:]}.get(name, ())
+        if name == "vcov" and array.shape[-2:] != wanted[-2:]:
+            raise InputError(f"vcov has the shape {array.shape}, but y has {shape}")
         try:
             return np.array(np.broadcast_to(array, wanted), order="C")
         except ValueError:
@@ -294,7 +337,7 @@ def completed(data: Data) -> Data:
 def _is_complete(data: Data) -> bool:
     return data.x is not None and all(
         type(array) is np.ndarray
-        and array.dtype == float
-        and (array.shape[:-1] if name == "x" else array.shape) == data.y.shape
+        and (array.dtype == float or _keeps_its_type(name))
+        and (array.shape[:-1] if name in ("x", "vcov") else array.shape) == np.shape(data.y)
         for name, array in arrays_of(data)
     )

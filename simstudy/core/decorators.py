@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
-from simstudy.core.catalogue import Kind, Part, register
+from simstudy.core.catalogue import RAGGED, Batched, Kind, Part, register
 from simstudy.core.errors import ContractError, InputError, listing
 from simstudy.core.estimands import traits_of
 from simstudy.core.formula import Formula, read_formula
@@ -30,13 +30,14 @@ _SUPPLIED: dict[Kind, tuple[str, ...]] = {
 def heterogeneity(
     name: str,
     *,
-    batched: bool = False,
+    batched: Batched = False,
     needs: str | Iterable[str] = (),
     version: int | str = 1,
     depends_on: Files = None,
     slow: bool = False,
     bayesian: bool = False,
     equivariant: bool = False,
+    grouped: bool = False,
 ) -> Callable[[F], F]:
     """Register an estimator of `tau2`. It brings `name+wald`, `name+kh`, ... with it.
 
@@ -45,7 +46,8 @@ def heterogeneity(
 
     Args:
         name: The method's name in study files and results.
-        batched: Whether the function takes many replicates at once, along a leading axis.
+        batched: Whether the function takes many replicates at once, along a leading axis. With
+            "ragged" it takes replicates of all shapes at once, as `Ragged` data.
         needs: What the data must offer, such as "size", "intercept-only" or "k>=3".
         version: Change it to have the stored work computed again.
         depends_on: Files or globs beside the plugin that another process reads for it. They count
@@ -54,6 +56,7 @@ def heterogeneity(
         bayesian: It has a prior, so `fit` says when its answer depends on the units of the data.
         equivariant: Adding `x @ b` to `y` moves its coefficients' estimates and limits by `b`, and
             changes nothing else. Settling and `stress` then need fewer replicates.
+        grouped: It allows for rows that belong together. A need of groups or `vcov` implies that.
 
     Examples:
         >>> @simstudy.heterogeneity("excess")
@@ -63,14 +66,14 @@ def heterogeneity(
         >>> print(simstudy.apply("excess", data)["tau2"].value)
         0.5
     """
-    traits = _checked_traits(slow=slow, bayesian=bayesian, equivariant=equivariant)
+    traits = _checked_traits(slow=slow, bayesian=bayesian, equivariant=equivariant, grouped=grouped)
     return _decorator("heterogeneity", name, batched, needs, version, depends_on, **traits)
 
 
 def interval(
     name: str,
     *,
-    batched: bool = False,
+    batched: Batched = False,
     needs: str | Iterable[str] = (),
     version: int | str = 1,
     depends_on: Files = None,
@@ -78,6 +81,7 @@ def interval(
     slow: bool = False,
     bayesian: bool = False,
     equivariant: bool = False,
+    grouped: bool = False,
 ) -> Callable[[F], F]:
     """Register a rule that follows every heterogeneity estimator, as `dl+name`, `reml+name`, ...
 
@@ -95,7 +99,7 @@ def interval(
         1.1547
     """
     bare = name.removeprefix("+") if isinstance(name, str) else name
-    traits = _checked_traits(slow=slow, bayesian=bayesian, equivariant=equivariant)
+    traits = _checked_traits(slow=slow, bayesian=bayesian, equivariant=equivariant, grouped=grouped)
     traits["null"] = _checked_null(null)
     return _decorator("interval", bare, batched, needs, version, depends_on, **traits)
 
@@ -103,7 +107,7 @@ def interval(
 def method(
     name: str,
     *,
-    batched: bool = False,
+    batched: Batched = False,
     needs: str | Iterable[str] = (),
     version: int | str = 1,
     depends_on: Files = None,
@@ -111,6 +115,7 @@ def method(
     slow: bool = False,
     bayesian: bool = False,
     equivariant: bool = False,
+    grouped: bool = False,
 ) -> Callable[[F], F]:
     """Register a whole method.
 
@@ -130,7 +135,7 @@ def method(
         >>> print(simstudy.apply("median", data)["beta0"].value)
         1.0
     """
-    traits = _checked_traits(slow=slow, bayesian=bayesian, equivariant=equivariant)
+    traits = _checked_traits(slow=slow, bayesian=bayesian, equivariant=equivariant, grouped=grouped)
     traits["null"] = _checked_null(null)
     return _decorator("method", name, batched, needs, version, depends_on, **traits)
 
@@ -144,6 +149,7 @@ def model(
     depends_on: Files = None,
     independent: bool = False,
     random_effects: bool = False,
+    rows: str | None = None,
 ) -> Callable[[F], F]:
     """Register a data-generating model.
 
@@ -160,6 +166,8 @@ def model(
             selection, which replaces each unseen trial by one from a further call.
         random_effects: Its true effects are `x @ beta` plus a normal effect of variance `tau2`.
             That gives it a true `theta_new`, unless it returns one.
+        rows: The per-study parameter that counts each study's rows. `x` then has a row for each of
+            those, and in a batch the replicates' rows stand end to end.
 
     Examples:
         >>> @simstudy.model("equal-trials")
@@ -168,6 +176,7 @@ def model(
         ...     return simstudy.Data(y, np.full(k, variance))
     """
     traits = _checked_traits(independent=independent, random_effects=random_effects)
+    traits["rows"] = rows
     return _decorator("model", name, batched, (), version, depends_on, parameters, **traits)
 
 
@@ -237,7 +246,7 @@ def checked_files(depends_on: Files) -> tuple[str, ...] | None:
 def _decorator(
     kind: Kind,
     name: str,
-    batched: bool,
+    batched: Batched,
     needs: str | Iterable[str],
     version: int | str,
     depends_on: Files,
@@ -245,6 +254,9 @@ def _decorator(
     **further: Any,
 ) -> Callable[[F], F]:
     check_name(name)
+    if isinstance(batched, str) and (batched != RAGGED or kind == "model"):
+        others = "" if kind == "model" else f', or "{RAGGED}"'
+        raise ContractError(f"batched must be true or false{others}, not {batched!r}")
     checked = checked_needs(needs)
     caller = sys._getframe(2)
     file, line = caller.f_code.co_filename, caller.f_lineno
@@ -254,6 +266,13 @@ def _decorator(
         parameters = _parameters(supplied, options, described or {}) if kind == "model" else {}
         if further.get("random_effects") and not {"x", "beta", "tau2"} <= {*supplied, *options}:
             raise ContractError("a model with random_effects needs the arguments x, beta and tau2")
+        if (rows := further.get("rows")) is not None:
+            counts = parameters.get(rows, Parameter())
+            if not (counts.per_study and counts.integer and (counts.at_least or 0) >= 1):
+                raise ContractError(
+                    f'rows names "{rows}", which must be an argument that is described as '
+                    "Parameter(per_study=True, integer=True, at_least=1)"
+                )
         part = Part(
             kind,
             name,

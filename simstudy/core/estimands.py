@@ -16,6 +16,7 @@ from simstudy.core.errors import InputError, listing
 TWO_SIDED = "two-sided"
 ALTERNATIVES = (TWO_SIDED, "less", "greater")
 UNSELECTED = "selection"  # stands for a true value that is zero where every trial is seen
+SLOPES = "slopes"  # stands for the coefficients other than the intercept
 # A configuration's mark: a hypothesis is true there, true with room to spare, false, or not known.
 TRUE, INSIDE, FALSE, UNKNOWN = "0", "<", "1", "-"
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
@@ -98,6 +99,13 @@ ESTIMANDS = {
         truth=lambda tau2: tau2,
         place=0,
     ),
+    "omega2": Estimand(
+        "within-study variance of effects",
+        "ω²",
+        "the variance between the true effects of one study",
+        unit="variance",
+        range=(0, math.inf),
+    ),
     "zeta2": Estimand(
         "spread of the effects",
         "ζ²",
@@ -130,8 +138,15 @@ ESTIMANDS = {
         meaning="the hypothesis that the trials' true effects are equal",
         shape="any",
         null=0,
-        tested=("tau2", "zeta2"),
+        tested=("tau2", "omega2", "zeta2"),
         place=0,
+    ),
+    "moderators": Estimand(
+        "moderators",
+        meaning="the hypothesis that all slopes are zero",
+        shape="any",
+        tested=(SLOPES,),
+        incidental=True,
     ),
     "symmetry": Estimand(
         "hypothesis of funnel-plot symmetry",

@@ -71,6 +71,12 @@ class Formula:
     def __str__(self) -> str:
         return self.text
 
+    @property
+    def summarises(self) -> bool:
+        """Whether it takes a sum, or the like, over the trials."""
+        calls = (node for node in ast.walk(_tree(self.text)) if isinstance(node, ast.Call))
+        return any(getattr(c.func, "id", "") in _SUMMARIES and len(c.args) == 1 for c in calls)
+
     def evaluate(self, value_of: Callable[[str], Any], width: int) -> Array:
         """Values are numbers or text. `mean`, `sum`, `min` and `max` of one argument summarise
         the last axis, which stands for `width` values even where it holds one."""

@@ -263,11 +263,17 @@ class Configuration:
 
     @property
     def k(self) -> int:
-        return int(self.values["k"])
+        """The most, if it is drawn."""
+        return most_trials(self.values["k"])
 
     @property
     def label(self) -> str:
         return f'scenario "{self.scenario}", configuration {self.index}'
+
+
+def most_trials(k: Any) -> int:
+    """For a value of `k`. A list has so many entries, and a replicate with fewer uses the first."""
+    return int(k.support[1] if isinstance(k, Draw) else k)
 
 
 def moderator_count(moderators: Any) -> int:

@@ -129,8 +129,6 @@ def _formula_or_draw(name: str, parameter: Parameter, given: dict[str, Any]) -> 
     if "draw" not in given:
         hint = suggest(next(iter(given), ""), ("grid", "range", "draw", "formula"))
         raise InputError(f'"{name}" must be a value, a grid, a range, a draw or a formula. {hint}')
-    if name == "k":
-        raise InputError('"k" cannot be drawn for each replicate. Use a grid or a range.')
     if parameter is FACTOR and "per_study" in given:
         rest = dict(given)
         if not isinstance(per_study := rest.pop("per_study"), bool):

@@ -16,6 +16,7 @@ from simstudy.core.errors import InputError, about, listing, suggest
 from simstudy.core.estimands import (
     FALSE,
     INSIDE,
+    SLOPES,
     TRUE,
     UNKNOWN,
     coefficient_index,
@@ -82,8 +83,11 @@ def _mark(formula: Formula, values: dict[str, Any]) -> str:
     """A condition on a list, or on each trial, is true if it is for every entry."""
     if not values.keys() >= {name for name in formula.names if formula.words}:
         return UNKNOWN  # text cannot be compared with what is not there
+    if (is_k_drawn := math.isnan(values["k"])) and formula.summarises:
+        return UNKNOWN
     try:
-        holds = formula.evaluate(lambda name: values.get(name, math.nan), int(values["k"]))
+        k = 1 if is_k_drawn else int(values["k"])
+        holds = formula.evaluate(lambda name: values.get(name, math.nan), k)
     except ValueError:
         raise InputError("it combines lists of different lengths") from None
     if (holds == 0).any() or np.isnan(holds).any():
@@ -131,8 +135,13 @@ def _tested(
         found = {name: ([name], mark_of(values[name], name, alternative)) for name in slopes}
         found["beta"] = slopes, mark_of([values[name] for name in slopes], "beta", alternative)
         found["beta_f"] = found[slopes[0]]
+    if slopes := [name for name in slopes if name != "beta0"]:
+        found["moderators"] = slopes, mark_of([values[n] for n in slopes], SLOPES, alternative)
     if spread := [name for name in _SPREADS if name in values]:
         mark = mark_of(values[spread[0]], "homogeneity", alternative)
         found |= dict.fromkeys(("homogeneity", "tau2", "zeta2"), (_SPREADS, mark))
+        if "omega2" in values:
+            both = mark_of([values[spread[0]], values["omega2"]], "homogeneity", alternative)
+            found["homogeneity"] = (*_SPREADS, "omega2"), both
     found["symmetry"] = SELECTION, selection_mark(values.get("selection_chances"))
     return found | {name: (null.names, _mark(null, values)) for name, null in stated.items()}

@@ -14,8 +14,8 @@ from simstudy.core.catalogue import Part
 from simstudy.core.data import Array, coefficient_names
 from simstudy.core.errors import InputError, listing, suggest
 from simstudy.core.formula import Formula, read_formula
-from simstudy.core.limits import check_design_matrix, check_dimensions
-from simstudy.core.parameters import Draw, FromI2, is_drawn, moderator_count
+from simstudy.core.limits import MAX_K, check_design_matrix, check_dimensions
+from simstudy.core.parameters import Draw, FromI2, is_drawn, moderator_count, most_trials
 from simstudy.design.forms import Range
 from simstudy.models.inputs import (
     Inputs,
@@ -23,6 +23,7 @@ from simstudy.models.inputs import (
     has_intercept,
     parameters_of,
     source_of,
+    varies_by_row,
 )
 from simstudy.models.random_effects import HETEROGENEITY, variances_of
 from simstudy.models.selection import SELECTION
@@ -44,7 +45,7 @@ def design_point(
     values = {**cell, **point}
     for key, value in point.items():
         if isinstance(value, list):
-            values[key] = tuple(value[: None if key == "beta" else int(values["k"])])
+            values[key] = tuple(value[: None if key == "beta" else most_trials(values["k"])])
     _add_tau2(values, model)
     _check_lengths(values, model)
     needed = _work_out(values, model)
@@ -52,6 +53,8 @@ def design_point(
         _check_moderators(values["moderators"], has_intercept(model, values))
     if not has_intercept(model, values):
         needed.add("intercept")
+    if values.get("moderator_level") == "study" and moderator_count(values.get("moderators")):
+        needed.add("moderator_level")
     if _selects(values, model):
         needed |= SELECTION.keys()
     labels = {key: value for key, value in values.items() if key not in model.parameters}
@@ -84,13 +87,23 @@ def _add_tau2(values: dict[str, Any], model: Part) -> None:
 
 
 def _check_lengths(values: dict[str, Any], model: Part) -> None:
-    k, moderators = int(values["k"]), values.get("moderators", "none")
+    k, moderators = most_trials(values["k"]), values.get("moderators", "none")
+    fewest = int(values["k"].support[0]) if is_drawn(values["k"]) else k
+    count = f"k is at most {k}" if is_drawn(values["k"]) else f"k = {k}"
     p, intercept = coefficient_count(model, values), has_intercept(model, values)
-    if isinstance(moderators, tuple) and len(moderators) != k:
+    rows = _fixed_rows(values, model)
+    if varies_by_row(model, values) and isinstance(moderators, tuple | Formula):
+        if isinstance(moderators, Formula) or len(moderators) != rows:
+            each = f"a row for each of the {rows} effects" if rows else "a draw"
+            raise InputError(
+                f'"moderators" vary by row, so give {each}. For those of whole studies, say '
+                'moderator_level = "study".'
+            )
+    elif isinstance(moderators, tuple) and len(moderators) != k:
         raise InputError(
-            f'"moderators" has {len(moderators)} rows, but k = {k}. Give one row a trial.'
+            f'"moderators" has {len(moderators)} rows, but {count}. Give one row a trial.'
         )
-    check_dimensions(k, p, intercept)
+    check_dimensions(MAX_K if varies_by_row(model, values) else fewest, p, intercept)
     if model.options.get("beta", False) in (_REQUIRED, None):
         values.setdefault("beta", (0.0,) * p)
     for key, value in {**model.options, **values}.items():
@@ -107,8 +120,16 @@ def _check_lengths(values: dict[str, Any], model: Part) -> None:
                 + (f"the intercept and {p - 1} for the moderators" if intercept else "no intercept")
             )
         per_study = parameter.per_study if parameter else key not in SELECTION
-        if per_study and length not in (None, k):
-            raise InputError(f'"{key}" has {length} values, but k = {k}. Give one value, or k.')
+        if per_study and length not in (None, k, rows if key == "delta" else None):
+            raise InputError(f'"{key}" has {length} values, but {count}. Give one value, or k.')
+
+
+def _fixed_rows(values: dict[str, Any], model: Part) -> int | None:
+    """The rows of a replicate, if a model counts them and they are not drawn."""
+    counts = values.get(model.rows or "", model.options.get(model.rows or ""))
+    if is_drawn(values["k"]) or not isinstance(counts, int | float | tuple):
+        return None
+    return int(sum(counts) if isinstance(counts, tuple) else counts * values["k"])
 
 
 @functools.lru_cache(maxsize=64)
@@ -150,7 +171,7 @@ def _work_out(values: dict[str, Any], model: Part) -> set[str]:
     for key in filter(dependencies.__contains__, order):
         if isinstance(values[key], FromI2) and values["i2"] == 0:
             values[key] = 0.0  # whatever variances are drawn
-        elif dependencies[key] & drawn:
+        elif dependencies[key] & drawn or ("k" in drawn and _follows_k(key, values, dependencies)):
             drawn.add(key)
             continue
         else:
@@ -159,15 +180,30 @@ def _work_out(values: dict[str, Any], model: Part) -> set[str]:
     return _used_by(dependencies.keys() & model.parameters.keys(), dependencies)
 
 
+def _follows_k(key: str, values: Mapping[str, Any], dependencies: Mapping[str, set[str]]) -> bool:
+    """Whether a value depends on the number of trials, although it does not name it."""
+    if isinstance(values[key], FromI2) or values[key].summarises:
+        return True
+    used = dependencies[key] - {"beta"}
+    return "moderators" in used or any(isinstance(values.get(name), tuple) for name in used)
+
+
 def _check_names(key: str, values: Mapping[str, Any], model: Part) -> None:
     given = {name for name, value in {**model.options, **values}.items() if value is not None}
     known = given - {"beta", "moderators", *SELECTION} | {"trial"}
     p = coefficient_count(model, values)
     if "beta" in given:
         known |= {*coefficient_names(p, has_intercept(model, values)), *["beta"] * (p == 1)}
-    if moderator_count(values.get("moderators")) == 1:
+    if moderator_count(values.get("moderators")) == 1 and not varies_by_row(model, values):
         known.add("moderators")
     for name in values[key].names:
+        if (
+            isinstance(used := values.get(name), tuple)
+            and model.rows
+            and name == "delta"
+            and len(used) != most_trials(values["k"])
+        ):
+            raise InputError(f'the formula of "{key}" cannot use a "delta" for each row')
         if name not in known:
             unset = name in parameters_of(model) and name not in given
             hint = suggest(name, sorted(known), list_all=True)

@@ -16,7 +16,7 @@ from simstudy.core import limits, streams
 from simstudy.core.catalogue import Part
 from simstudy.core.errors import InputError, about, suggest
 from simstudy.core.formula import Formula
-from simstudy.core.parameters import STANDARD, Configuration, Parameter, is_drawn
+from simstudy.core.parameters import STANDARD, Configuration, Parameter, is_drawn, most_trials
 from simstudy.design.forms import Grid, Range, check_words, listed_rows, parse_factors, parse_form
 from simstudy.design.hypercube import Hypercubes
 from simstudy.design.points import design_point, worked_out_k
@@ -174,8 +174,12 @@ def _count(forms: dict[str, Any], rows: list[Any], points: int) -> int:
     k = forms.get("k", 0.0)
     for form in k.values if isinstance(k, Grid) else [k]:
         if not isinstance(form, Formula):
-            _check_trials(count, form.high if isinstance(form, Range) else form)
+            _check_trials(count, _most(form))
     return count
+
+
+def _most(k: Any) -> int:
+    return most_trials(k.high if isinstance(k, Range) else k)
 
 
 def _check_trials(count: int, k: float) -> None:
@@ -211,7 +215,7 @@ def list_widths(
     cell: Mapping[str, Any], model: Part, parameters: Mapping[str, Parameter]
 ) -> dict[str, int]:
     """The number of axes of each range that takes a list."""
-    k = int(cell["k"].high if isinstance(cell["k"], Range) else cell["k"])
+    k = _most(cell["k"])
     ranges = [key for key, form in cell.items() if isinstance(form, Range)]
     widths = {key: k for key in ranges if parameters[key].per_study}
     return widths | {"beta": coefficient_count(model, cell)}
@@ -252,7 +256,8 @@ def _implied(values: dict[str, Any], model: Part) -> dict[str, float]:
         return {}
     implied = {"tau": math.sqrt(tau2)}
     if "i2" in offered and (variances := variances_of(model, values)):
-        used = (values.get(source_of(name, model, values)) for name in variances[1])
+        used = [values.get(source_of(name, model, values)) for name in variances[1]]
+        used += [values["k"] for value in used if isinstance(value, tuple | str)]
         if not any(map(is_drawn, used)):
             implied["i2"] = tau2 / (tau2 + Inputs(model, values, 1).typical_variance()[0])
     return {key: float(f"{value:.14g}") for key, value in implied.items()}

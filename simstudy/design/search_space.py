@@ -10,7 +10,7 @@ import numpy as np
 
 from simstudy.core.catalogue import Part
 from simstudy.core.data import Array
-from simstudy.core.parameters import Configuration, is_drawn
+from simstudy.core.parameters import Configuration, is_drawn, most_trials
 from simstudy.design.forms import Range, parse_form
 from simstudy.design.points import design_point
 from simstudy.design.scenario import Scenario, list_widths
@@ -108,7 +108,7 @@ def as_scenario(
         if isinstance(value, list | tuple):
             entries = [spelt(key, entry) for entry in value]
             if key in space.widths and key != "beta":
-                entries = entries[: int(values["k"])]
+                entries = entries[: most_trials(values["k"])]
             return entries
         return (
             int(value)

@@ -20,6 +20,7 @@ import numpy as np
 from simstudy.core import streams
 from simstudy.core.catalogue import Method, Part, StudyCode
 from simstudy.core.data import Array
+from simstudy.core.estimands import traits_of
 from simstudy.core.outcome import Outcome
 from simstudy.core.parameters import Configuration
 from simstudy.core.streams import BLOCK
@@ -27,9 +28,9 @@ from simstudy.performance import batches, sums
 from simstudy.performance.added import FELL_BACK, Rows, figure_of, needs_null
 from simstudy.performance.sums import Record
 from simstudy.simulation.block import COLUMNS, columns_of, outcomes, sample_of, summary_of
-from simstudy.simulation.evaluate import Monitor, describe
+from simstudy.simulation.calling import Monitor, describe
 from simstudy.simulation.memory import Memory
-from simstudy.simulation.simulate import Sample
+from simstudy.simulation.sample import Sample
 from simstudy.simulation.trials import REPLICATES, Findings
 
 HEAD = ("value", "mcse", "n", "failed")
@@ -147,6 +148,7 @@ class _Table:
         self._code, self._method, self._monitor, self.name = code, method, monitor, method.name
         self._replicates, self._batches = replicates, int(batches.block_starts(replicates)[-1])
         self._layout = "[]"
+        self._lengths: dict[str, set[int]] = {}  # of the estimands with an entry for each row
         self.nulls: dict[str, _Table] = {}  # the method's in the matching configurations
         self._blocks: list[tuple[Array, Array, list[tuple[str, dict[str, Array]]]]] = []
 
@@ -159,6 +161,8 @@ class _Table:
             return
         parts = []
         for name, estimate in sorted(outcome.estimates.items()):
+            if traits_of(name).shape == "per trial":
+                self._lengths.setdefault(name, set()).update(np.ravel(sample.data.k).tolist())
             for part in columns_of(name, estimate, sample.truth.get(name), self._code.levels):
                 part[FELL_BACK] = outcome.fell_back
                 numbers = {column: _column(part.get(column), ok) for column in _NUMBERS}
@@ -173,13 +177,16 @@ class _Table:
     def _as_null(self, estimand: str) -> Rows | None:
         if not self._blocks or estimand not in self.estimands:
             return None
-        at = [name for name, _ in self._blocks[0][2]].index(estimand)
-        p = np.concatenate([block[2][at][1]["p_value"] for block in self._blocks])
+        firsts = (next(own for name, own in b[2] if name == estimand) for b in self._blocks)
+        p = np.concatenate([own["p_value"] for own in firsts])
         return {"null_p_value": p, "null_batch": np.concatenate([b[1] for b in self._blocks])}
 
     def figures(self, measure: Part) -> tuple[str, bytes]:
         if not self._blocks:
             return NO_ANSWER, b""
+        varying = {name for name, lengths in self._lengths.items() if len(lengths) > 1}
+        for *_, parts in self._blocks:  # their entries do not line up between replicates
+            parts[:] = [part for part in parts if part[0] not in varying]
         replicate, batch = (np.concatenate([block[i] for block in self._blocks]) for i in (0, 1))
         groups: dict[tuple[str, float | None], dict[str, Rows]] = {}
         for place, rows in self._rows(replicate, measure.per_level):

@@ -23,7 +23,7 @@ from simstudy.execution import sandbox
 from simstudy.io.processes import SCRATCH
 from simstudy.plugins.identity.watching import Watcher
 from simstudy.plugins.shipping.shipment import unpack
-from simstudy.simulation.evaluate import Monitor
+from simstudy.simulation.calling import Monitor
 
 
 class _Reporter(Monitor, event.Listener):

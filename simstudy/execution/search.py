@@ -26,10 +26,10 @@ from simstudy.design.search_space import SearchSpace
 from simstudy.models.random_effects import is_normal
 from simstudy.performance import betting, sums
 from simstudy.simulation.block import outcomes, sample_of, summary_of
-from simstudy.simulation.evaluate import Monitor
+from simstudy.simulation.calling import Monitor
 from simstudy.simulation.integration import Oracle, place_of
-from simstudy.simulation.simulate import Sample
-from simstudy.simulation.trials import MOST_REPLICATES, zero_truths
+from simstudy.simulation.sample import Sample
+from simstudy.simulation.survey import MOST_REPLICATES, zero_truths
 
 REVISION = 1  # raise it when a change here alters what a search finds
 POPULATION = 12

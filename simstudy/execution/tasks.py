@@ -16,7 +16,7 @@ from simstudy.kernels.vector.compiler import KernelBusy, without_waiting
 from simstudy.performance.summarise import carries_on
 from simstudy.performance.sums import Record
 from simstudy.simulation.block import outcomes, sample_of, summary_of
-from simstudy.simulation.evaluate import Monitor
+from simstudy.simulation.calling import Monitor
 from simstudy.simulation.integration import Oracle
 from simstudy.simulation.memory import Memory
 

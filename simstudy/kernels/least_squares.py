@@ -46,31 +46,54 @@ def orthogonalise(y: Array, x: Array, w: Array, z: Array, u: Array, norms: Array
 
 @kernel
 def _fit(
-    y: Array, x: Array, w: Array, beta: Array, cov: Array, q: Array, residuals: Array, hat: Array
+    y: Array,
+    x: Array,
+    w: Array,
+    starts: Array,
+    longest: int,
+    beta: Array,
+    cov: Array,
+    q: Array,
+    residuals: Array,
+    hat: Array,
 ) -> None:
-    k, p = x.shape[1:]
-    z, u, norms = np.empty((p + 1, k)), np.empty((p + 1, p + 1)), np.empty(p + 1)
-    for r in range(len(y)):
-        orthogonalise(y[r], x[r], w[r], z, u, norms)
+    p = x.shape[1]
+    z, u, norms = np.empty((p + 1, longest)), np.empty((p + 1, p + 1)), np.empty(p + 1)
+    for r in range(len(q)):
+        own = slice(starts[r], starts[r + 1])
+        weights, left, leverage = w[own], residuals[own], hat[own]
+        orthogonalise(y[own], x[own], weights, z, u, norms)
         q[r] = norms[p]
-        for i in range(k):
-            residuals[r, i] = z[p, i]
+        for i in range(len(left)):
+            left[i] = z[p, i]
         for a in range(p):
             beta[r, a] = 0.0 - u[a, p]
             inverse = 1 / norms[a]
-            for i in range(k):
-                hat[r, i] += w[r, i] * z[a, i] ** 2 * inverse
+            for i in range(len(left)):
+                leverage[i] += weights[i] * z[a, i] ** 2 * inverse
             for b in range(a + 1):
                 for c in range(a + 1):
                     cov[r, b, c] += u[b, a] * u[c, a] * inverse
 
 
+def ragged_least_squares(
+    y: Array, x: Array, weights: Array, starts: Array, longest: int | None = None
+) -> tuple[Array, Array, Array, Array, Array]:
+    """As `least_squares`, for replicates whose rows stand end to end."""
+    n, (rows, p) = len(starts) - 1, x.shape
+    longest = int(np.diff(starts).max(initial=0)) if longest is None else longest
+    out = np.empty((n, p)), np.zeros((n, p, p)), np.empty(n), np.empty(rows), np.zeros(rows)
+    _fit(plain(y), plain(x), plain(weights), plain(starts, np.intp), longest, *out)
+    return out
+
+
 def least_squares(y: Array, x: Array, weights: Array) -> tuple[Array, Array, Array, Array, Array]:
     """Coefficients, the inverse of X'WX, q, residuals and leverages of n replicates."""
     n, k, p = x.shape
-    out = np.empty((n, p)), np.zeros((n, p, p)), np.empty(n), np.empty((n, k)), np.zeros((n, k))
-    _fit(plain(y), plain(x), plain(weights), *out)
-    return out
+    beta, cov, q, residuals, leverage = ragged_least_squares(
+        y.ravel(), x.reshape(n * k, p), weights.ravel(), np.arange(n + 1) * k, k
+    )
+    return beta, cov, q, residuals.reshape(n, k), leverage.reshape(n, k)
 
 
 class Refits(NamedTuple):

@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 
 from simstudy.core.data import Array, Data, Fit, completed, shared, take_fit
 from simstudy.core.errors import ContractError
-from simstudy.kernels.least_squares import least_squares
+from simstudy.core.ragged import Ragged
+from simstudy.kernels.least_squares import least_squares, ragged_least_squares
 from simstudy.kernels.profile import invert_q
 
 
@@ -28,12 +29,20 @@ def weighted_fit(data: Data, tau2: ArrayLike = 0.0) -> Fit:
         [1.] [0.5774] 2.0
     """
     data = completed(data)
+    if isinstance(data, Ragged):
+        tau2 = np.broadcast_to(np.asarray(tau2, dtype=float), len(data.k))
+        return fit_with_weights(data, 1 / (data.v + tau2[data.replicate]), tau2)
     tau2 = np.broadcast_to(np.asarray(tau2, dtype=float), data.y.shape[:-1])
     return fit_with_weights(data, 1 / (data.v + tau2[..., None]), tau2)
 
 
 def fit_with_weights(data: Data, weights: Array, tau2: Array | None = None) -> Fit:
     """Least squares under any positive weights of the shape of `data.y`."""
+    if isinstance(data, Ragged):
+        beta, cov, q, *by_row = ragged_least_squares(data.y, data.x, weights, data.starts)
+        return Fit(
+            np.full(len(q), np.nan) if tau2 is None else tau2, beta, cov, q, weights, *by_row
+        )
     y, w = np.atleast_2d(data.y, weights)
     beta, cov, q, residuals, leverage = least_squares(y, data.x.reshape(-1, data.k, data.p), w)
     tau2 = np.full(len(y), np.nan) if tau2 is None else np.atleast_1d(tau2)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -13,12 +14,22 @@ from simstudy.core.catalogue import Part
 from simstudy.core.data import Array, freeze
 from simstudy.core.errors import InputError, about
 from simstudy.core.formula import Formula
-from simstudy.core.parameters import Draw, FromI2, Parameter, check_number, moderator_count
+from simstudy.core.limits import MAX_K
+from simstudy.core.parameters import (
+    Draw,
+    FromI2,
+    Parameter,
+    check_number,
+    moderator_count,
+    most_trials,
+)
+from simstudy.core.ragged import places_within, starts_of
 from simstudy.models.random_effects import HETEROGENEITY, typical_variance, variances_of
 from simstudy.models.selection import SELECTION
 
 FACTOR = Parameter()
 INTERCEPT = Parameter("whether the design matrix starts with an intercept")
+MODERATOR_LEVEL = Parameter("what the moderators vary by", choices=("row", "study"))
 
 
 def parameters_of(model: Part) -> dict[str, Parameter]:
@@ -30,6 +41,8 @@ def parameters_of(model: Part) -> dict[str, Parameter]:
             offered["i2"] = HETEROGENEITY["i2"]
     if model.builtin and "moderators" in model.parameters:  # a plugin may count on the intercept
         offered["intercept"] = INTERCEPT
+    if model.rows and "moderators" in model.parameters:
+        offered["moderator_level"] = MODERATOR_LEVEL
     if model.independent:
         offered |= SELECTION
     return {**model.parameters, **offered, **model.parameters}
@@ -41,6 +54,18 @@ def has_intercept(model: Part, values: Mapping[str, Any]) -> bool:
 
 def coefficient_count(model: Part, values: Mapping[str, Any]) -> int:
     return has_intercept(model, values) + moderator_count(values.get("moderators"))
+
+
+def varies_by_row(model: Part, values: Mapping[str, Any]) -> bool:
+    """Whether there are moderators that differ between the rows of a study."""
+    has_rows = model.rows is not None and moderator_count(values.get("moderators")) > 0
+    return has_rows and values.get("moderator_level", "row") == "row"
+
+
+def with_k(values: Mapping[str, Any], k: int) -> dict[str, Any]:
+    """The values for the replicates in which a drawn k is this."""
+    lists = {key for key, value in values.items() if isinstance(value, tuple)}
+    return {**values, **{key: values[key][:k] for key in lists - {"beta", *SELECTION}}, "k": k}
 
 
 def source_of(name: str, model: Part, values: Mapping[str, Any]) -> str:
@@ -63,7 +88,9 @@ class Inputs:
         self, model: Part, values: Mapping[str, Any], n: int, identity: tuple[object, ...] = ()
     ) -> None:
         self.model, self.values, self.n, self.identity = model, values, n, identity
-        self.k = 1 if isinstance(values["k"], Formula) else int(values["k"])  # until it is known
+        self.k = (
+            1 if isinstance(values["k"], Formula) else most_trials(values["k"])
+        )  # until it is known
         self.intercept, self.p = has_intercept(model, values), coefficient_count(model, values)
         self._made: dict[str, Any] = {}
         self._x: Array | None = None
@@ -75,12 +102,37 @@ class Inputs:
 
     @property
     def x(self) -> Array:
-        """The design matrix, (n, k, p)."""
+        """The design matrix, (n, k, p). Where the model counts rows, they stand end to end."""
         if self._x is None:
-            self._x = np.ones((self.n, self.k, self.p))
+            by_row = varies_by_row(self.model, self.values)
+            self._x = np.ones((self.starts[-1], self.p) if by_row else (self.n, self.k, self.p))
             if self.p > self.intercept:
-                self._x[..., int(self.intercept) :] = self["moderators"]
+                own = self._moderators_by_row() if by_row else self["moderators"]
+                self._x[..., int(self.intercept) :] = own
+            if self.model.rows and not by_row:
+                counts = self[self.model.rows].astype(np.intp).ravel()
+                self._x = np.repeat(self._x.reshape(-1, self.p), counts, axis=0)
         return freeze(self._x)
+
+    @functools.cached_property
+    def starts(self) -> Array:
+        """The first row of each replicate, and last their number."""
+        counts = self[self.model.rows].sum(axis=1) if self.model.rows else np.full(self.n, self.k)
+        if counts.max() > MAX_K:
+            raise InputError(f"{counts.max():,.0f} rows are beyond the limit of {MAX_K:,}")
+        return starts_of(counts)
+
+    def x_of(self, replicate: int) -> Array:
+        if self.model.rows:
+            return self.x[self.starts[replicate] : self.starts[replicate + 1]]
+        return np.asarray(self.x[replicate])
+
+    def _moderators_by_row(self) -> Array:
+        given, places = self.values["moderators"], places_within(np.diff(self.starts))
+        if isinstance(given, Draw):
+            rng = streams.generator(*self.identity, "draw", "moderators")
+            return given.sample(rng, (len(places), given.columns))
+        return places[:, None] + 1.0 if given == "index" else np.array(given)[places]
 
     def arguments(self) -> dict[str, Any]:
         """All that the model's function takes. Its data come from the stream "data"."""
@@ -125,6 +177,8 @@ class Inputs:
             shape, value = (self.n, self.p), 0.0 if value is None else value
         elif isinstance(value, bool) or not isinstance(value, Draw | int | float | tuple | list):
             return value
+        elif self.model.rows and isinstance(value, tuple):  # `delta` may be given by row
+            shape = (self.n, len(value))
         elif name in self.model.parameters:
             shape = (self.n, self.k) if self.model.parameters[name].per_study else (self.n,)
         else:

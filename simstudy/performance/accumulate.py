@@ -29,10 +29,12 @@ def add_points(
     ok: Array, value: Array, truth: Array, se: Array, out: Array, parts: Array, batch: Array
 ) -> None:
     """Add point estimates (n, m) with their truths, and standard errors (n,) or (0,)."""
-    m = value.shape[1]
     for r in range(len(ok)):
         if not ok[r]:
             continue
+        m = value.shape[1]
+        while m > 1 and math.isnan(value[r, m - 1]):  # this replicate has fewer rows than others
+            m -= 1
         error = square = 0.0
         for j in range(m):
             error += (value[r, j] - truth[r, j]) / m

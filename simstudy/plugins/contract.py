@@ -128,10 +128,10 @@ class Assembly:
         self._n, self._levels = n, levels
         self._arrays: dict[str, dict[str, Array]] = {}
         self._in_order: dict[str, list[Any]] = {}  # the arrays of `FIELDS`, or None
-        self._regions: dict[str, list[tuple[int | slice, Callable[[Array], Any]]]] = {}
+        self._regions: dict[str, list[tuple[int | slice | Array, Callable[[Array], Any]]]] = {}
 
-    def put(self, rows: int | slice, result: Mapping[str, Estimate]) -> None:
-        leading = () if isinstance(rows, int) else (rows.stop - rows.start,)
+    def put(self, rows: int | slice | Array, result: Mapping[str, Estimate]) -> None:
+        leading = () if isinstance(rows, int) else np.arange(self._n)[rows].shape
         for estimand, estimate in result.items():
             if not leading and self._put_as_usual(rows, estimand, estimate):
                 continue

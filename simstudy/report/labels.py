@@ -6,6 +6,8 @@ from typing import Any
 
 from simstudy.core.estimands import coefficient_index, traits_of
 
+DAGGER = "†"
+NAIVE = f"{DAGGER} takes the effects of one study for independent trials."
 # Of parameters: words, and a symbol that can stand alone.
 _GENERAL = {"k": ("number of trials", "k")}
 _OF_BUILT_IN_MODELS = {
@@ -18,6 +20,8 @@ _OF_BUILT_IN_MODELS = {
     "size_c": ("control arm's size", ""),
     "sd_t": ("treated arm's SD", ""),
     "sd_c": ("control arm's SD", ""),
+    "effects": ("number of a study's effects", ""),
+    "rho": ("correlation of sampling errors", "ρ"),
     "control_risk": ("control risk", ""),
 }
 
@@ -30,10 +34,15 @@ class Labels:
         self._given: dict[str, str] = study.get("labels", {})
         self._typeset, self._has_slopes = typeset, has_slopes
         has_own_model = bool(study.get("zero_truths"))
+        self._naive = {m["name"] for m in study.get("methods", ()) if m.get("ignores_groups")}
         self._known = _GENERAL | ({} if has_own_model else _OF_BUILT_IN_MODELS)
 
     def method(self, name: str) -> str:
         return self._given.get(name, name)
+
+    def marked(self, name: str) -> str:
+        """With a dagger if the method takes dependent rows for independent trials."""
+        return self.method(name) + f" {DAGGER}" * (name in self._naive)
 
     def _parts(self, name: str) -> tuple[str, str]:
         if name in self._given or not self._typeset:

@@ -98,6 +98,8 @@ class View:
         )
         self.methods = [method["name"] for method in self.study["methods"] if method["runs"]]
         self.own = {method["name"] for method in self.study["methods"] if method["own"]}
+        # Those that take rows for independent trials where they are not.
+        self.naive = [m["name"] for m in self.study["methods"] if m.get("ignores_groups")]
         self.added: dict[str, Any] = self.study.get("measures", {})  # meaning and per_level
         self.judged: dict[tuple[Any, ...], Any] = {}  # what `judge` has worked out
         self.batches: dict[str, Any] = {}  # of the last estimand that `paired` has read

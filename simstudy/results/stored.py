@@ -19,6 +19,7 @@ from simstudy.core.errors import InputError, listing
 from simstudy.core.estimands import (
     FALSE,
     INSIDE,
+    SLOPES,
     TRUE,
     TWO_SIDED,
     UNKNOWN,
@@ -170,13 +171,13 @@ class Design:
         return marks
 
     def _of_parameters(self, name: str) -> list[str]:
-        entry = coefficient_index(name) is not None
+        entry = name == SLOPES or coefficient_index(name) is not None
         column = "beta" if entry else "selection_chances" if name == UNSELECTED else name
 
         def mark(value: Any, draw: Any, intercept: Any, model: str) -> str:
             if entry and isinstance(value, np.ndarray):
                 names = coefficient_names(len(value), intercept is not False)
-                value = value[np.array(names) == name]
+                value = value[[name in (own, SLOPES * (own != "beta0")) for own in names]]
             is_absent = not np.size(value) or np.all(pd.isna(value))
             if is_absent and not pd.isna(draw):
                 return FALSE

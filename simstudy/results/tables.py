@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from simstudy.core.data import Array
-from simstudy.core.parameters import is_drawn
+from simstudy.core.parameters import is_drawn, most_trials
 from simstudy.performance import sums
 from simstudy.performance.measures import MEASURES, measures, merge
 
@@ -152,7 +152,7 @@ def configurations_table(
         ):
             columns[name] = pa.array([v if v is None else _as_text(v) for v in values], _TEXT)
         elif name in lists or any(isinstance(value, tuple | list) for value in present):
-            widths = [1 if name == "beta" else int(row["k"]) for row in rows]
+            widths = [1 if name == "beta" else most_trials(row["k"]) for row in rows]
             spread = [
                 [value] * width if isinstance(value, int | float) else value
                 for value, width in zip(values, widths, strict=True)

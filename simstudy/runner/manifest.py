@@ -103,8 +103,11 @@ def _resolved(plan: Plan) -> dict[str, Any]:
                 "draws": any("draws" in part.arguments for part in method.all_parts),
                 "fallback": method.fallback and method.fallback.name,
                 "skipped": plan.skipped.get(method.name, {}),
+                "ignores_groups": bool(meets_groups) and not method.grouped,
             }
-            for method, runs in zip(study.methods, plan.runs, strict=True)
+            for method, runs, meets_groups in zip(
+                study.methods, plan.runs, plan.applies[plan.dependent].sum(axis=0), strict=True
+            )
         ],
     }
 

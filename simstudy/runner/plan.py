@@ -28,8 +28,8 @@ from simstudy.plugins.shipping.shipment import pack
 from simstudy.results import tables
 from simstudy.runner.stored.identities import Identities
 from simstudy.runner.stored.state import read_status
-from simstudy.simulation.evaluate import Monitor
-from simstudy.simulation.trials import survey
+from simstudy.simulation.calling import Monitor
+from simstudy.simulation.survey import survey
 
 
 @dataclass
@@ -44,6 +44,7 @@ class Plan:
     identities: Identities
     applies: Array = field(init=False)  # (jobs, methods)
     partly: Array = field(init=False)  # likewise: only some replicates meet the method's needs
+    dependent: Array = field(init=False)  # (jobs,): whether some rows belong together
     skipped: dict[str, dict[str, str]] = field(init=False)  # method, scenario: reason
     zeros: list[dict[str, str]] = field(default_factory=list)  # by job, if a model is a user's
 
@@ -151,7 +152,10 @@ def method_settings(method: Method, study: Study) -> dict[str, Any]:
 
 def _find_what_applies(plan: Plan) -> None:
     code = plan.code
-    reasons, partly, plan.zeros = plan.call(survey, plan.jobs, parts=code.models.values())
+    reasons, partly, plan.zeros, dependent = plan.call(
+        survey, plan.jobs, parts=code.models.values()
+    )
+    plan.dependent = np.array(dependent, dtype=bool)
     plan.partly = np.array(partly, dtype=bool)
     patterns = {row: [reason is None for reason in row] for row in set(reasons)}
     plan.applies = np.array([patterns[row] for row in reasons])

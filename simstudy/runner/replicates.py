@@ -19,9 +19,9 @@ from simstudy.runner.plan import Plan
 from simstudy.runner.stored.blocks import StoredWork
 from simstudy.runner.stored.same_data import MOVED, stored_digest
 from simstudy.simulation.block import COLUMNS, columns_of, outcomes, sample_of
-from simstudy.simulation.evaluate import Monitor
+from simstudy.simulation.calling import Monitor
 from simstudy.simulation.memory import Memory
-from simstudy.simulation.simulate import SAME_DATA, Sample
+from simstudy.simulation.sample import SAME_DATA, Sample
 from simstudy.store.parts import Store
 from simstudy.store.side_stores import KeptEstimates
 
@@ -104,5 +104,7 @@ def as_frame(
     frames = [pd.DataFrame(common | part) for part in parts or [{"estimand": None}]]
     frame = pd.concat(frames, ignore_index=True).reindex(columns=COLUMNS)
     frame = frame.astype(dict.fromkeys(COLUMNS[3:-1], float))
+    is_entry = frame["estimand"].astype(str).str.endswith("]")
+    frame = frame[~is_entry | frame[["truth", "value"]].notna().any(axis=1)]  # no such row
     frame.loc[frame["error"].notna(), COLUMNS[5:-1]] = math.nan
     return frame

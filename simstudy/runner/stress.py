@@ -26,7 +26,7 @@ from simstudy.runner.stored.changes import dropped
 from simstudy.runner.stored.redo import Redo, discard_as_asked
 from simstudy.runner.stored.state import run_options
 from simstudy.runner.stored.worst_cases import GridCell, WorstCases, cells_of
-from simstudy.simulation.trials import zero_truths
+from simstudy.simulation.survey import zero_truths
 
 # The replicates of one search. They follow from the kind of method and never from its measured
 # speed, so that the result is the same on any machine.

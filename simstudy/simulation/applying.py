@@ -16,10 +16,13 @@ from simstudy.core.data import Array, Data, completed, freeze, map_arrays, with_
 from simstudy.core.errors import ContractError, InputError, suggest
 from simstudy.core.needs import unmet
 from simstudy.core.outcome import Estimate, Estimates, Issue
+from simstudy.core.ragged import Ragged, as_ragged, replicates_of, with_codes
+from simstudy.models.contract import checked_vcov
 from simstudy.plugins import applied
 from simstudy.plugins.contract import FIELDS, NoAnswerError
+from simstudy.simulation.block import blank_the_filling
 from simstudy.simulation.evaluate import Evaluator
-from simstudy.simulation.simulate import without_unusable
+from simstudy.simulation.sample import without_unusable
 
 _UNUSABLE = Issue("error", "was given a variance that is not positive, or a non-finite number")
 
@@ -62,10 +65,10 @@ def apply(
             )
     except InputError as error:
         raise ContractError(f"simstudy.apply: {error}") from None
-    if reason := unmet(("k-p>=1", *method.needs), data):
+    single = data.y.ndim == 1 and not isinstance(data, Ragged)
+    batch, unusable = without_unusable(_as_batch(data, single))
+    if reason := unmet(("k-p>=1", *method.needs), batch):
         raise InputError(f'"{name}" does not apply to these data: it {reason}')
-    single = data.y.ndim == 1
-    batch, unusable = without_unusable(_as_batch(data))
     outcome = Evaluator(batch, levels, draws).run(method)
     outcome.errors |= dict.fromkeys(np.flatnonzero(unusable).tolist(), _UNUSABLE)
     for message in {issue.message for issues in outcome.warnings.values() for issue in issues}:
@@ -73,7 +76,9 @@ def apply(
     for issue in outcome.errors.values():
         if single or isinstance(issue.exception, ContractError):
             raise issue.exception or NoAnswerError(f'"{name}" {issue.message}')
-    ok = outcome.ok(len(batch.y))
+    if isinstance(batch, Ragged):
+        blank_the_filling(outcome, batch)
+    ok = outcome.ok(replicates_of(batch))
     return {
         estimand: _first(estimate) if single else _blanked(estimate, ok)
         for estimand, estimate in outcome.estimates.items()
@@ -96,17 +101,22 @@ def _method(name: str, options: Mapping[str, Any] | None) -> Method:
     return catalogue.select([name])[0]
 
 
-def _as_batch(data: Data) -> Data:
+def _as_batch(data: Data, single: bool) -> Data:
     """Data that simstudy gave keep their random streams. Others get theirs from their numbers."""
-    single, keys = data.y.ndim == 1, data._keys
-    if keys is not None and keys.shape[:-1] != data.y.shape[:-1]:
+    keys = data._keys
+    if keys is not None and keys.shape[:-1] != (() if single else (replicates_of(data),)):
         keys = None  # a plugin has made other replicates of it
-    if keys is not None and not single:
+    if keys is not None and not single and data.group is None:
         return data
     batch = map_arrays(data, lambda _, array: freeze(np.array(array[None] if single else array)))
+    batch = with_codes(replace(batch, _keys=None))
+    batch = batch if batch.vcov is None else checked_vcov(batch)
     if keys is None:
+        rows = as_ragged(batch)
+        y, v = (np.split(array, rows.starts[1:-1]) for array in (rows.y, rows.v))
         digests = (
-            hashlib.sha256(row.tobytes()).digest()[:16] for row in np.hstack([batch.y, batch.v])
+            hashlib.sha256(np.concatenate(own).tobytes()).digest()[:16]
+            for own in zip(y, v, strict=True)
         )
         keys = np.frombuffer(b"".join(digests), "<u8")
     return with_keys(batch, keys.reshape(-1, 2))

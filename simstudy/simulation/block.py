@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,18 @@ import numpy as np
 from simstudy.core.catalogue import Method, StudyCode
 from simstudy.core.data import Array, unshared_clock
 from simstudy.core.errors import InputError
+from simstudy.core.estimands import traits_of
 from simstudy.core.outcome import Estimate, Issue, Outcome, p_values
 from simstudy.core.parameters import Configuration
+from simstudy.core.ragged import Ragged
 from simstudy.core.streams import BLOCK
 from simstudy.performance.summarise import summarise
 from simstudy.performance.sums import Record
-from simstudy.simulation.evaluate import Evaluator, Monitor, describe
+from simstudy.simulation.calling import Monitor, describe
+from simstudy.simulation.evaluate import Evaluator
 from simstudy.simulation.memory import Memory
-from simstudy.simulation.simulate import Sample, simulate
+from simstudy.simulation.sample import Sample
+from simstudy.simulation.simulate import simulate
 
 _UNUSABLE = Issue("error", "the model gave a variance that is not positive, or a non-finite number")
 COLUMNS = ["replicate", "method", "estimand", "level", "truth", "value", "se", "lower", "upper"]
@@ -63,7 +68,18 @@ def outcomes(
         outcome = evaluator.run(method, memory)
         outcome.seconds = unshared_clock(sample.data) - began
         outcome.errors |= dict.fromkeys(unusable, _UNUSABLE)
+        if isinstance(sample.data, Ragged):
+            blank_the_filling(outcome, sample.data)
         yield outcome
+
+
+def blank_the_filling(outcome: Outcome, data: Ragged) -> None:
+    """As in the true values, NaN stands beyond a replicate's own rows."""
+    for name, estimate in outcome.estimates.items():
+        e: Any = estimate
+        if traits_of(name).shape == "per trial" and np.ndim(e.value) == 2:
+            is_row = np.arange(e.value.shape[1]) < data.k[:, None]
+            outcome.estimates[name] = replace(e, value=np.where(is_row, e.value, np.nan))
 
 
 def summary_of(

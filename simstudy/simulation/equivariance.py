@@ -14,13 +14,14 @@ from simstudy.core.errors import ContractError
 from simstudy.core.estimands import traits_of
 from simstudy.core.outcome import Outcome
 from simstudy.core.parameters import Configuration
+from simstudy.core.ragged import for_each_row
 from simstudy.methods.fitting import fit_with_weights
 from simstudy.models.random_effects import is_normal
 from simstudy.plugins.identity.inputs import ForeignFunction
 from simstudy.simulation.block import outcomes, sample_of
-from simstudy.simulation.evaluate import Monitor
+from simstudy.simulation.calling import Monitor
 from simstudy.simulation.integration import TAU2
-from simstudy.simulation.simulate import Sample
+from simstudy.simulation.sample import Sample
 
 REPLICATES = 16
 _TOLERANCE = 1e-3  # of a standard error, which allows for any optimiser's own
@@ -78,10 +79,10 @@ def breach_of_equivariance(
     """What a shift of the data does that it should not. A shift to the other side of zero, and one
     far away, show a rule that tests the effect or shrinks it."""
     data = sample.data
-    fit = fit_with_weights(data, 1 / (data.v + data.y.var(axis=-1, keepdims=True)))
+    fit = fit_with_weights(data, 1 / (data.v + data.y.var()))
     beta, se = np.nan_to_num(fit.beta), np.nan_to_num(fit.se, nan=1.0)
     for shift in (0.7 * se - 1.5 * beta, 25 * se):
-        y = freeze(data.y + np.einsum("nkp,np->nk", data.x, shift))
+        y = freeze(data.y + (data.x * for_each_row(data, shift)).sum(axis=-1))
         moved = map_arrays(take(data, slice(None)), lambda n, array, y=y: y if n == "y" else array)  # type: ignore[misc]
         other = replace(sample, data=moved)
         (second,) = outcomes(code, other, [method], monitor)

@@ -24,7 +24,7 @@ from simstudy.methods.fitting import fit_with_weights
 from simstudy.models.inputs import Inputs
 from simstudy.models.random_effects import is_normal
 from simstudy.performance import betting
-from simstudy.simulation.simulate import Sample
+from simstudy.simulation.sample import Sample
 
 TAU2 = "tau2"
 

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import functools
 import inspect
-import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -25,47 +24,13 @@ from simstudy.core.data import (
 )
 from simstudy.core.errors import ContractError
 from simstudy.core.estimands import ESTIMANDS
-from simstudy.core.parameters import Configuration
-from simstudy.models.inputs import Inputs
+from simstudy.core.parameters import Configuration, Draw, is_drawn
+from simstudy.core.ragged import Ragged, as_ragged, joined
+from simstudy.models.contract import checked_data
+from simstudy.models.inputs import Inputs, with_k
 from simstudy.models.random_effects import true_effects
-from simstudy.models.selection import SELECTION, selected
-
-SAME_DATA = 1e-6
-# Not all of them, or a new estimand would move every digest.
-_DIGESTED_TRUTHS = {"beta", "tau2", "theta"}
-Truths: TypeAlias = dict[str, Array]  # by estimand, with a row for each replicate
-
-
-@dataclass(frozen=True)
-class Sample:
-    """Replicates, the true value of each estimand (n, m), and which replicates are unusable."""
-
-    data: Data
-    truth: dict[str, Array]
-    unusable: Array
-
-    def digest(self, first_row: int = 0) -> float:
-        """A number that moves with any of the data, but no further than `SAME_DATA` with another
-        processor's rounding, as a hash would. Those of a block's pieces add up to the block's.
-        It is stored with the work, so it must stay as it is."""
-        data, n = self.data, len(self.unusable)
-        # In these forms, the units of the effects do not matter.
-        own = {"y": data.y / np.sqrt(data.v), "v": np.log(data.v)}
-        true = {f"true {name}": self.truth[name] for name in _DIGESTED_TRUTHS & self.truth.keys()}
-        by_row = np.zeros(n)
-        with np.errstate(all="ignore"):
-            for name, array in (dict(arrays_of(data)) | own | true).items():
-                columns = array.reshape(n, -1)
-                sums = np.arcsinh(columns @ _weights(name, columns.shape[1]))
-                by_row += np.where(np.isfinite(sums), sums, 1.0)
-        return float(by_row @ _weights("rows", first_row + n)[first_row:])
-
-
-@functools.lru_cache(maxsize=256)
-def _weights(purpose: str, count: int) -> Array:
-    """Between 1 and 2, and the same under any NumPy."""
-    start = streams.key(purpose) % 1000 / 1000
-    return freeze(1 + (start + np.arange(count) * math.sqrt(2)) % 1)
+from simstudy.models.selection import SELECTION, Sieve, selected, selected_rows
+from simstudy.simulation.sample import Sample, Truths, in_order, stacked, without_unusable
 
 
 def simulate(
@@ -78,11 +43,21 @@ def simulate(
     tick: Callable[[], None] = lambda: None,
 ) -> Sample:
     """Some rows of a block. They are the same whichever other rows are asked for."""
-    identity = (configuration.stream, block)
+    identity, values = (configuration.stream, block), configuration.values
 
     def attempt(seeds_globals: bool) -> Sample:
-        inputs = Inputs(model, configuration.values, block_size, identity)
-        return _Simulation(tick, seeds_globals).sample(inputs, rows)
+        simulation = _Simulation(tick, seeds_globals)
+        if not isinstance(values["k"], Draw):
+            return simulation.sample(Inputs(model, values, block_size, identity), rows)
+        drawn = values["k"].sample(streams.generator(*identity, "draw", "k"), (block_size,))
+        (start, stop, _), samples, places = rows.indices(block_size), [], []
+        for k in np.unique(drawn[rows]).astype(int).tolist():
+            alike = np.flatnonzero(drawn == k)
+            own = slice(*np.searchsorted(alike, [start, stop]).tolist())
+            inputs = Inputs(model, with_k(values, k), len(alike), (*identity, "k", k))
+            samples.append(simulation.sample(inputs, own))
+            places.append(alike[own])
+        return in_order(samples, places)
 
     return (
         attempt(False)
@@ -93,7 +68,9 @@ def simulate(
 
 def without_own_noise(model: Part, configuration: Configuration, rows: int) -> bool:
     """Whether the model gives the same estimates for the same arguments, whatever the stream."""
-    inputs = Inputs(model, configuration.values, rows, (configuration.stream, 0))
+    values = configuration.values
+    values = with_k(values, configuration.k) if is_drawn(values["k"]) else values
+    inputs = Inputs(model, values, rows, (configuration.stream, 0))
     inputs.arguments()  # which are now drawn, and kept
     estimates = []
     for block in (0, 1):
@@ -125,7 +102,10 @@ class _Simulation:
         data, unusable = without_unusable(data)
         truth = _truths(implied | truth, data)
         for values in truth.values():
-            unusable |= ~np.isfinite(values).all(axis=1)
+            is_missing = ~np.isfinite(values)
+            if isinstance(data, Ragged) and values.shape[1] == data.k.max():
+                is_missing &= np.arange(values.shape[1]) < data.k[:, None]
+            unusable |= is_missing.any(axis=1)
         frozen = map_arrays(data, lambda _, array: _read_only(array))
         return Sample(with_keys(frozen, keys[rows]), truth, unusable)
 
@@ -138,7 +118,7 @@ class _Simulation:
             streams.seed_global_generators(streams.replicate_keys(1, *inputs.identity, "global")[0])
         data, truth = _unpack(inputs.model.function(**inputs.arguments()))
         truth = {name: _per_replicate(name, values, inputs.n) for name, values in truth.items()}
-        return _checked(data, inputs.x, inputs.intercept), truth
+        return checked_data(data, inputs.x, inputs, inputs.n), truth
 
     def _selected(
         self,
@@ -149,13 +129,19 @@ class _Simulation:
         purpose: tuple[int, ...],
     ) -> tuple[Data, Truths]:
         """For these rows of the inputs. A trial's own true values come and go with it."""
-        per_trial = [name for name, values in truth.items() if values.shape == data.y.shape]
+        is_grouped = data.group is not None
+        per_trial = [n for n, own in truth.items() if own.shape == data.y.shape and not is_grouped]
         common = truth.keys() - {*per_trial, "theta_new"}
 
-        def trials(data: Data, truth: Truths) -> dict[str, Array]:
-            return dict(arrays_of(data)) | {f"true {name}": truth[name] for name in per_trial}
+        def trials(drawn: Data, truth: Truths) -> dict[str, Array]:
+            if isinstance(drawn, Ragged) or drawn.vcov is not None or drawn.k != data.k:
+                raise ContractError(
+                    "returns a vcov, or a varying number of rows, but no group. Selection needs "
+                    "to know which rows belong to each of the k studies."
+                )
+            return dict(arrays_of(drawn)) | {f"true {name}": truth[name] for name in per_trial}
 
-        def more(places: Array, number: int) -> dict[str, Array]:
+        def more(places: Array, number: int) -> tuple[Data, Truths]:
             others = inputs.other_trials(rows[places], "selection", *purpose, number)
             drawn, theirs = self._batch(others)
             for name in common:
@@ -165,11 +151,16 @@ class _Simulation:
                         "cannot mix the trials of several calls. Draw what they share in the "
                         "study file."
                     )
-            return trials(drawn, theirs)
+            return drawn, theirs
 
         cuts, chances = (inputs.values[name] for name in SELECTION)
-        rng = streams.generator(*inputs.identity, "selection", *purpose)
-        kept = selected(trials(data, truth), more, cuts, chances, rng, inputs.model.batched)
+        sieve = Sieve(cuts, chances, streams.generator(*inputs.identity, "selection", *purpose))
+        batched = bool(inputs.model.batched)
+        if is_grouped:
+            return selected_rows(
+                as_ragged(data), lambda *a: as_ragged(more(*a)[0]), inputs.k, sieve, batched
+            ), truth
+        kept = selected(trials(data, truth), lambda *a: trials(*more(*a)), sieve, batched)
         data = map_arrays(data, lambda name, _: kept[name])
         return data, truth | {name: kept[f"true {name}"] for name in per_trial}
 
@@ -180,25 +171,32 @@ class _Simulation:
         samples, truths = [], []
         for row in range(len(keys))[rows]:
             own = {n: v[row] if isinstance(v, np.ndarray) else v for n, v in arguments.items()}
+            if "x" in own:
+                own["x"] = inputs.x_of(row)
             if "rng" in own:
                 own["rng"] = generator(row)
             if self.seeds_globals:
                 streams.seed_global_generators(streams.derive(keys[row], "global"))
             data, returned = _unpack(inputs.model.function(**own))
-            # Batches of one, and copies, for the model may fill one array again and again.
-            data = map_arrays(_checked(data, inputs.x[row]), lambda _, array: np.array([array]))
+            data = checked_data(data, inputs.x_of(row), inputs, None)
             truth = {name: np.array([value], dtype=float) for name, value in returned.items()}
             if selects:
                 data, truth = self._selected(data, truth, inputs, np.array([row]), (row,))
-            samples.append(dict(arrays_of(data)))
+            samples.append(data if data.vcov is None else as_ragged(data))
             truths.append(truth)
-            if samples[-1].keys() != samples[0].keys() or truths[-1].keys() != truths[0].keys():
-                raise ContractError("returned other fields for one replicate than for another")
             self.tick()
-        stacked = map_arrays(data, lambda name, _: np.concatenate([one[name] for one in samples]))
-        return stacked, {
-            name: np.concatenate([truth[name] for truth in truths]) for name in truths[0]
-        }
+        return _concatenated(samples), stacked(truths)
+
+
+def _concatenated(batches: list[Data]) -> Data:
+    arrays = [dict(arrays_of(batch)) for batch in batches]
+    shapes = {
+        (batch.group is not None and np.max(batch.group), *((n, a.shape) for n, a in own.items()))
+        for batch, own in zip(batches, arrays, strict=True)
+    }
+    if len(shapes) > 1 or isinstance(batches[0], Ragged):
+        return joined(batches)
+    return map_arrays(batches[0], lambda name, _: np.concatenate([own[name] for own in arrays]))
 
 
 def _read_only(array: Array) -> Array:
@@ -232,7 +230,9 @@ def _new_effect(inputs: Inputs) -> Array:
             "says random_effects, which means one tau2 and normal effects. Leave that out, and "
             'return a "theta_new" of its own among the true values.'
         )
-    return true_effects(rng, inputs.x[:, :1], inputs["beta"], inputs["tau2"], distribution)
+    return true_effects(
+        rng, np.ones((inputs.n, 1, 1)), inputs["beta"], inputs["tau2"], distribution
+    )
 
 
 def _selects(inputs: Inputs) -> bool:
@@ -250,45 +250,11 @@ def _unpack(result: Any) -> tuple[Data, Mapping[str, Any]]:
     return data, truth
 
 
-def _checked(data: Data, x: Array, intercept: bool = True) -> Data:
-    """The data as floats of the shapes that methods are promised, with `x` if they have none."""
-    if data.x is None and not data.intercept:
-        raise ContractError("returned intercept=False without an x of its own")
-    if data.x is None:
-        data = replace(data, x=x, intercept=intercept)
-
-    def convert(name: str, value: Any) -> Array:
-        array = np.asarray(value, dtype=float)
-        wanted = x.shape[:-1]
-        if name == "x":
-            wanted += array.shape[-1:]
-        # A model may give one variance or size for all trials, but never one estimate.
-        if array.shape != wanted and (name in ("y", "x") or array.ndim > 0):
-            raise ContractError(f"returned {name} of shape {array.shape}, not {wanted}")
-        if name == "x" and data.intercept and not (array[..., 0] == 1).all():
-            raise ContractError(
-                "returned an x whose first column is not the intercept, without intercept=False"
-            )
-        return array if array.ndim else np.full(wanted, array)
-
-    return map_arrays(data, convert)
-
-
 def _per_replicate(name: str, value: Any, n: int) -> Array:
     array = np.asarray(value, dtype=float)
     if array.ndim and (len(array) != n or array.ndim > 2):
         raise ContractError(f'returned a true "{name}" of shape {array.shape} for {n} replicates')
     return array if array.ndim else np.full(n, array)
-
-
-def without_unusable(data: Data) -> tuple[Data, Array]:
-    """Replicates with no finite estimates or positive variances count as failed for every
-    method. They get harmless numbers, so that they cannot upset the rest of their batch."""
-    good = np.all(np.isfinite(data.y) & np.isfinite(data.v) & (data.v > 0), axis=1)
-    if not good.all():
-        y = np.where(good[:, None], data.y, np.arange(data.k) % 2)
-        data = replace(data, y=y, v=np.where(good[:, None], data.v, 1.0))
-    return data, ~good
 
 
 def _truths(given: Mapping[str, Array], data: Data) -> dict[str, Array]:

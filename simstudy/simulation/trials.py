@@ -1,4 +1,4 @@
-"""Small trials: which methods apply where, and whether a plugin works and keeps the contract."""
+"""Small trials: whether a plugin works and keeps the contract."""
 
 from __future__ import annotations
 
@@ -13,21 +13,17 @@ import numpy as np
 from simstudy.core.catalogue import Method, Part, StudyCode
 from simstudy.core.data import Array, arrays_of, take
 from simstudy.core.errors import ContractError, InputError, listing
-from simstudy.core.estimands import FALSE, UNSELECTED, mark_of, selection_mark
-from simstudy.core.formula import Formula
-from simstudy.core.needs import of_values, unmet, unsuited
 from simstudy.core.outcome import Issue, Outcome
-from simstudy.core.parameters import Configuration, is_drawn
-from simstudy.core.streams import BLOCK
+from simstudy.core.parameters import Configuration
 from simstudy.plugins.contract import FIELDS, REVERSED, NoAnswerError
 from simstudy.plugins.identity.inputs import ForeignFunction
 from simstudy.simulation.block import outcomes, sample_of, summary_of
+from simstudy.simulation.calling import Monitor
 from simstudy.simulation.equivariance import suggestion, try_claim
-from simstudy.simulation.evaluate import Monitor
-from simstudy.simulation.simulate import Sample, without_own_noise
+from simstudy.simulation.sample import Sample
+from simstudy.simulation.simulate import without_own_noise
+from simstudy.simulation.survey import FIRST_REPLICATES, MOST_REPLICATES, varies
 
-FIRST_REPLICATES = 3
-MOST_REPLICATES = 48  # in all the configurations that are tried
 MOST_CONFIGURATIONS = 8
 REPLICATES = 40
 SINGLES = 5  # replicates that are also tried alone
@@ -38,79 +34,6 @@ class Hopeless(NamedTuple):
 
     culprit: str | None  # as in a `Crash`
     reason: str
-
-
-class Survey(NamedTuple):
-    """What a few replicates of each configuration show.
-
-    Attributes:
-        reasons: For each method, why it does not apply, or None.
-        partly: For each method, whether only some replicates meet its needs.
-        zeros: The `zero_truths`, unless the models' parameters tell them.
-    """
-
-    reasons: list[tuple[str | None, ...]]
-    partly: list[tuple[bool, ...]]
-    zeros: list[dict[str, str]]
-
-
-def survey(code: StudyCode, configurations: Sequence[Configuration], monitor: Monitor) -> Survey:
-    needs = [method.needs for method in code.methods]
-    distinct = list(dict.fromkeys(needs))
-    on_values = tuple({need for own in distinct for need in of_values(own)})
-    found, known = Survey([], [], []), {}
-    for configuration in configurations:
-        sample = _trial_sample(code, configuration, on_values, monitor)
-        key = tuple(
-            (unmet(own, sample.data, sample.truth), bool(unsuited(own, sample.data)))
-            for own in distinct
-        )
-        if key not in known:
-            reasons, some = zip(*(key[distinct.index(own)] for own in needs), strict=True)
-            known[key] = reasons, tuple(a and not b for a, b in zip(some, reasons, strict=True))
-        found.reasons.append(known[key][0])
-        found.partly.append(known[key][1])
-    if not all(model.builtin for model in code.models.values()):
-        found.zeros.extend(zero_truths(code, configurations, monitor))
-    return found
-
-
-def zero_truths(
-    code: StudyCode, configurations: Sequence[Configuration], monitor: Monitor
-) -> list[dict[str, str]]:
-    """For each configuration, the `mark_of` each true value, judged by two replicates."""
-
-    def marks(where: Configuration) -> dict[str, str]:
-        found = {
-            name: mark_of(truth, name, code.alternative) if (truth == truth[0]).all() else FALSE
-            for name, truth in sample_of(code, where, 0, slice(0, 2), monitor, 2).truth.items()
-        }
-        if (model := code.models[where.model]).builtin and model.random_effects:
-            found[UNSELECTED] = selection_mark(where.values.get("selection_chances"))
-        return found
-
-    return list(map(marks, configurations))
-
-
-def _trial_sample(
-    code: StudyCode, configuration: Configuration, needs: tuple[str, ...], monitor: Monitor
-) -> Sample:
-    """A few replicates show the data's structure. It takes many to try a formula of drawn values,
-    and to tell whether none or only some meet a need."""
-    values, is_batched = configuration.values.values(), code.models[configuration.model].batched
-    many = slice(BLOCK if is_batched else MOST_REPLICATES if needs else 1)
-    if not any(isinstance(value, Formula) for value in values):
-        count = FIRST_REPLICATES if needs else 1
-        few = sample_of(code, configuration, 0, slice(count), monitor, max(2, count))
-        may_vary = any(map(is_drawn, values)) or _varies(few.data.v)
-        has_unsuited = bool(unsuited(needs, few.data)) and may_vary
-        if not (needs and (has_unsuited or _varies(few.data.size) or _varies(few.data.df))):
-            return few
-    return sample_of(code, configuration, 0, many, monitor)
-
-
-def _varies(replicates: Array | None) -> bool:
-    return replicates is not None and bool((replicates != replicates[0]).any())
 
 
 def try_model(code: StudyCode, configuration: Configuration, monitor: Monitor) -> str | None:
@@ -133,7 +56,9 @@ def _is_one_data_set(code: StudyCode, configuration: Configuration, monitor: Mon
         one, other = (
             sample_of(code, configuration, b, slice(count), monitor, count) for b in (0, 1)
         )
-        if one.unusable.all() or (_varies(one.data.y) and (one.data.y != other.data.y).any()):
+        if one.unusable.all() or (
+            varies(one.data.y) and not np.array_equal(one.data.y, other.data.y)
+        ):
             return False
     return True
 
@@ -336,11 +261,17 @@ def _numbers(outcome: Outcome, row: int) -> dict[str, Array]:
     if row in outcome.errors:
         return {}
     return {
-        f"{estimand} {name}": np.asarray(getattr(estimate, name)[row], dtype=float)
+        f"{estimand} {name}": _own_entries(name, getattr(estimate, name)[row])
         for estimand, estimate in outcome.estimates.items()
         for name in FIELDS
         if getattr(estimate, name) is not None and _is_given(name, getattr(estimate, name)[row])
     }
+
+
+def _own_entries(name: str, entry: Array) -> Array:
+    """NaN fills a value up to the rows of the longest replicate."""
+    entry = np.asarray(entry, dtype=float)
+    return entry[~np.isnan(entry)] if name == "value" else entry
 
 
 def _is_given(name: str, entry: Array) -> bool:

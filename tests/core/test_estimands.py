@@ -39,11 +39,11 @@ def test_a_prediction_is_a_single_number():
 def test_no_field_of_the_data_is_lost_on_the_way():
     rows = np.arange(12.0).reshape(4, 3)
     arms = simstudy.Arms(**{field.name: rows for field in dataclasses.fields(simstudy.Arms)})
-    others = {"arms": arms, "measure": "md", "intercept": False}
+    others = {"arms": arms, "measure": "md", "intercept": False, "extra": {"dose": rows}}
     names = [f.name for f in dataclasses.fields(simstudy.Data) if f.name[0] != "_"]
     data = with_keys(simstudy.Data(**dict.fromkeys(names, rows) | others), rows)
     for part in (take(data, 2), map_arrays(data, lambda _, array: array[2])):
         arrays = dict(arrays_of(part))
-        assert arrays.keys() == {*names, *vars(arms)} - others.keys()
+        assert arrays.keys() == {*names, *vars(arms), "extra dose"} - others.keys()
         assert all(list(array) == [6, 7, 8] for array in arrays.values())
         assert (part.measure, part.intercept) == ("md", False)

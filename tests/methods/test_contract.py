@@ -36,6 +36,11 @@ KINDS = {
         {"k": 7, "moderators": "index", "intercept": False, "beta": [0.2], "tau2": 0.1}
         | {"delta": 0.3, "size": 20},
     ),
+    "dependent": (
+        "dependent",
+        {"k": 8, "effects": {"draw": "integers", "min": 1, "max": 3}, "delta": 0.1, "rho": 0.5}
+        | {"moderators": {"draw": "uniform", "min": 0, "max": 1}, "beta": [0, 1], "tau2": 0.1},
+    ),
     "fixed effects": ("fixed-effects", {"k": 6, "size": 20, "zeta2": 0.4}),
 }
 

@@ -64,6 +64,8 @@ def test_every_method_takes_a_column_of_ones_for_the_intercept_under_another_nam
         if unmet(method.needs, origin) is None and name.partition("+")[0] in (name, "dl"):
             found, wanted = ours.run(method), theirs.run(method)
             assert found.errors.keys() == wanted.errors.keys(), name
+            for outcome in (found, wanted):  # without an intercept, that tests the ones too
+                outcome.estimates.pop("moderators", None)
             assert list(found.estimates) == [renamed.get(e, e) for e in wanted.estimates], name
             for one, other in zip(found.estimates.values(), wanted.estimates.values(), strict=True):
                 for field in FIELDS:

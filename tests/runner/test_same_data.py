@@ -10,7 +10,7 @@ from commands import assert_identical, invoke, performance, study
 from support import sample
 
 import simstudy
-from simstudy.simulation.simulate import SAME_DATA
+from simstudy.simulation.sample import SAME_DATA
 from simstudy.store.parts import Store
 
 MODEL = """

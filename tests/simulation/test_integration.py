@@ -20,8 +20,8 @@ from simstudy.models.inputs import parameters_of
 from simstudy.performance import betting
 from simstudy.plugins.loading import load_catalogue
 from simstudy.simulation.block import outcomes, sample_of
+from simstudy.simulation.calling import Monitor
 from simstudy.simulation.equivariance import breach_of_equivariance
-from simstudy.simulation.evaluate import Monitor
 from simstudy.simulation.integration import Oracle
 
 CATALOGUE = load_catalogue()[0]
@@ -36,6 +36,7 @@ DRAWN = {"draw": "uniform", "min": 0.01, "max": 2}
 KINDS = {
     "means": ("mean-response", {"k": 5, "size": [8, 9, 10, 15, 30], "sigma2": [1, 9, 4, 50, 2]}),
     "regression": ("mean-response", {"k": 7, "moderators": DRAWN, "delta": DRAWN, "size": 12}),
+    "groups": ("dependent", {"k": 6, "effects": 3, "moderators": DRAWN, "delta": DRAWN}),
     "arms": (
         "two-arm-normal",
         {"k": 4, "size_t": 9, "size_c": 40, "sd_t": 3, "variance": "pooled"},
@@ -68,14 +69,14 @@ def test_a_built_in_that_says_so_is_equivariant_and_its_chances_agree_with_its_h
         assert breach_of_equivariance(CODE, method, few, first, Monitor()) is None
         (outcome,) = outcomes(CODE, sample, [method], Monitor())
         for estimand in sample.data.coefficient_names:
-            if found := oracle.chances(estimand, method, outcome):
+            if found := oracle and oracle.chances(estimand, method, outcome):
                 chance, hit = found[:2]
                 error = np.sqrt((chance * (1 - chance)).sum(axis=0))
                 assert (np.abs((hit - chance).sum(axis=0)) <= 4.5 * error).all()
     assert tried
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "groups"])
 def test_the_controls_have_their_known_means(kind):
     _, oracle = simulated(kind, 100_000)
     for control in (oracle.t_chance, oracle.q_hit):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from simstudy.simulation.evaluate import isolate
+from simstudy.simulation.calling import isolate
 
 
 @pytest.mark.parametrize("n", [1, 2, 7, 500])

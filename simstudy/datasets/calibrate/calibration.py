@@ -21,6 +21,7 @@ from simstudy.core.estimands import TWO_SIDED
 from simstudy.core.needs import unmet
 from simstudy.datasets.calibrate.own_design import own_design
 from simstudy.datasets.fit.fitted import (
+    FOR_GROUPS,
     Fitted,
     figure,
     fit_dataset,
@@ -70,6 +71,8 @@ class Calibration:
 
 def usual_methods(dataset: DataSet) -> list[str]:
     """But for odds ratios, `glmm` is biased, and takes minutes where the others take seconds."""
+    if dataset.data.group is not None:
+        return FOR_GROUPS
     return [name for name in _USUAL_METHODS if name != "glmm" or dataset.data.measure == "or"]
 
 

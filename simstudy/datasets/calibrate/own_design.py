@@ -11,10 +11,12 @@ from scipy import special
 
 from simstudy.core.data import Arms, Array, Data
 from simstudy.core.effect_sizes import COUNT_MEASURES
-from simstudy.core.errors import InputError
+from simstudy.core.errors import InputError, listing
+from simstudy.core.ragged import as_ragged
 from simstudy.datasets.fit.answers import as_batch
 from simstudy.datasets.read.dataset import DataSet
 from simstudy.io.messages import argument
+from simstudy.methods.dependent import three_level
 from simstudy.methods.fitting import tau2_at, weighted_fit
 from simstudy.report.tables.cells import percent
 
@@ -22,6 +24,7 @@ POINTS = 9  # values of tau2
 SPAN = 0.95  # the level of the intervals that tau2 and the effect cover
 RISK_TAIL = 0.16  # one standard deviation
 NOTABLE_CLIPPING = 0.02
+CORRELATIONS = [0, 0.4, 0.8]
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,8 @@ def own_design(dataset: DataSet) -> OwnDesign:
             "a simulated meta-analysis keeps all its trials, so it would not judge what "
             f"{argument('drop_double_zeros', True)} does. Leave that out."
         )
+    if data.group is not None:
+        return _with_groups(data)
     grid, span = _tau2_grid(data)
     scenarios, ranges = _scenarios(data, grid, dataset.request.effect_options)
     orders = [data]
@@ -54,6 +59,35 @@ def own_design(dataset: DataSet) -> OwnDesign:
     words = f"{_model(data)[1]}, {moderators}normal random effects, and no selection of trials."
     ranges = f"each of {POINTS} values of tau2, {span}{ranges}"
     return OwnDesign(scenarios, ranges, words + _caveat(orders, grid))
+
+
+def _with_groups(data: Data) -> OwnDesign:
+    """Each variance at zero, at its estimate and well above, under three correlations."""
+    assert data.group is not None
+    found: Any = three_level(as_ragged(as_batch(data, 0)), np.array([SPAN]))
+    order, sizes = np.argsort(data.group, kind="stable"), np.bincount(data.group)
+    own = {"name": "own-design", "model": "dependent", "k": len(sizes), "effects": sizes.tolist()}
+    own |= {"delta": data.v[order].tolist(), "vcov": "unknown", "rho": {"grid": CORRELATIONS}}
+    own["beta"] = _rounded(np.array([found[name].value[0] for name in data.coefficient_names]))
+    words = []
+    for name in ("tau2", "omega2"):
+        estimate = float(found[name].value[0])
+        values = sorted({*_rounded(np.array([0, estimate, 2 * estimate + np.median(data.v)]), 3)})
+        own[name] = {"grid": values}
+        words.append(f"{name} = {listing(f'{value:g}' for value in values)}")
+    if data.moderator_count:
+        own["moderators"] = data.x[order, int(data.intercept) :].tolist()
+    own |= {} if data.intercept else {"intercept": False}
+    ranges = (
+        f"each combination of {'; '.join(words)}; and a correlation of {listing(CORRELATIONS)} "
+        "between the sampling errors of a study"
+    )
+    assumptions = (
+        f"{len(sizes):,} independent studies with these {data.k:,} variances (taken as known), "
+        f"normal estimates, {'these moderators with linear effects, ' * bool(data.moderator_count)}"
+        "normal random effects, and no selection. Small studies and rare events break that."
+    )
+    return OwnDesign([own], ranges, assumptions)
 
 
 def _scenarios(

@@ -20,6 +20,7 @@ from simstudy.core.errors import ContractError, InputError, listing
 from simstudy.core.estimands import TWO_SIDED, traits_of
 from simstudy.core.needs import unmet
 from simstudy.core.outcome import Estimate, Estimates, p_values
+from simstudy.core.ragged import is_dependent
 from simstudy.datasets.fit.options import prior_notes
 from simstudy.io.messages import counted, say
 from simstudy.methods.fitting import weighted_fit
@@ -78,10 +79,15 @@ def applicable(catalogue: Catalogue, patterns: Iterable[str] | None, data: Data)
     return list(chosen.values())
 
 
+def suited_to_groups(methods: list[Method], data: Data) -> list[Method]:
+    """Where rows have groups, a method that ignores them must be asked for."""
+    return [method for method in methods if method.grouped or data.group is None]
+
+
 def as_batch(data: Data, seed: int) -> Data:
     """The data set as a batch of one replicate, with its random stream."""
     seed = limits.checked_count("seed", seed, -(2**63), 2**63)
-    batch = map_arrays(data, lambda _, array: freeze(np.array([array], dtype=float)).view())
+    batch = map_arrays(data, lambda _, array: freeze(np.array([array])).view())
     return with_keys(batch, streams.replicate_keys(1, "fit", seed))
 
 
@@ -105,10 +111,17 @@ def answers(
         return Evaluator(batch, levels, draws).run(method).estimates
 
     rows: list[Row] = []
+    warned: dict[str, list[str]] = {}
     notes = hiding_notes(part for method in methods for part in method.parts)
+    if is_dependent(evaluator.data) and (naive := [m.name for m in methods if not m.grouped]):
+        notes.append(
+            "These take all rows for independent trials, so that their intervals are too narrow: "
+            f"{listing(naive, most=8)}."
+        )
     for method in methods if quiet else with_progress(methods, data.k):
         outcome = evaluator.run(method)
-        notes += [f'"{method.name}" warned: {w.message}' for w in outcome.warnings.get(0, ())]
+        for warning in outcome.warnings.get(0, ()):
+            warned.setdefault(warning.message, []).append(f'"{method.name}"')
         if issue := outcome.errors.get(0):
             place = f"{issue.location}: " if issue.location else ""
             if isinstance(issue.exception, ContractError):
@@ -128,6 +141,7 @@ def answers(
             for level, empty in zip(levels, _first(estimate.empty, ()), strict=False)
             if empty
         ]
+    notes += [f"{listing(names, most=6)} warned: {message}" for message, names in warned.items()]
     points = itertools.compress(rows, has_no_width(rows, data))
     for estimand, own in grouped(points, itemgetter("estimand")).items():
         names = listing(grouped(own, itemgetter("method")), most=6)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from scipy import special
 
 from simstudy.core.data import Data, Fit, take_fit
+from simstudy.core.ragged import as_ragged, places_within
 from simstudy.datasets.fit.answers import as_batch
 from simstudy.datasets.fit.fitted import Fitted, shown_by_estimand, title
 from simstudy.datasets.read.dataset import DataSet
 from simstudy.datasets.read.scales import Scale
+from simstudy.methods.dependent import correlated_hierarchical
 from simstudy.methods.fitting import tau2_at, weighted_fit
 from simstudy.methods.fixed_effects.shrinkage import fused_path
 from simstudy.methods.generalised import pivots
@@ -38,6 +41,7 @@ MOST_LABELLED = 60  # trials
 MOST_MODERATORS = 6
 PATH_POINTS = 200
 POOLED = "reml+kh-adhoc"
+POOLED_GROUPS = "che"
 BLUE, _, RED = COLOURS[:3]
 MOST_COEFFICIENTS = 7
 MOST_DRAWS = 20_000  # behind a density
@@ -106,6 +110,53 @@ def forest(dataset: DataSet, level: float) -> Figure:
     for value in no_effect:
         ax.axvline(value, color=FAINT, linewidth=0.6, zorder=1)
     effect_axis(ax, "x", dataset.scale, [*no_effect, *lines.flat])
+    return figure
+
+
+def grouped_forest(dataset: DataSet, level: float) -> Figure:
+    """Studies that are too many to name are sorted by their mean estimates."""
+    data, back, group = dataset.data, dataset.scale.back, np.asarray(dataset.data.group)
+    sizes, is_named = np.bincount(group), data.group_count <= MOST_LABELLED
+    order = np.arange(len(sizes)) if is_named else np.argsort(np.bincount(group, data.y) / sizes)
+    # A row has the height 1, but a study at least that of its name.
+    row_inches = min(0.09, 9 / data.k)
+    heights = np.maximum(sizes, is_named * 0.15 / row_inches)[order]
+    tops = np.empty(len(sizes))
+    tops[order] = np.cumsum(heights) - heights
+    heights, total = heights[np.argsort(order)], heights.sum()
+    within = np.empty(data.k)
+    within[np.argsort(group, kind="stable")] = places_within(sizes)
+    rows = tops[group] + (within + 0.5) * (heights / sizes)[group]
+    figure = new_figure(row_inches * total + 1.3, f"Forest plot, with {percent(level)} intervals")
+    ax, thin = p.add_axes(figure, 1, 1)[0, 0], row_inches / 0.09
+    for study in order[::2]:
+        ax.axhspan(tops[study], tops[study] + heights[study], color=BAND, linewidth=0, zorder=0)
+    half = special.ndtri((1 + level) / 2) * np.sqrt(data.v)
+    lines = back([data.y, data.y - half, data.y + half])
+    ax.hlines(rows, *lines[1:], INK if thin > 0.5 else FAINT, linewidth=max(0.2, 0.7 * thin))
+    ax.scatter(lines[0], rows, 1 + 9 * thin, BLUE, marker="s", linewidths=0, zorder=3)
+    with warnings.catch_warnings(action="ignore"):  # the notes have them
+        found = correlated_hierarchical(as_ragged(as_batch(data, 0)), np.array([level]))
+    beta: list[Any] = [found[name] for name in data.coefficient_names]
+    ticks = (
+        dict(zip(tops + heights / 2, map(short, dataset.studies), strict=True)) if is_named else {}
+    )
+    shown, line = list(lines.flat), 0.2 / row_inches
+    if data.moderator_count:
+        fitted = back(data.x @ [e.value[0] for e in beta])
+        ax.scatter(fitted, rows, 2 + 25 * thin, RED, marker="|", linewidths=1, zorder=4)
+    else:
+        mean, low, high = back([beta[0].value[0], beta[0].lower[0, 0], beta[0].upper[0, 0]])
+        ax.axvline(mean, color=RED, linewidth=0.7, linestyle=":", zorder=2)
+        ax.fill([low, mean, high, mean], total + line * np.array([0.7, 1.05, 0.7, 0.35]), color=RED)
+        ticks[total + 0.7 * line] = POOLED_GROUPS
+        total, shown = total + 1.4 * line, [*shown, low, high]
+    ax.set_yticks(list(ticks), list(ticks.values()))
+    ax.set(ylim=(total, 0), ylabel="" if is_named else "studies, in the order of their estimates")
+    no_effect = [] if data.measure == "logit" else [back(0.0)]
+    for value in no_effect:
+        ax.axvline(value, color=FAINT, linewidth=0.6, zorder=1)
+    effect_axis(ax, "x", dataset.scale, [*no_effect, *shown])
     return figure
 
 

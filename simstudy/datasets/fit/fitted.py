@@ -22,7 +22,15 @@ from simstudy.core.estimands import (
     traits_of,
 )
 from simstudy.core.needs import unmet
-from simstudy.datasets.fit.answers import Row, answers, applicable, as_table, grouped, has_no_width
+from simstudy.datasets.fit.answers import (
+    Row,
+    answers,
+    applicable,
+    as_table,
+    grouped,
+    has_no_width,
+    suited_to_groups,
+)
 from simstudy.datasets.fit.options import with_options
 from simstudy.datasets.read.dataset import DataSet
 from simstudy.io.messages import counted
@@ -34,8 +42,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # What a person sees unless they ask for more.
-SHORT_LIST = ["dl", "mp", "reml", "q-profile", "fe+wald", "dl+wald", "reml+wald", "mp+kh"]
-SHORT_LIST += ["reml+kh", "reml+kh-adhoc", "sj+kh", "gen-exact", "reml+prediction"]
+_SHORT_LIST = ["dl", "mp", "reml", "q-profile", "fe+wald", "dl+wald", "reml+wald", "mp+kh"]
+_SHORT_LIST += ["reml+kh", "reml+kh-adhoc", "sj+kh", "gen-exact", "reml+prediction"]
+FOR_GROUPS = ["che", "three-level", "robust-ce", "aggregate", "reml+cr2"]
 
 _Column: TypeAlias = Callable[[list[Row]], Cell]  # from one method's rows
 
@@ -57,6 +66,10 @@ class Fitted:
         return table.assign(term=table["estimand"].map(self.dataset.term))
 
 
+def short_list(dataset: DataSet) -> list[str]:
+    return _SHORT_LIST if dataset.data.group is None else FOR_GROUPS
+
+
 def chosen_methods(
     dataset: DataSet, patterns: Sequence[str], default: Iterable[str], plugins: Sequence[Path]
 ) -> list[Method]:
@@ -68,6 +81,7 @@ def chosen_methods(
         if not all(unmet(method.needs, dataset.data) for method in catalogue.select([pattern]))
     ]
     chosen = applicable(catalogue, patterns or default, dataset.data)
+    chosen = chosen if patterns else suited_to_groups(chosen, dataset.data)
     forced = catalogue.methods_of(always)
     chosen += [m for m in forced if m not in chosen and not unmet(m.needs, dataset.data)]
     return with_options(chosen, dataset.request.options, dataset.request.conventions)
@@ -95,15 +109,18 @@ def overview(dataset: DataSet) -> list[str]:
     parts += [f'moderator "{name}"' for name in dataset.moderators]
     parts += ["no intercept"] * (not data.intercept)
     limits = f"; the limits are {percent(request.limits_level or 0.95)} ones" * request.limits
+    size = counted(data.k, "trial")
+    if data.group is not None:
+        size = f"{data.k:,} effects from {data.group_count:,} studies"
     lines = [
-        f"{dataset.source}: {counted(data.k, 'trial')}{words}",
+        f"{dataset.source}: {size}{words}",
         f"Columns: {', '.join(parts)}{limits}",
     ]
     if request.options:
         lines.append("Options: " + ", ".join(f"{k} = {v}" for k, v in request.options.items()))
     if request.alternative != TWO_SIDED:
         lines.append(f"{one_sided_words(request.alternative)} Intervals are two-sided.")
-    if data.k > 1:
+    if data.k > 1 and data.group is None:
         q, df = float(weighted_fit(data).q), data.residual_df
         name = "Residual heterogeneity" if data.moderator_count else "Heterogeneity"
         p = _p_value(special.chdtrc(df, q)).text
@@ -153,6 +170,8 @@ def title(dataset: DataSet, estimand: str) -> str:
         return f"{traits.label} ({estimand})"
     if estimand == "theta_new":
         return "prediction of a new trial's true effect (theta_new)"
+    if estimand == "moderators":
+        return "test that all slopes are zero (moderators)"
     if dataset.term(estimand) != estimand:
         return f"{dataset.term(estimand)} ({estimand})"
     scale = dataset.scale

@@ -23,6 +23,9 @@ from simstudy.report.tables.cells import Cell, Layout, number, percent
 def _figures(fitted: Fitted) -> Iterator[tuple[str, Figure, str]]:
     """Each with its section and its caption."""
     dataset, level = fitted.dataset, min(fitted.levels, key=lambda level: abs(level - 0.95))
+    if dataset.data.group is not None:
+        yield from _grouped_figures(fitted, level)
+        return
     areas, pooled = "Areas grow with the trials' weights.", draw.POOLED
     moderators = dataset.data.moderator_count
     red = "Red marks the fit by REML." if moderators else f"The diamond is {pooled}."
@@ -46,6 +49,16 @@ def _figures(fitted: Fitted) -> Iterator[tuple[str, Figure, str]]:
     yield "heterogeneity", draw.pivot_densities(fitted), words
 
 
+def _grouped_figures(fitted: Fitted, level: float) -> Iterator[tuple[str, Figure, str]]:
+    """The other figures rest on independent rows."""
+    dataset = fitted.dataset
+    red = "Red marks the fit by" if dataset.data.moderator_count else "The diamond is"
+    words = f"Each study's effects stand together in a band. {red} {draw.POOLED_GROUPS}."
+    yield "forest", draw.grouped_forest(dataset, level), words
+    for figure in draw.intervals(fitted, level):
+        yield "answers", figure, "Dots are point estimates."
+
+
 def _trials(fitted: Fitted) -> Layout:
     dataset, data = fitted.dataset, fitted.dataset.data
     scale = dataset.scale
@@ -59,6 +72,10 @@ def _trials(fitted: Fitted) -> Layout:
         [Cell(label), *(number(values[i], digits) for _, values, digits in columns)]
         for i, label in enumerate(dataset.labels)
     ]
+    if data.group is not None:
+        rows = [[Cell(dataset.studies[g]), *row] for g, row in zip(data.group, rows, strict=True)]
+        names: list[tuple[str, ...]] = [(name,) for name in ("study", "row", *headings[1:])]
+        return Layout("The effects as they were read", names, rows, 2)
     return Layout("The trials as they were read", [(heading,) for heading in headings], rows)
 
 

@@ -82,6 +82,7 @@ class Request:
     drop_double_zeros: bool = False
     intercept: bool = True
     alternative: str = TWO_SIDED
+    group: str | None = None  # the column of each row's study
 
     @classmethod
     def keywords(cls) -> list[str]:
@@ -93,7 +94,7 @@ class Request:
         own = {key: given[key] for key in cls.keywords() if given.get(key) is not None}
         named = {role: own.pop(role) for role in ROLES if role in own}
         own |= {key: tuple(as_list(own.get(key))) for key in ("moderators", "factors")}
-        names = (*named.values(), *own["moderators"], *own["factors"])
+        names = (*named.values(), *own["moderators"], *own["factors"], own.get("group", ""))
         if not all(isinstance(name, str) for name in names):
             raise InputError("with a table, give the names of its columns, not their values")
         if "measure" in own:
@@ -165,6 +166,7 @@ class Request:
     def expected(self) -> Iterator[str]:
         """Names that the header may hold."""
         yield from (*self.named.values(), *self.moderators, *self.factors)
+        yield from filter(None, [self.group])
         for role in (*(role for group in self.needs for role in group), *self.extras):
             yield from ROLES[role]
 
@@ -235,7 +237,8 @@ def _rival(
         arm = [r for r in unusual if r.endswith(role[-2:])]
         if any(named[r] in _usual(sheet, r[:-1] + other[-1]) for r in arm) and other in found:
             return found[other]  # the arms were named the other way round
-    taken = {*found.values(), *map(sheet.find, (*request.moderators, *request.factors))}
+    others = *request.moderators, *request.factors, *filter(None, [request.group])
+    taken = {*found.values(), *map(sheet.find, others)}
     taken |= {column for r in ROLES if r != "label" for column in _usual(sheet, r)}
     free = {c: v for c in sheet.columns if c and c not in taken and (v := _numbers(sheet, c)).size}
     stem = re.compile(rf"(^|[\W_]){re.escape(plain_name(found[role]))}($|[\W\d_])")

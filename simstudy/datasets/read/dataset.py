@@ -15,6 +15,7 @@ from simstudy.core.errors import InputError, about
 from simstudy.core.limits import MAX_K, MAX_MAGNITUDE, check_design_matrix, checked_intercept
 from simstudy.datasets.read.columns import Request, assign_columns, with_limits_if_no_variance
 from simstudy.datasets.read.doubts import doubts
+from simstudy.datasets.read.groups import check_groups, read_groups
 from simstudy.datasets.read.moderators import Moderator, read_moderator
 from simstudy.datasets.read.pooled_rows import leave_out_pooled, summary_labels
 from simstudy.datasets.read.scales import Scale, scale_of
@@ -36,6 +37,7 @@ class DataSet:
     moderators: list[str]
     notes: list[str]
     request: Request
+    studies: list[str]  # the names behind the codes of `data.group`
 
     @property
     def scale(self) -> Scale:
@@ -68,12 +70,19 @@ def read_dataset(source: pd.DataFrame | str | os.PathLike[str], request: Request
     ]
     rows.leave_out_incomplete({m.name: m.missing for m in moderators})
     data = trial_data(rows, request)
+    group, studies = None, list[str]()
+    if request.group:
+        columns["group"] = sheet.require(request.group)
+        group, studies = read_groups(rows, columns["group"])
     with about(sheet.source):
         terms, x, remarks = _design_matrix(moderators, rows.kept, request.intercept)
-    notes = [*sheet.notes, *notes, *rows.notes, *doubts(rows, request), *remarks]
-    labels = [label or f"trial {i}" for i, label in enumerate(rows.labels, 1)]
-    data = replace(data, x=x, intercept=request.intercept)
-    return DataSet(sheet.source, data, labels, terms, columns, names, notes, request)
+        if group is not None:
+            remarks += check_groups(group, len(terms), f'"{columns["group"]}"')
+    notes = [*sheet.notes, *notes, *rows.notes, *doubts(rows, request, names), *remarks]
+    noun = "trial" if group is None else "effect"
+    labels = [label or f"{noun} {i}" for i, label in enumerate(rows.labels, 1)]
+    data = replace(data, x=x, intercept=request.intercept, group=group)
+    return DataSet(sheet.source, data, labels, terms, columns, names, notes, request, studies)
 
 
 def _read(
@@ -175,6 +184,18 @@ def data_from_arrays(
     sizes = _per_trial("size", size, k)
     _require("size", sizes, sizes >= 2, "a study size must be at least 2")
     return Data(effects, variances, x, sizes, sizes - 1, intercept=intercept)
+
+
+def with_groups(data: Data, labels: ArrayLike) -> tuple[Data, list[str]]:
+    """With each row's study, and notes."""
+    import pandas as pd
+
+    if np.shape(labels) != (data.k,):
+        raise InputError(f"group has the shape {np.shape(labels)}, but y has length {data.k}")
+    group = pd.factorize(np.asarray(labels, dtype=object))[0]
+    if (group < 0).any():
+        raise InputError(f"group[{group.argmin()}] is missing. Give each row its study.")
+    return replace(data, group=group), check_groups(group, data.p, "group")
 
 
 def _numbers(name: str, given: ArrayLike) -> Array:

@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections import defaultdict
-from collections.abc import Iterator
 
 import numpy as np
 
 from simstudy.core.data import Array
-from simstudy.core.errors import listing
 from simstudy.datasets.read.columns import Request
+from simstudy.datasets.read.groups import repeated_studies
 from simstudy.datasets.read.trials import TrialRows, rounding_unit
 from simstudy.io.messages import argument
-from simstudy.io.sheet import plain_name
 
 _LOGARITHM = re.compile(r"log|(^|[\W_]|se)ln|^l(or|rr|hr)$", re.I)
 _RATIO = re.compile(
@@ -23,35 +20,11 @@ _DIFFERENCE = re.compile(r"diff|mean|hedges|cohen|(^|[\W_])(s?md|wmd|d|g|z)($|[\
 LOPSIDED = 0.05  # the gap between an interval's two halves, as a share of its width
 
 
-def doubts(rows: TrialRows, request: Request) -> list[str]:
-    notes = list(_repeated_trials(rows))
+def doubts(rows: TrialRows, request: Request, moderators: list[str]) -> list[str]:
+    notes = [] if request.group else list(repeated_studies(rows, moderators))
     if "effect" in rows.values:
         notes += _wrong_scale(rows, request) or _lopsided_limits(rows, request)
     return notes
-
-
-def _repeated_trials(rows: TrialRows) -> Iterator[str]:
-    """One name in two years is two trials."""
-    sheet = rows.sheet
-    others = {plain_name(column): column for column in sheet.columns}
-    years = sheet.texts(others["year"]) if "year" in others else [None] * len(sheet.rows)
-    for column in filter(None, (rows.columns.get("label"), others.get("study"))):
-        names, places = sheet.texts(column), defaultdict(list)
-        for row in rows.kept:
-            if name := names[row]:
-                places[plain_name(name), years[row]].append(row)
-        repeated = [
-            f'"{names[own[0]]}" (rows {listing((sheet.labels[row] for row in own), most=5)})'
-            for own in places.values()
-            if len(own) > 1
-        ]
-        if repeated:
-            yield (
-                f"The same name is in several rows: {listing(repeated, most=8)}. The methods take "
-                "rows for independent trials. If these share patients, the intervals are too "
-                "narrow: keep one row for each trial, or combine them."
-            )
-            return
 
 
 def _wrong_scale(rows: TrialRows, request: Request) -> list[str]:

@@ -40,8 +40,8 @@ class Moderator:
             return {self.name: values}, []
         spellings: dict[str, str] = {}
         for value in values:
-            spellings.setdefault(_key(value), value)
-        ranks = {_key(name): rank for rank, name in enumerate(self.order)}
+            spellings.setdefault(category_key(value), value)
+        ranks = {category_key(name): rank for rank, name in enumerate(self.order)}
         first, *others = sorted(spellings, key=lambda key: (ranks.get(key, 0), _natural(key)))
         notes = [
             f'"{mark}" in "{self.name}" was read as a missing value. If it is a category, give it '
@@ -58,11 +58,11 @@ class Moderator:
             others.insert(0, first)
         if len(spellings) < len(set(values)):
             notes.append(f'Values of "{self.name}" that differ only in case or form count as one.')
-        keys = np.array([_key(value) for value in values])
+        keys = np.array([category_key(value) for value in values])
         return {f"{self.name}[{spellings[key]}]": 1.0 * (keys == key) for key in others}, notes
 
 
-def _key(text: str) -> str:
+def category_key(text: str) -> str:
     """A category without regard to case, the width of letters or a closing full stop."""
     return unicodedata.normalize("NFKC", text).casefold().removesuffix(".")
 

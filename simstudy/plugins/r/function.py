@@ -172,7 +172,8 @@ def data_list(data: Data) -> dict[str, Any]:
     if data.arms is not None:
         entries["arms"] = _present(data.arms, _ARMS)
     entries["coefficient_names"] = list(data.coefficient_names)
-    return entries | {"k": data.k, "p": data.p, "residual_df": data.residual_df}
+    counts = {"k": data.k, "p": data.p, "residual_df": data.residual_df}
+    return entries | counts | {"group_count": data.group_count}
 
 
 def fit_list(fit: Fit) -> dict[str, Any]:
@@ -233,7 +234,9 @@ def as_estimates(value: Any, region: Callable[[bytes], Any]) -> Any:
 
 def as_sample(value: Any) -> tuple[Data, dict[str, Any]]:
     given = dict(check_names("what a model returns", value, (*_DATA, "truth")))
-    truth, x, arms = (given.pop(name, None) for name in ("truth", "x", "arms"))
+    truth, x, arms, vcov = (given.pop(name, None) for name in ("truth", "x", "arms", "vcov"))
+    if isinstance(given.get("extra"), dict):
+        given["extra"] = {name: _vector(column) for name, column in given["extra"].items()}
     if not isinstance(truth, dict) and not (truth is None or truth == []):
         raise ContractError("the truth must be a list with names, such as list(theta = theta)")
     if arms is not None:
@@ -241,5 +244,7 @@ def as_sample(value: Any) -> tuple[Data, dict[str, Any]]:
         if not {"size_t", "size_c"} <= arms.keys():
             raise ContractError("arms must have size_t and size_c")
         arms = Arms(**arms)
-    data = Data(**{name: _vector(entry) for name, entry in given.items()}, x=x, arms=arms)
+    data = Data(
+        **{name: _vector(entry) for name, entry in given.items()}, x=x, arms=arms, vcov=vcov
+    )
     return data, {name: _vector(entry) for name, entry in (truth or {}).items()}

@@ -5,10 +5,10 @@ parts <- list()
 registrar <- function(kind) {
   force(kind)
   function(name, fun, needs = character(), version = 1, depends_on = NULL, null = NULL,
-           slow = FALSE, bayesian = FALSE, equivariant = FALSE) {
+           slow = FALSE, bayesian = FALSE, equivariant = FALSE, grouped = FALSE) {
     keywords <- list(
       needs = as.list(needs), null = if (length(null)) as.list(null),
-      slow = slow, bayesian = bayesian, equivariant = equivariant
+      slow = slow, bayesian = bayesian, equivariant = equivariant, grouped = grouped
     )
     register(kind, name, fun, keywords, version, depends_on)
   }
@@ -16,18 +16,21 @@ registrar <- function(kind) {
 
 exported <- list(
   simstudy_heterogeneity = function(name, fun, needs = character(), version = 1, depends_on = NULL,
-                                    slow = FALSE, bayesian = FALSE, equivariant = FALSE) {
+                                    slow = FALSE, bayesian = FALSE, equivariant = FALSE,
+                                    grouped = FALSE) {
     keywords <- list(
-      needs = as.list(needs), slow = slow, bayesian = bayesian, equivariant = equivariant
+      needs = as.list(needs), slow = slow, bayesian = bayesian, equivariant = equivariant,
+      grouped = grouped
     )
     register("heterogeneity", name, fun, keywords, version, depends_on)
   },
   simstudy_interval = registrar("interval"),
   simstudy_method = registrar("method"),
   simstudy_model = function(name, fun, parameters = list(), version = 1, depends_on = NULL,
-                            independent = FALSE, random_effects = FALSE) {
+                            independent = FALSE, random_effects = FALSE, rows = NULL) {
     keywords <- list(
-      parameters = parameters, independent = independent, random_effects = random_effects
+      parameters = parameters, independent = independent, random_effects = random_effects,
+      rows = rows
     )
     register("model", name, fun, keywords, version, depends_on)
   },

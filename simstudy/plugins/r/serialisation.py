@@ -27,6 +27,8 @@ def dumps(value: Any) -> bytes:
 
 def _encode(value: Any) -> bytes:
     if isinstance(value, np.ndarray):
+        if value.dtype.kind in "Ub":
+            return _sequence(value.tolist())
         if value.dtype == np.int32:
             return _TWO.pack(_INTEGER, value.size) + value.tobytes()
         numbers = value.astype(float, copy=False).tobytes("F")

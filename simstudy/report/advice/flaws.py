@@ -63,6 +63,8 @@ def without_finite_mse(view: View, estimand: str) -> tuple[Array, list[str]]:
 
 
 def is_unsettled(mse: Selection, method: str) -> bool:
-    """Whether in some configuration one replicate of hundreds makes about half of its MSE."""
+    """Whether in some configuration one replicate of hundreds makes about half of its MSE. Where
+    that is tiny beside the others, as when nearly all estimates are zero, it does not count."""
     rows = mse.only([method]).rows
-    return bool(((rows["mcse"] > rows["value"] / 2) & (rows["n"] >= 200)).any())
+    counts = (rows["n"] >= 200) & (rows["value"] > rows["value"].mean() / 10)
+    return bool(((rows["mcse"] > rows["value"] / 2) & counts).any())

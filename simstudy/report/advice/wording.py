@@ -22,6 +22,7 @@ from simstudy.report.advice.ranking import (
 )
 from simstudy.report.advice.stress import has_ranges
 from simstudy.report.averages import averaged
+from simstudy.report.labels import DAGGER
 from simstudy.report.page.contents import methods_for
 from simstudy.report.tables.cells import percent
 from simstudy.report.tables.layout import with_error
@@ -240,6 +241,13 @@ def cautions(standings: Standings) -> list[Claim]:
     verdicts, claims = standings.verdicts, []
     if refuted := [name for name in verdicts.holding if standings.is_refuted(name)]:
         claims.append(Claim("Holding in the configurations, but refuted by stress: ", refuted))
+    if naive := [name for name in standings.order if name in verdicts.view.naive]:
+        claims.append(
+            _some(
+                f"Marked {DAGGER}, for taking the effects of one study for independent trials: ",
+                naive,
+            )
+        )
     table = verdicts.table.drop(index=[n for n in standings.order if standings.is_refuted(n)])
     undecided = table[table["verdict"] == UNDECIDED]
     better = ""

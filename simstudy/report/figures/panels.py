@@ -33,7 +33,7 @@ class Panel(NamedTuple):
 
 
 def method_looks(view: View) -> dict[str, Look]:
-    return looks(view.methods, view.own, view.labels.method)
+    return looks(view.methods, view.own, view.labels.marked)
 
 
 def panels(view: View, selection: Selection, by: Names, *, besides: str = "") -> list[Panel]:

@@ -88,7 +88,7 @@ def write_report(stored: StoredResults) -> Path:
         manifest=stored.manifest,
         study=view.study,
         labels=view.labels,
-        own=set(map(view.labels.method, view.own)),
+        own={*map(view.labels.method, view.own), *map(view.labels.marked, view.own)},
         caveats=caveats(stored) + warnings,
         first=_first_screen(view, sections),
         sections=sections,

@@ -7,6 +7,7 @@ import numpy as np
 from simstudy.core.errors import listing
 from simstudy.report.advice.phrases import bound, why_open
 from simstudy.report.advice.ranking import Standings, judge
+from simstudy.report.labels import NAIVE
 from simstudy.report.tables.cells import Cell, Layout, percent
 from simstudy.report.tables.layout import failures, with_error
 from simstudy.results.verdicts import UNDECIDED
@@ -20,7 +21,7 @@ def _layout(title: str, columns: dict[str, list[Cell]], text_columns: int, *note
 
 
 def _methods(standings: Standings, names: list[str]) -> dict[str, list[Cell]]:
-    return {"method": [Cell(standings.verdicts.view.labels.method(name)) for name in names]}
+    return {"method": [Cell(standings.verdicts.view.labels.marked(name)) for name in names]}
 
 
 def _subject(standings: Standings) -> str:
@@ -55,6 +56,8 @@ def verdicts_table(standings: Standings) -> Layout:
         note += (
             f" Skipped in places, so that their means compare with no others: {listing(partly)}."
         )
+    if table.index.isin(verdicts.view.naive).any():
+        note += f" {NAIVE}"
     return _layout(f"The verdicts for {_subject(standings)}", columns, 2, note)
 
 

@@ -118,6 +118,10 @@ def _methods(view: View) -> Iterator[str]:
     yield from _variants(view, running)
     if sources := cited_in(" ".join(method["summary"] for method in running)):
         yield f"The built-in methods followed published formulas{cite(*sources)}."
+    if view.naive:
+        which = joined([one_line(view.labels.method(name)) for name in view.naive[:MOST_NAMED]])
+        more = ", among others" * (len(view.naive) > MOST_NAMED)
+        yield f"The effects of one study were taken for independent trials by {which}{more}."
     if any(method["skipped"] for method in running):
         yield "A method was left out of the configurations whose data did not meet its needs."
     if drawing := [method for method in running if method.get("draws")]:

@@ -27,11 +27,14 @@ _SUBJECTS = {
     "control_mean": "the mean response in the control arm",
     "moderators": "the moderator",
     "i2": "I² (Higgins and Thompson 2002), which gave τ²,",
+    "vcov": "the covariance of the sampling errors",
+    "moderator_level": "the unit for which the moderators were given",
     "selection_cuts": "the one-sided p-value at which a trial's chance to be seen changed",
     "selection_chances": "the chance to be seen beyond each such value",
 }
 _WORDS = {
     "measure": {
+        "normal": "a normal estimate",
         "or": "the log odds ratio",
         "rr": "the log risk ratio",
         "rd": "the risk difference",
@@ -53,6 +56,8 @@ _WORDS = {
         "pooled": "that from the pooled SD",
         "unequal": "that for unequal SDs",
     },
+    "vcov": {"known": "known to the methods", "unknown": "unknown to the methods"},
+    "moderator_level": {"row": "the effect", "study": "the study"},
     "bias_correction": {"none": "left out"},
     "distribution": {
         "t3": "Student's t on 3 degrees of freedom",
@@ -95,6 +100,7 @@ class _Scenario:
         self._rows = view.design.table[view.design.table["scenario"] == given["name"]]
         self._is_built_in = f'model "{given["model"]}"' not in view.stored.manifest["plugins"]
         self._per_trial = per_trial(given)
+        self._has_rows = self._is_built_in and "effects" in self._per_trial
         self._in_formulas = set(re.findall(r"\w+", " ".join(map(_formulas, self._forms.values()))))
         self.keys = {*self._forms, *["table"] * bool(self._table)}
 
@@ -109,6 +115,11 @@ class _Scenario:
         forms = self._forms | self._defaults()
         if self._is_built_in and "distribution" in self._rows and "zeta2" not in forms:
             yield self._true_effects(forms)
+        if self._has_rows:
+            yield (
+                "A true effect was the mean, or a linear function of any moderators, plus a normal "
+                "part for its study with variance τ², and one of its own with variance ω²."
+            )
         for name, form in forms.items():
             if not (self._is_built_in and name == "intercept" and isinstance(form, bool)):
                 yield _capital(f"{self._subject(name, form)} {self._predicate(name, form)}.")
@@ -118,7 +129,12 @@ class _Scenario:
             yield "The SD was the same in both arms."
         if self._is_built_in and {"rr", "rd"} & set(self._rows.get("measure", ())):
             yield "A treated risk that fell outside 0 to 1 was set to the nearer end."
-        if _SELECTION[0] in forms:
+        if _SELECTION[0] in forms and self._has_rows:
+            yield (
+                "A p-value was for a positive effect. Each effect was seen or not by itself, and "
+                "always below the first such value. Studies were drawn until k had shown one."
+            )
+        elif _SELECTION[0] in forms:
             yield (
                 "A trial's p-value was for a positive effect. Below the first such value it was "
                 "always seen, and trials were drawn until k had been seen."
@@ -207,7 +223,10 @@ class _Scenario:
                 choice = "; where(c, a, b) is a if c holds and otherwise b" * ("where" in formula)
                 return f"given by {one_line(formula).replace('( ', '(')}{trial}{choice}"
             case {"draw": _}:
-                each = "each trial of " * (is_own or bool(form.get("per_study")))
+                unit = "study" if self._has_rows else "trial"
+                if self._has_rows and name == "moderators" and "moderator_level" not in self._forms:
+                    unit = "effect"
+                each = f"each {unit} of " * (is_own or bool(form.get("per_study")))
                 return f"drawn anew for {each}each replicate, {_draw(form)}"
             case {"range": _}:
                 return self._predicate(name, form).replace("ranged", "in the range")

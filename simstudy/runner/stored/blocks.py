@@ -16,7 +16,7 @@ from simstudy.performance import sums
 from simstudy.performance.sums import Record
 from simstudy.runner.migration.adoption import Adoption, inventory
 from simstudy.runner.plan import Plan, last_run_plan
-from simstudy.simulation.simulate import SAME_DATA
+from simstudy.simulation.sample import SAME_DATA
 from simstudy.store.parts import Index, Store
 
 # The records that stop within their block, by configuration key, method key and block.

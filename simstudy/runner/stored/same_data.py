@@ -19,7 +19,7 @@ from simstudy.performance.sums import Record, is_same
 from simstudy.runner.dispatch.sources import MAX_BUNDLED_TASKS, TaskSource
 from simstudy.runner.plan import Plan
 from simstudy.runner.stored.blocks import StoredWork, places_in
-from simstudy.simulation.simulate import SAME_DATA
+from simstudy.simulation.sample import SAME_DATA
 
 QUICK_SECONDS = 1.0  # for a block of a plugin, if it is to be computed again as a check
 MOVED = (

@@ -90,7 +90,8 @@ class SettledWork:
         places: dict[int, list[tuple[str, int]]] = {}
         for job, c in zip(self._plan.job_of.tolist(), self._plan.study.configurations, strict=True):
             places.setdefault(job, []).append((c.scenario, c.index))
-        found, scored = [], []
+        found: list[tuple[Any, ...]] = []
+        scored = []
         look_of = np.searchsorted(self._looks, self._stops, side="right") - 1
         for (job, place), rows in cells.items():
             method, at = self._plan.code.methods[place], np.searchsorted(needed, rows)

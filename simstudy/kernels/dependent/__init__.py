@@ -1,0 +1,1 @@
+"""Several effects from each study."""
