@@ -75,3 +75,10 @@ def test_calibrate_simulates_the_studies_as_they_are(tmp_path):
     verdicts = found.set_index("method")["verdict"]
     assert verdicts.to_dict() == {"che": "holds", "dl+wald": "falls short"}
     assert "6 independent studies" in found.attrs["assumptions"]
+
+
+@pytest.mark.parametrize("spelling", ["smith 1.", "Smith\n1", "<b>Smith 1</b>", "**Smith  1**"])
+def test_another_spelling_makes_no_further_study(spelling, tmp_path):
+    names = [spelling, *ASSINK["study"].map("Smith {}".format)[1:]]
+    run = printed(tmp_path, ASSINK.assign(study=names), "--group", "study", "--method", "robust-ce")
+    assert "from 17 studies" in run.stdout and "count as one" in run.stderr

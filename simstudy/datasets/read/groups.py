@@ -24,6 +24,7 @@ _DESCRIBES_ONE = re.compile(
     r"|phase|group|level|method|pref|area"
 )
 _CITATION = re.compile(r"[^\W\d_].*(\b|_|[a-z])(1[89]|20)\d\d[a-z]?\b|\bet al|^10\.\d{4,}/")
+_MARKUP = re.compile(r"</?\w+>|\*\*|`|\x1b?\[[\d;]+m")
 LEAST_CODES = 5  # in a column that is known by its values alone
 
 
@@ -38,11 +39,16 @@ def read_groups(rows: TrialRows, column: str) -> tuple[Array, list[str]]:
         )
     spellings: dict[str, str] = {}
     for name in map(str, names):
-        spellings.setdefault(category_key(name), name)
+        spellings.setdefault(_key(name), name)
     if len(spellings) < len(set(names)):
         rows.notes.append(f'Values of "{column}" that differ only in case or form count as one.')
     codes = {key: code for code, key in enumerate(spellings)}
-    return np.array([codes[category_key(str(name))] for name in names]), list(spellings.values())
+    return np.array([codes[_key(str(name))] for name in names]), list(spellings.values())
+
+
+def _key(name: str) -> str:
+    """A name that was pasted with its markup or a line break must not make a study of its own."""
+    return category_key(" ".join(_MARKUP.sub("", name).split()))
 
 
 def check_groups(group: Array, p: int, subject: str) -> list[str]:
