@@ -16,6 +16,7 @@ NAMES = [
     "generalised",
     "estimators",
     "dependent",
+    "publication_bias",
     "kernels",
     "release",
     "thesis",

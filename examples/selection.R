@@ -3,7 +3,7 @@
 
 #' Maximum likelihood, where trials whose one-sided p-value is above `cut` are seen with an unknown
 #' chance (Vevea and Hedges 1995).
-simstudy_method("step-selection", function(data, levels, cut = 0.025) {
+simstudy_method("metafor-selection", function(data, levels, cut = 0.025) {
   fit <- metafor::rma(data$y, data$v, method = "ML")
   adjusted <- metafor::selmodel(fit, type = "stepfun", steps = cut)
   list(

@@ -2,7 +2,7 @@
 
 #' The random-effects mean after filling in the trials that the funnel plot lacks
 #' (Duval and Tweedie 2000).
-simstudy_method("trim-fill", function(data, levels, estimator = "L0") {
+simstudy_method("metafor-trim-fill", function(data, levels, estimator = "L0") {
   fit <- metafor::rma(data$y, data$v, method = "DL")
   filled <- metafor::trimfill(fit, side = "left", estimator = estimator)
   list(beta0 = simstudy_symmetric(coef(filled), filled$se, levels))

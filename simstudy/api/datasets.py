@@ -72,6 +72,7 @@ def fit(
         method, estimand, level, value, se, lower, upper and p_value. With a table also `term`,
         the name of a coefficient's column. Ratios are on the log scale, correlations are Fisher's z
         and proportions log odds. A method that fails has no rows, and gives a warning.
+        `attrs["remarks"]` says which side the corrections for publication bias assumed.
 
     Examples:
         >>> y, v = [0.1, 0.5, 0.9, -0.2], [0.04, 0.09, 0.05, 0.1]
@@ -93,7 +94,7 @@ def fit(
         chosen = chosen if as_list(methods) else suited_to_groups(chosen, data)
         chosen, side = with_options(chosen, options or {}), checked_alternative(alternative)
         found = answers(data, chosen, _levels(levels), draws, seed, quiet, side)
-        return _with_warnings(found.table, notes + found.notes)
+        return _with_warnings(found.table, notes + found.notes, found.remarks)
     named = {"intercept": intercept, "alternative": alternative, "options": options}
     dataset = _dataset(y, moderators, size, columns | named)
     chosen = chosen_methods(dataset, as_list(methods), ["*"], ())
@@ -102,7 +103,7 @@ def fit(
         from simstudy.datasets.fit.page import write_data_report
 
         write_data_report(fitted, Path(report))
-    return _with_warnings(fitted.table, fitted.notes)
+    return _with_warnings(fitted.table, fitted.notes, fitted.remarks)
 
 
 def calibrate(
@@ -166,7 +167,7 @@ def calibrate(
         tables = list(calibration.layouts(found))
         write_data_report(found.fitted, Path(report), tables, found.assumptions)
     found.table.attrs |= {"study": str(found.file), "assumptions": found.assumptions}
-    return _with_warnings(found.table, found.fitted.notes)
+    return _with_warnings(found.table, found.fitted.notes, found.fitted.remarks)
 
 
 def _check_keywords(function: Any, columns: dict[str, Any]) -> None:
@@ -184,7 +185,9 @@ def _dataset(table: Table, moderators: Any, size: Any, keywords: dict[str, Any])
     return read_dataset(table, Request.of(keywords | {"moderators": moderators, "size": size}))
 
 
-def _with_warnings(table: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+def _with_warnings(table: pd.DataFrame, notes: list[str], remarks: list[str]) -> pd.DataFrame:
+    if remarks:
+        table.attrs["remarks"] = remarks
     for note in notes:
         warnings.warn(note, stacklevel=3)
     return table

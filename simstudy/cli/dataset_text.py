@@ -93,7 +93,7 @@ def _print(
         say("\n".join(overview(fitted.dataset)))
         print((as_csv if form == "csv" else _as_json)(found.table), end="")
     sys.stdout.flush()
-    for note in fitted.notes:
+    for note in (*fitted.remarks, *fitted.notes):
         say(note)
 
 

@@ -17,6 +17,13 @@ from simstudy.core.errors import InputError, suggest
 MAX_LENGTH = 2000
 MAX_DEPTH = 100
 
+
+def _normal_distribution(x: Array) -> Any:
+    from scipy import special  # slow to import
+
+    return special.ndtr(x)
+
+
 _ARITHMETIC: dict[type, np.ufunc] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -36,13 +43,14 @@ _COMPARISONS: dict[type, np.ufunc] = {
     ast.Gt: np.greater,
     ast.GtE: np.greater_equal,
 }
-_ELEMENTWISE = {
+_ELEMENTWISE: dict[str, Callable[[Array], Any]] = {
     "sqrt": np.sqrt,
     "log": np.log,
     "exp": np.exp,
     "floor": np.floor,
     "ceil": np.ceil,
     "round": np.rint,
+    "pnorm": _normal_distribution,
 }
 _SUMMARIES: dict[str, Any] = {"mean": np.mean, "sum": np.sum, "min": np.min, "max": np.max}
 FUNCTIONS = ("where", *_SUMMARIES, *_ELEMENTWISE)

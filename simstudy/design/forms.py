@@ -18,12 +18,12 @@ from simstudy.core.parameters import Draw, Parameter, check_number
 from simstudy.design.draws import check_keys, parse_draw
 from simstudy.io.sheet import Sheet, is_missing, is_number
 from simstudy.models.inputs import FACTOR, INTERCEPT
-from simstudy.models.selection import SELECTION
+from simstudy.models.selection import OTHER_SELECTION, SELECTION, Chance
 
 _NUMBER = Parameter()
 _TAKEN = re.compile(
     r"trial|x|beta\d*|moderators|scenario|config|model|grid|range|draw|formula|.*_draw|"
-    + "|".join((*FUNCTIONS, *SELECTION))
+    + "|".join((*(name for name in FUNCTIONS if name != "pnorm"), *SELECTION))
 )
 
 
@@ -68,6 +68,8 @@ def parse_value(name: str, parameter: Parameter, given: Any) -> Any:
         if (word := str(given).lower()) not in ("true", "false"):
             raise InputError(f'"{name}" must be true or false, or a grid of both, not {given!r}')
         return word == "true"
+    if parameter is OTHER_SELECTION["selection"]:
+        return _chance(given)
     if isinstance(given, dict):
         return _formula_or_draw(name, parameter, given)
     if name == "moderators":
@@ -98,7 +100,7 @@ def takes_list(name: str, parameter: Parameter) -> bool:
 def _range(name: str, parameter: Parameter, given: dict[str, Any]) -> Range:
     check_keys(name, given, ("range", "scale", "cube"))
     ends, scale, cube = given["range"], given.get("scale", "linear"), given.get("cube", "")
-    if parameter is INTERCEPT:
+    if parameter is INTERCEPT or parameter is OTHER_SELECTION["selection"]:
         raise InputError(f'"{name}" cannot be a range. Use a grid.')
     if name == "moderators":
         raise InputError('"moderators" cannot be a range. Use a draw or a matrix.')
@@ -137,6 +139,20 @@ def _formula_or_draw(name: str, parameter: Parameter, given: dict[str, Any]) -> 
     return parse_draw(name, parameter, given)
 
 
+def _chance(given: Any) -> Chance | str:
+    if given == "none":
+        return "none"
+    if isinstance(given, dict) and given.keys() == {"formula"}:
+        given = given["formula"]
+    if not isinstance(given, str):
+        raise InputError(
+            '"selection" must be a formula, such as { formula = "where(p < 0.025, 1, 0.2)" }, or '
+            '"none", or a grid of those'
+        )
+    with about('"selection"'):
+        return Chance(read_formula(given))
+
+
 def _moderators(given: Any) -> Any:
     if given in ("none", "index"):
         return given
@@ -167,6 +183,7 @@ def parse_factors(given: Any, parameters: Collection[str]) -> dict[str, Any]:
 def check_words(forms: Mapping[str, Any]) -> None:
     """A misspelt word in a comparison would be false everywhere, and pass unnoticed."""
     values = [value for form in forms.values() for value in _alternatives(form)]
+    values = [value.formula if isinstance(value, Chance) else value for value in values]
     words = {value for value in values if isinstance(value, str)}
     compared = {word for value in values if isinstance(value, Formula) for word in value.words}
     for word in sorted(compared - words):

@@ -21,13 +21,12 @@ from simstudy.core.estimands import (
     UNKNOWN,
     coefficient_index,
     mark_of,
-    selection_mark,
 )
 from simstudy.core.formula import Formula
 from simstudy.core.parameters import Configuration, is_drawn
 from simstudy.design.scenario import Scenario, full_values
 from simstudy.models.inputs import has_intercept
-from simstudy.models.selection import SELECTION
+from simstudy.models.selection import MECHANISM, OTHER_SELECTION, SELECTION, selection_mark_of
 
 _SPREADS = ("tau2", "tau", "i2", "zeta2")
 
@@ -73,6 +72,7 @@ def is_true(null: Formula, configuration: Configuration, model: Part) -> bool:
 
 def _values(configuration: Configuration, model: Part) -> dict[str, Any]:
     values = full_values(configuration, model)
+    values |= {key: value for key, value in configuration.values.items() if key == MECHANISM}
     if isinstance(beta := values.get("beta"), tuple):
         names = coefficient_names(len(beta), has_intercept(model, values))
         values = dict(zip(names, beta, strict=True)) | values
@@ -143,5 +143,5 @@ def _tested(
         if "omega2" in values:
             both = mark_of([values[spread[0]], values["omega2"]], "homogeneity", alternative)
             found["homogeneity"] = (*_SPREADS, "omega2"), both
-    found["symmetry"] = SELECTION, selection_mark(values.get("selection_chances"))
+    found["symmetry"] = (*SELECTION, *OTHER_SELECTION, MECHANISM), selection_mark_of(values)
     return found | {name: (null.names, _mark(null, values)) for name, null in stated.items()}

@@ -3,37 +3,38 @@
 from __future__ import annotations
 
 import functools
-import graphlib
 import inspect
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from simstudy.core.catalogue import Part
-from simstudy.core.data import Array, coefficient_names
-from simstudy.core.errors import InputError, listing, suggest
+from simstudy.core.errors import InputError
 from simstudy.core.formula import Formula, read_formula
 from simstudy.core.limits import MAX_K, check_design_matrix, check_dimensions
 from simstudy.core.parameters import Draw, FromI2, is_drawn, moderator_count, most_trials
+from simstudy.design.derived import check_names, dependencies_of, used_by, work_out
 from simstudy.design.forms import Range
+from simstudy.design.selection import selection_values
 from simstudy.models.inputs import (
-    Inputs,
     coefficient_count,
     has_intercept,
     parameters_of,
-    source_of,
     varies_by_row,
 )
 from simstudy.models.random_effects import HETEROGENEITY, variances_of
-from simstudy.models.selection import SELECTION
+from simstudy.models.selection import (
+    MECHANISM,
+    SELECTION,
+)
 
 _REQUIRED = inspect.Parameter.empty
 _FROM_TAU = read_formula("tau ** 2")
 
 
 def design_point(
-    model: Part, cell: Mapping[str, Any], point: Mapping[str, Any]
+    model: Part, cell: Mapping[str, Any], point: Mapping[str, Any], factors: Collection[str] = ()
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The `values` and `labels` of a `Configuration`.
 
@@ -41,6 +42,7 @@ def design_point(
         cell: The forms of one cell of the grids, with `k` among them.
         point: A value for each of its ranges: a float, or a list for `beta` or for a per-study
             parameter. Entries beyond the k trials are dropped.
+        factors: The keys that are the scenario's own names.
     """
     values = {**cell, **point}
     for key, value in point.items():
@@ -48,30 +50,32 @@ def design_point(
             values[key] = tuple(value[: None if key == "beta" else most_trials(values["k"])])
     _add_tau2(values, model)
     _check_lengths(values, model)
-    needed = _work_out(values, model)
+    needed = work_out(values, model)
     if isinstance(values.get("moderators"), tuple):
         _check_moderators(values["moderators"], has_intercept(model, values))
     if not has_intercept(model, values):
         needed.add("intercept")
     if values.get("moderator_level") == "study" and moderator_count(values.get("moderators")):
         needed.add("moderator_level")
-    if _selects(values, model):
-        needed |= SELECTION.keys()
+    selection = selection_values(values, model, factors)
     labels = {key: value for key, value in values.items() if key not in model.parameters}
     own = {key: value for key, value in values.items() if key in model.parameters}
-    return standard_values(own, model) | {k: v for k, v in labels.items() if k in needed}, labels
+    kept = {key: value for key, value in labels.items() if key in needed | selection.keys()}
+    return standard_values(own, model) | kept | {
+        k: v for k, v in selection.items() if k == MECHANISM
+    }, labels
 
 
 def worked_out_k(cell: Mapping[str, Any], model: Part) -> float:
     """`k` from its formula. It comes first, since it decides how many axes the ranges have."""
-    dependencies = _dependencies(cell, model)
-    values = {key: cell[key] for key in _used_by(["k"], dependencies) if key in cell}
+    dependencies = dependencies_of(cell, model)
+    values = {key: cell[key] for key in used_by(["k"], dependencies) if key in cell}
     for key in values.keys() & dependencies.keys():
-        _check_names(key, cell, model)
+        check_names(key, cell, model)
     for key, value in values.items():
         if isinstance(value, Range | Draw | tuple):
             raise InputError(f'the formula of "k" can use single, fixed values only, not "{key}"')
-    _work_out(values, model)
+    work_out(values, model)
     return float(values["k"])
 
 
@@ -136,110 +140,6 @@ def _fixed_rows(values: dict[str, Any], model: Part) -> int | None:
 def _check_moderators(rows: tuple[tuple[float, ...], ...], intercept: bool) -> None:
     x = np.column_stack([np.ones((len(rows), int(intercept))), rows])
     check_design_matrix(x, intercept=intercept)
-
-
-def _dependencies(values: Mapping[str, Any], model: Part) -> dict[str, set[str]]:
-    return {
-        key: {source_of(name, model, values) for name in value.names}
-        for key, value in values.items()
-        if isinstance(value, Formula | FromI2)
-    }
-
-
-def _used_by(keys: Iterable[str], dependencies: Mapping[str, set[str]]) -> set[str]:
-    """The keys, and all that they depend on."""
-    found = set(keys)
-    while more := {used for key in found for used in dependencies.get(key, ())} - found:
-        found |= more
-    return found
-
-
-def _work_out(values: dict[str, Any], model: Part) -> set[str]:
-    """Put its value in place of each formula that uses nothing drawn. Gives the keys that the
-    model's other formulas need in each replicate."""
-    if not (dependencies := _dependencies(values, model)):
-        return set()
-    for key in dependencies:
-        if isinstance(values[key], Formula):
-            _check_names(key, values, model)
-    try:
-        order = list(graphlib.TopologicalSorter(dependencies).static_order())
-    except graphlib.CycleError as error:
-        cycle = " needs ".join(f'"{key}"' for key in reversed(error.args[1]))
-        raise InputError(f"the formulas form a cycle: {cycle}. Give one a value.") from None
-    drawn = {key for key, value in values.items() if isinstance(value, Draw)}
-    for key in filter(dependencies.__contains__, order):
-        if isinstance(values[key], FromI2) and values["i2"] == 0:
-            values[key] = 0.0  # whatever variances are drawn
-        elif dependencies[key] & drawn or ("k" in drawn and _follows_k(key, values, dependencies)):
-            drawn.add(key)
-            continue
-        else:
-            values[key] = _plain(key, Inputs(model, values, 1)[key])
-        del dependencies[key]
-    return _used_by(dependencies.keys() & model.parameters.keys(), dependencies)
-
-
-def _follows_k(key: str, values: Mapping[str, Any], dependencies: Mapping[str, set[str]]) -> bool:
-    """Whether a value depends on the number of trials, although it does not name it."""
-    if isinstance(values[key], FromI2) or values[key].summarises:
-        return True
-    used = dependencies[key] - {"beta"}
-    return "moderators" in used or any(isinstance(values.get(name), tuple) for name in used)
-
-
-def _check_names(key: str, values: Mapping[str, Any], model: Part) -> None:
-    given = {name for name, value in {**model.options, **values}.items() if value is not None}
-    known = given - {"beta", "moderators", *SELECTION} | {"trial"}
-    p = coefficient_count(model, values)
-    if "beta" in given:
-        known |= {*coefficient_names(p, has_intercept(model, values)), *["beta"] * (p == 1)}
-    if moderator_count(values.get("moderators")) == 1 and not varies_by_row(model, values):
-        known.add("moderators")
-    for name in values[key].names:
-        if (
-            isinstance(used := values.get(name), tuple)
-            and model.rows
-            and name == "delta"
-            and len(used) != most_trials(values["k"])
-        ):
-            raise InputError(f'the formula of "{key}" cannot use a "delta" for each row')
-        if name not in known:
-            unset = name in parameters_of(model) and name not in given
-            hint = suggest(name, sorted(known), list_all=True)
-            fault = f'"{name}" is not given' if unset else f'unknown name "{name}". {hint}'
-            raise InputError(f'the formula of "{key}": {fault}')
-
-
-def _plain(key: str, found: Array) -> Any:
-    """One replicate's values to 14 digits. So tau = 0.1 is tau2 = 0.01, with the same random
-    numbers, and a last bit that differs between processors seldom makes another configuration."""
-    numbers = tuple(float(f"{x:.14g}") + 0.0 if x % 1 else x + 0.0 for x in found.ravel().tolist())
-    if key == "moderators":
-        return tuple((number,) for number in numbers)
-    return numbers if key == "beta" or len(set(numbers)) > 1 else numbers[0]
-
-
-def _selects(values: dict[str, Any], model: Part) -> bool:
-    """Check the selection, and say whether it can hide a trial."""
-    given = [key for key in SELECTION if key in values and key not in model.parameters]
-    if not given:
-        return False
-    if len(given) < 2:
-        raise InputError(f"give both of {listing(SELECTION)}: a chance for each cut")
-    for key in SELECTION:
-        if is_drawn(values[key]):
-            raise InputError(f'"{key}" cannot be drawn for each replicate. Use a grid or a range.')
-        values[key] = values[key] if isinstance(values[key], tuple) else (values[key],)
-    cuts, chances = (values[key] for key in SELECTION)
-    if len(cuts) != len(chances):
-        raise InputError(
-            f'"selection_cuts" has length {len(cuts)} and "selection_chances" {len(chances)}. '
-            "Give one chance for each cut: a trial below the first cut is always seen."
-        )
-    if list(cuts) != sorted(set(cuts)):
-        raise InputError('"selection_cuts" must ascend, as in [0.025, 0.5]')
-    return bool(min(chances) < 1)
 
 
 def standard_values(values: dict[str, Any], model: Part) -> dict[str, Any]:

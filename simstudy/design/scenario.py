@@ -23,7 +23,7 @@ from simstudy.design.points import design_point, worked_out_k
 from simstudy.io.sheet import Sheet
 from simstudy.models.inputs import FACTOR, Inputs, coefficient_count, parameters_of, source_of
 from simstudy.models.random_effects import variances_of
-from simstudy.models.selection import SELECTION
+from simstudy.models.selection import OTHER_SELECTION, SELECTION
 
 _KEYS = ("name", "model", "points", "table")
 _STUDY_KEYS = (
@@ -65,7 +65,10 @@ def expand_scenario(
     name = given.get("name", model.name)
     if not isinstance(name, str) or not name.strip() or not name.isprintable():
         raise InputError(f"the name must be one line of text, not {name!r}")
-    parameters = parameters_of(model)
+    parameters, factors = parameters_of(model), given.get("factors")
+    if isinstance(factors, dict) and "factors" not in parameters:
+        for key in OTHER_SELECTION.keys() & factors.keys() - given.keys() - model.parameters.keys():
+            parameters.pop(key, None)
     forms = _forms(given, parameters)
     rows: list[tuple[str, dict[str, Any]]] = [("", {})]
     if "table" in given:
@@ -74,7 +77,7 @@ def expand_scenario(
         for key in forms.keys() & {key for _, row in rows for key in row}:
             raise InputError(f'"{key}" is given both here and in {sheet.source}. Keep one.')
     parameters |= {key: FACTOR for key in forms if key not in parameters}
-    points = _points(given, forms)
+    points, factors = _points(given, forms), factors_among(parameters)
     count = _count(forms, rows, points)
     cells = []
     configurations: list[Configuration] = []
@@ -86,7 +89,7 @@ def expand_scenario(
                 cells += [cell] * bool(spread)
                 for at in range(points):
                     point = {key: column[at] for key, column in spread.items()}
-                    values, labels = design_point(model, cell, point)
+                    values, labels = design_point(model, cell, point, factors)
                     stream = stream_of(seed, model, values)
                     repeats[stream] += 1
                     if repeats[stream] > 1:  # equal points are independent experiments
@@ -99,6 +102,10 @@ def expand_scenario(
         chosen = {*forms, *(key for _, row in rows for key in row)}
         derived += [key for key in ("tau2", "tau", "i2") if key not in chosen]
     return Scenario(name, model, given, configurations, parameters, cells, derived)
+
+
+def factors_among(parameters: Mapping[str, Parameter]) -> frozenset[str]:
+    return frozenset(name for name, parameter in parameters.items() if parameter is FACTOR)
 
 
 def least_configurations(given: Mapping[str, Any]) -> int:
@@ -138,7 +145,7 @@ def _forms(given: dict[str, Any], parameters: Mapping[str, Parameter]) -> dict[s
                 '"intercept" is for the built-in models that have moderators. A plugin\'s model '
                 "may return a design matrix of its own, as Data(y, v, x, intercept=False)."
             )
-        elif key in SELECTION:
+        elif key in SELECTION or key in OTHER_SELECTION:
             raise InputError(
                 f'"{key}" needs a model that says that its trials are independent. A plugin\'s '
                 "model does so with independent=True."

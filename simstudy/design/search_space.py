@@ -13,8 +13,9 @@ from simstudy.core.data import Array
 from simstudy.core.parameters import Configuration, is_drawn, most_trials
 from simstudy.design.forms import Range, parse_form
 from simstudy.design.points import design_point
-from simstudy.design.scenario import Scenario, list_widths
+from simstudy.design.scenario import Scenario, factors_among, list_widths
 from simstudy.models.inputs import parameters_of
+from simstudy.models.selection import Chance
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class SearchSpace:
     example: Configuration
     cell: Mapping[str, Any]
     widths: Mapping[str, int]
+    factors: frozenset[str]
     zeros: tuple[tuple[str, int], ...] = ()
 
     @property
@@ -69,7 +71,7 @@ class SearchSpace:
         return point
 
     def configuration(self, model: Part, point: Mapping[str, Any], stream: int) -> Configuration:
-        values, labels = design_point(model, self.cell, point)
+        values, labels = design_point(model, self.cell, point, self.factors)
         return replace(self.example, values=values, labels=labels, stream=stream)
 
 
@@ -87,6 +89,7 @@ def search_spaces(scenario: Scenario) -> list[SearchSpace]:
             scenario.configurations[i * points],
             cell,
             list_widths(cell, scenario.model, scenario.parameters),
+            factors_among(scenario.parameters),
         )
         for i, cell in enumerate(scenario.cells)
     ]
@@ -102,8 +105,9 @@ def as_scenario(
     )
 
     def spelt(key: str, value: Any) -> Any:
-        if is_drawn(value):  # only the file has its form
-            forms = given[key].get("grid", [given[key]])
+        if is_drawn(value) or isinstance(value, Chance):  # only the file has its form
+            form = given.get(key, str(value))  # a table may hold the text of a selection
+            forms = form.get("grid", [form]) if isinstance(form, dict) else [form]
             return next(f for f in forms if parse_form(key, scenario.parameters[key], f) == value)
         if isinstance(value, list | tuple):
             entries = [spelt(key, entry) for entry in value]
@@ -117,7 +121,7 @@ def as_scenario(
         )
 
     found = {key: spelt(key, value) for key, value in values.items()}
-    factors = {key: found.pop(key) for key in list(found) if key not in own}
+    factors = {key: found.pop(key) for key in list(found) if key in space.factors}
     return (
         {"name": name, "model": scenario.model.name}
         | ({"factors": factors} if factors else {})

@@ -32,6 +32,8 @@ def argument(keyword: str, value: object = None) -> str:
         text = value if isinstance(value, bool) else json.dumps(value, ensure_ascii=False)
         return f"{keyword}={'...' if value is None else text}"
     flag = "--" + (keyword[:-1] if keyword in _REPEATABLE else keyword).replace("_", "-")
+    if isinstance(value, dict):
+        value = [f"{name}={own}" for name, own in value.items()]
     if isinstance(value, list):
         return " ".join(argument(keyword, one) for one in value)
     return flag if value is None or value is True else f"{flag} {shlex.quote(str(value))}"

@@ -25,7 +25,7 @@ from simstudy.core.parameters import (
 )
 from simstudy.core.ragged import places_within, starts_of
 from simstudy.models.random_effects import HETEROGENEITY, typical_variance, variances_of
-from simstudy.models.selection import SELECTION
+from simstudy.models.selection import OTHER_SELECTION, SELECTION
 
 FACTOR = Parameter()
 INTERCEPT = Parameter("whether the design matrix starts with an intercept")
@@ -44,7 +44,7 @@ def parameters_of(model: Part) -> dict[str, Parameter]:
     if model.rows and "moderators" in model.parameters:
         offered["moderator_level"] = MODERATOR_LEVEL
     if model.independent:
-        offered |= SELECTION
+        offered |= SELECTION | OTHER_SELECTION
     return {**model.parameters, **offered, **model.parameters}
 
 
@@ -190,10 +190,12 @@ class Inputs:
 
     def _worked_out(self, name: str, rule: Formula | FromI2) -> Array:
         parameter = parameters_of(self.model).get(name)
+        if parameter is OTHER_SELECTION["selection"]:  # whose own formula is no `Formula`
+            parameter = None
         if isinstance(rule, FromI2):
             found = (self["i2"] / (1 - self["i2"]) * self.typical_variance())[:, None]
             return _checked(name, self.model.parameters[name], found)[:, 0]
-        operands = {used: self._operand(used) for used in rule.names}
+        operands = {used: self.operand(used) for used in rule.names}
         with about(f'the formula of "{name}"'):
             found = rule.evaluate(operands.__getitem__, self.k) * np.ones((self.n, 1))
             found = _checked(name, parameter or FACTOR, found)
@@ -208,7 +210,7 @@ class Inputs:
                 )
         return found[:, :1] if name == "beta" else found[:, 0]
 
-    def _operand(self, name: str) -> Any:
+    def operand(self, name: str) -> Any:
         """A value as formulas see it: replicates in rows, and trials in columns."""
         source = source_of(name, self.model, self.values)
         if source == "k":

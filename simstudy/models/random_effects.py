@@ -12,6 +12,7 @@ import numpy as np
 from simstudy.core.catalogue import Part
 from simstudy.core.data import Array
 from simstudy.core.parameters import Parameter, is_drawn
+from simstudy.models.selection import MECHANISM
 
 # Each has mean 0 and variance 1.
 _STANDARDISED: dict[str, Callable[[np.random.Generator, tuple[int, ...]], Array]] = {
@@ -89,7 +90,7 @@ def is_normal(model: Part, values: Mapping[str, Any]) -> bool:
     """Whether the estimates are jointly normal about `x @ beta`, with known variances."""
     variances = variances_of(model, values)
     is_plain = values.get("distribution", "normal") == "normal" and "selection_cuts" not in values
-    is_plain &= not is_drawn(values["k"])
+    is_plain &= not (is_drawn(values["k"]) or MECHANISM in values)
     return model.builtin and is_plain and variances is not None and variances[0] in _NORMAL
 
 

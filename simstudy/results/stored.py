@@ -188,7 +188,11 @@ class Design:
             return UNKNOWN if is_absent else mark_of(value, name, self.alternative)
 
         given = self.table.reindex(columns=[column, f"{column}_draw", "intercept", "model"])
-        return [mark(*row) for row in given.astype(object).itertuples(index=False)]
+        marks = [mark(*row) for row in given.astype(object).itertuples(index=False)]
+        stated = self._study.get("mechanisms", {}).get(name, UNKNOWN * len(marks))
+        return [
+            a if b == UNKNOWN or a == UNKNOWN else b for a, b in zip(marks, stated, strict=True)
+        ]
 
     @functools.cached_property
     def jobs(self) -> Array:

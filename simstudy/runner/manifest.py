@@ -8,10 +8,11 @@ import inspect
 import json
 from typing import Any
 
-from simstudy.core.estimands import INSIDE, TRUE, UNKNOWN
+from simstudy.core.estimands import INSIDE, TRUE, UNKNOWN, UNSELECTED
 from simstudy.core.version import RESULTS_FORMAT
 from simstudy.io.files import bundled
 from simstudy.io.processes import package_versions
+from simstudy.models.selection import MECHANISM, selection_mark_of
 from simstudy.runner.plan import Plan
 from simstudy.runner.stored.blocks import StoredWork
 
@@ -121,6 +122,10 @@ def _hypotheses(plan: Plan) -> dict[str, dict[str, str]]:
     found = {
         key: {n: m.replace(INSIDE, TRUE) for n, m in own.items()} for key, own in marks.items()
     }
+    if any(MECHANISM in job.values for job in plan.jobs):  # the parameters alone do not tell
+        own = (c.values for c in plan.study.configurations)
+        marks_of = (selection_mark_of(values) if MECHANISM in values else UNKNOWN for values in own)
+        found["mechanisms"] = {UNSELECTED: "".join(marks_of)}
     return found | {"inside": {n: m for n, m in (truths | plan.study.nulls).items() if INSIDE in m}}
 
 

@@ -29,7 +29,16 @@ from simstudy.core.ragged import Ragged, as_ragged, joined
 from simstudy.models.contract import checked_data
 from simstudy.models.inputs import Inputs, with_k
 from simstudy.models.random_effects import true_effects
-from simstudy.models.selection import SELECTION, Sieve, selected, selected_rows
+from simstudy.models.selection import (
+    CHANCE,
+    MECHANISM,
+    SELECTION,
+    Sieve,
+    chances_to_be_seen,
+    exempt_trials,
+    selected,
+    selected_rows,
+)
 from simstudy.simulation.sample import Sample, Truths, in_order, stacked, without_unusable
 
 
@@ -133,15 +142,10 @@ class _Simulation:
         per_trial = [n for n, own in truth.items() if own.shape == data.y.shape and not is_grouped]
         common = truth.keys() - {*per_trial, "theta_new"}
 
-        def trials(drawn: Data, truth: Truths) -> dict[str, Array]:
-            if isinstance(drawn, Ragged) or drawn.vcov is not None or drawn.k != data.k:
-                raise ContractError(
-                    "returns a vcov, or a varying number of rows, but no group. Selection needs "
-                    "to know which rows belong to each of the k studies."
-                )
-            return dict(arrays_of(drawn)) | {f"true {name}": truth[name] for name in per_trial}
+        rng, k = streams.generator(*inputs.identity, "selection", *purpose), inputs.k
+        exempt = exempt_trials(inputs.values, (len(rows), k), rng)
 
-        def more(places: Array, number: int) -> tuple[Data, Truths]:
+        def more(places: Array, number: int) -> tuple[Data, Truths, Array]:
             others = inputs.other_trials(rows[places], "selection", *purpose, number)
             drawn, theirs = self._batch(others)
             for name in common:
@@ -151,16 +155,27 @@ class _Simulation:
                         "cannot mix the trials of several calls. Draw what they share in the "
                         "study file."
                     )
-            return drawn, theirs
+            return drawn, theirs, _chances(drawn, others, np.arange(others.n), 0 * exempt[places])
 
-        cuts, chances = (inputs.values[name] for name in SELECTION)
-        sieve = Sieve(cuts, chances, streams.generator(*inputs.identity, "selection", *purpose))
-        batched = bool(inputs.model.batched)
+        def trials(drawn: Data, truth: Truths, chances: Array) -> dict[str, Array]:
+            true = {f"true {name}": truth[name] for name in per_trial}
+            return dict(arrays_of(drawn)) | true | {CHANCE: chances}
+
+        def studies(drawn: Data, _: Truths, chances: Array) -> tuple[Ragged, Array]:
+            return as_ragged(drawn), chances
+
+        first, batched = (
+            (data, truth, _chances(data, inputs, rows, exempt)),
+            bool(inputs.model.batched),
+        )
+        sieve = Sieve(rng, "" if MECHANISM in inputs.values else 'Raise "selection_chances". ')
         if is_grouped:
             return selected_rows(
-                as_ragged(data), lambda *a: as_ragged(more(*a)[0]), inputs.k, sieve, batched
+                studies(*first), lambda *a: studies(*more(*a)), k, sieve, batched
             ), truth
-        kept = selected(trials(data, truth), lambda *a: trials(*more(*a)), sieve, batched)
+        kept = selected(
+            trials(*first), lambda *a: trials(*more(*a)), sieve, batched, _are_alike(inputs)
+        )
         data = map_arrays(data, lambda name, _: kept[name])
         return data, truth | {name: kept[f"true {name}"] for name in per_trial}
 
@@ -186,6 +201,44 @@ class _Simulation:
             truths.append(truth)
             self.tick()
         return _concatenated(samples), stacked(truths)
+
+
+def _are_alike(inputs: Inputs) -> bool:
+    """Whether nothing tells one trial's place from another. Steps keep to their places in any case,
+    since their stored work rests on those random numbers."""
+    if not (inputs.model.builtin and MECHANISM in inputs.values):
+        return False
+    given = inputs.values[MECHANISM].given
+    values = [
+        getattr(given, "formula", None),
+        *(v for n, v in inputs.values.items() if n != "beta"),
+    ]
+    return not any(
+        isinstance(value, tuple) or value == "index" or "trial" in getattr(value, "names", ())
+        for value in values
+    )
+
+
+def _chances(data: Data, inputs: Inputs, rows: Array, exempt: Array) -> Array:
+    """That each row is seen, for these replicates of the inputs. With groups, they are flat."""
+    at: Any = slice(None)
+    if data.group is not None:
+        data = as_ragged(data)
+        at = data.replicate, data.group
+    has_own_rows = isinstance(data, Ragged) or data.vcov is not None
+    if np.any(data.group_count != inputs.k) or (has_own_rows and data.group is None):
+        raise ContractError(
+            "must return k independent rows, or a group for each of k studies, for selection to "
+            "know what it replaces"
+        )
+
+    def operand(name: str) -> Any:
+        value = inputs.operand(name)
+        if not isinstance(value, np.ndarray):
+            return value
+        return np.broadcast_to(value, (inputs.n, inputs.k))[rows][at]
+
+    return np.maximum(exempt[at], chances_to_be_seen(inputs.values, data.y, data.v, operand))
 
 
 def _concatenated(batches: list[Data]) -> Data:
@@ -237,7 +290,8 @@ def _new_effect(inputs: Inputs) -> Array:
 
 def _selects(inputs: Inputs) -> bool:
     """A model with arguments of these names does its own selection."""
-    return all(name in inputs.values and name not in inputs.model.options for name in SELECTION)
+    has_steps = all(n in inputs.values and n not in inputs.model.options for n in SELECTION)
+    return has_steps or MECHANISM in inputs.values
 
 
 def _unpack(result: Any) -> tuple[Data, Mapping[str, Any]]:

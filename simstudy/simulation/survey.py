@@ -15,13 +15,13 @@ from simstudy.core.estimands import (
     UNSELECTED,
     coefficient_index,
     mark_of,
-    selection_mark,
 )
 from simstudy.core.formula import Formula
 from simstudy.core.needs import of_counts, of_values, unmet, unsuited
 from simstudy.core.parameters import Configuration, is_drawn
 from simstudy.core.ragged import Ragged, is_dependent
 from simstudy.core.streams import BLOCK
+from simstudy.models.selection import selection_mark_of
 from simstudy.simulation.block import sample_of
 from simstudy.simulation.calling import Monitor
 from simstudy.simulation.sample import Sample
@@ -89,7 +89,7 @@ def zero_truths(
             for name, truth in truths.items()
         }
         if (model := code.models[where.model]).builtin and model.random_effects:
-            found[UNSELECTED] = selection_mark(where.values.get("selection_chances"))
+            found[UNSELECTED] = selection_mark_of(where.values)
         return found
 
     return list(map(marks, configurations))
@@ -107,7 +107,8 @@ def _trial_sample(
         few = sample_of(code, configuration, 0, slice(count), monitor, max(2, count))
         may_vary = any(map(is_drawn, values)) or varies(few.data.v)
         has_unsuited = bool(unsuited(needs, few.data)) and may_vary
-        if not (needs and (has_unsuited or varies(few.data.size) or varies(few.data.df))):
+        of_sizes = set(needs) - {"unequal-variances"}
+        if not (has_unsuited or (of_sizes and (varies(few.data.size) or varies(few.data.df)))):
             return few
     return sample_of(code, configuration, 0, many, monitor)
 

@@ -59,9 +59,9 @@ def test_fit_runs_the_examples_on_real_data():
     rows = pd.read_csv(io.StringIO(invoke("fit", BCG, *options, *plugins).stdout))
     found = rows.query("estimand == 'beta0'").set_index("method")
     # No trial is missing on the left of this funnel.
-    np.testing.assert_allclose(*found.loc[["dl+wald", "trim-fill"], "lower"], rtol=1e-10)
+    np.testing.assert_allclose(*found.loc[["dl+wald", "metafor-trim-fill"], "lower"], rtol=1e-10)
     # As metafor 3.8 prints them in R, from its own copy of the trials.
-    selection = found.loc["step-selection", ["value", "se"]]
+    selection = found.loc["metafor-selection", ["value", "se"]]
     assert list(selection) == pytest.approx([-0.6518, 0.2166], abs=1e-4)
 
 
@@ -72,7 +72,7 @@ def test_the_corrections_lessen_the_bias_of_selection(client, tmp_path):
     rows = results.performance.merge(results.configurations)
     rows = rows.query("estimand == 'beta0' and measure == 'bias' and chance < 1")
     bias, error = (rows.set_index("method")[column] for column in ("value", "mcse"))
-    for method in ("trim-fill", "step-selection"):
+    for method in ("metafor-trim-fill", "metafor-selection"):
         assert abs(bias[method]) < bias["dl+wald"] - 3 * error[method]
 
 

@@ -53,9 +53,9 @@ def test_trim_and_fill_gives_the_numbers_that_it_gives_locally(tmp_path):
     write(plugins / "6.txt", "0.6")
     install_package(plugins / "library", "own", 0.5)
     keys = {"plugins": ["plugins/trim_fill.R", "plugins/neighbours.R"], "replicates": 40}
-    file = study(tmp_path, methods=["trim-fill", "neighbours"], **keys)
+    file = study(tmp_path, methods=["metafor-trim-fill", "neighbours"], **keys)
     local = simstudy.run(file, tmp_path / "local", workers=1)
-    assert set(local.performance["method"]) == {"trim-fill", "neighbours"}
+    assert set(local.performance["method"]) == {"metafor-trim-fill", "neighbours"}
     on_slurm(tmp_path, file, python=python_without(plugins, tmp_path / "python"))
     assert_identical(performance(tmp_path), local.performance)
     assert len(local.failures)

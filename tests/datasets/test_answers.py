@@ -103,3 +103,16 @@ def test_a_large_fit_shows_progress_unless_it_is_quiet(capsys):
     assert not capsys.readouterr().err
     simstudy.fit(y, 0.5, methods="dl")
     assert "5,000 trials: method 1 of 1" in capsys.readouterr().err
+
+
+def test_fit_says_which_side_it_assumed_and_warns_of_the_other(tmp_path):
+    flags = "fit", BCG, "--measure", "rr", "--method", "step-selection"
+    warned = invoke(*flags).stderr
+    assert "mostly negative, but step-selection takes positive" in warned
+    assert "--option side=negative" in warned
+    run = invoke(*flags, "--option", "side=negative", "--report", tmp_path / "r.html")
+    assert "step-selection takes negative effects" in run.stderr and "mostly" not in run.stderr
+    page = (tmp_path / "r.html").read_text("utf-8").partition("<h2>Publication bias")[2]
+    assert all(
+        words in page for words in ("Funnel plot", "p-uniform-star", "harbord", "take negative")
+    )

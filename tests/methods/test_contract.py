@@ -14,6 +14,12 @@ from simstudy.plugins.loading import load_catalogue
 from simstudy.simulation.evaluate import Evaluator
 
 METHODS = load_catalogue()[0].methods()
+NO_ANSWER = {
+    "step-selection": "no trial has a one-sided p-value",
+    "p-uniform": "no trial is significant",
+    "p-uniform-star": "infinite mean",
+    "waap": "adequate power",
+}
 REPLICATES, LEVELS = 6, (0.8, 0.95)
 ARMS = {"k": 6, "size_t": [20, 30, 40, 50, 60, 70], "size_c": 45, "tau2": 0.05}
 KINDS = {
@@ -66,9 +72,11 @@ def test_method_keeps_the_contract(name):
     for kind in kinds:
         whole, last = evaluator(kind).run(method), evaluator(kind, REPLICATES - 1).run(method)
         assert not whole.warnings
-        # An iteration may fail to converge, and say so. Nothing may raise.
-        assert all("did not converge" in issue.message for issue in whole.errors.values())
-        assert len(whole.errors) <= (REPLICATES // 2 if name.startswith("dl-iter") else 0), kind
+        # An iteration may fail to converge, and some data have no answer. Nothing may raise.
+        words = NO_ANSWER.get(name, "did not converge")
+        assert all(words in issue.message for issue in whole.errors.values()), kind
+        most = REPLICATES if name in NO_ANSWER else REPLICATES // 2 * name.startswith("dl-iter")
+        assert len(whole.errors) <= most, kind
         assert (REPLICATES - 1 in whole.errors) == bool(last.errors)
         ok = whole.ok(REPLICATES)
         for estimand, estimate in whole.estimates.items():
@@ -86,8 +94,8 @@ def test_method_keeps_the_contract(name):
 def check_nested(estimate, ok):
     """A higher level never gives a smaller set."""
     if estimate.lower is not None:
-        assert not (np.diff(estimate.lower[ok]) > 1e-12).any()
-        assert not (np.diff(estimate.upper[ok]) < -1e-12).any()
+        assert not (estimate.lower[ok, 1] > estimate.lower[ok, 0] + 1e-12).any()
+        assert not (estimate.upper[ok, 1] < estimate.upper[ok, 0] - 1e-12).any()
     if estimate.volume is not None:
         assert not (np.diff(estimate.volume[ok]) < 0).any()
     if estimate.empty is not None:

@@ -7,7 +7,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -21,7 +21,7 @@ from simstudy.core.estimands import TWO_SIDED, traits_of
 from simstudy.core.needs import unmet
 from simstudy.core.outcome import Estimate, Estimates, p_values
 from simstudy.core.ragged import is_dependent
-from simstudy.datasets.fit.options import prior_notes
+from simstudy.datasets.fit.options import assumed_sides, prior_notes
 from simstudy.io.messages import counted, say
 from simstudy.methods.fitting import weighted_fit
 from simstudy.simulation.evaluate import Evaluator
@@ -46,6 +46,7 @@ class Answers:
 
     rows: list[Row]
     notes: list[str]
+    remarks: list[str] = field(default_factory=list)  # which are no cause for concern
 
     @property
     def table(self) -> pd.DataFrame:
@@ -150,7 +151,8 @@ def answers(
             "estimates agree more closely than their variances lead one to expect, and the method "
             "breaks down. Use another."
         )
-    return Answers(rows, notes)
+    remarks, doubts = assumed_sides(methods, evaluator.data)  # a wrong side can be why one failed
+    return Answers(rows, notes + doubts, remarks)
 
 
 def _method_rows(method: str, estimates: Estimates, levels: Sequence[float]) -> list[Row]:

@@ -160,6 +160,26 @@ def grouped_forest(dataset: DataSet, level: float) -> Figure:
     return figure
 
 
+def funnel(dataset: DataSet) -> Figure:
+    """With the contours of significance, on the scale on which the trials were analysed."""
+    data, se = dataset.data, np.sqrt(dataset.data.v)
+    figure = new_figure(3.8, "Funnel plot")
+    ax, bottom = p.add_axes(figure, 1, 1)[0, 0], 1.05 * se.max()
+    for size, shade in ((0.01, "0.93"), (0.05, "0.83"), (0.1, "0.72")):
+        reach = -special.ndtri(size / 2) * bottom
+        ax.fill(
+            [0, -reach, reach], [0, bottom, bottom], color=shade, linewidth=0, label=f"p > {size}"
+        )
+    mean = np.average(data.y, weights=1 / data.v)
+    ax.axvline(mean, color=RED, linewidth=0.9, linestyle=":", label="fixed-effect estimate")
+    ax.scatter(data.y, se, min(18, 3 + 900 / data.k), BLUE, linewidths=0, zorder=3)
+    ends = min(data.y.min(), -2 * bottom), max(data.y.max(), 2 * bottom)
+    ax.set(xlim=ends + 0.05 * np.ptp(ends) * np.array([-1, 1]), ylim=(bottom, 0))
+    ax.set(xlabel=short(dataset.scale.analysed, 60), ylabel="standard error")
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=4, frameon=False)
+    return figure
+
+
 def _t_factor(data: Data, fit: Fit, level: float) -> float:
     """Knapp and Hartung's multiple of the SE, with their rule that it never shrinks the SE."""
     quantile = special.stdtrit(data.residual_df, (1 + level) / 2)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import itemgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 from scipy import special
 
-from simstudy.core.catalogue import Method
+from simstudy.core.catalogue import REGISTERED, Catalogue, Method
 from simstudy.core.estimands import (
     TWO_SIDED,
     coefficient_index,
@@ -31,10 +31,11 @@ from simstudy.datasets.fit.answers import (
     has_no_width,
     suited_to_groups,
 )
-from simstudy.datasets.fit.options import with_options
+from simstudy.datasets.fit.options import direction_of, with_options
 from simstudy.datasets.read.dataset import DataSet
 from simstudy.io.messages import counted
 from simstudy.methods.fitting import weighted_fit
+from simstudy.methods.publication_bias.funnel import favoured_side
 from simstudy.plugins.loading import load_catalogue
 from simstudy.report.tables.cells import Cell, Layout, number, percent
 
@@ -58,12 +59,18 @@ class Fitted:
     levels: tuple[float, ...]
     draws: int
     seed: int
+    remarks: list[str]
 
     @property
     def table(self) -> pd.DataFrame:
         """The rows, and last the column `term`."""
         table = as_table(self.rows)
         return table.assign(term=table["estimand"].map(self.dataset.term))
+
+
+CORRECTIONS = ["reml+kh", "wls", "henmi-copas", "trim-fill", "waap", "pet-peese", "kink"]
+CORRECTIONS += ["step-selection", "p-uniform", "p-uniform-star"]
+ASYMMETRY = ["egger", "thompson-sharp", "begg", "peters", "harbord"]
 
 
 def short_list(dataset: DataSet) -> list[str]:
@@ -97,7 +104,29 @@ def fit_dataset(
 ) -> Fitted:
     found = answers(dataset.data, methods, levels, draws, seed, quiet, dataset.request.alternative)
     own = {method.name for method in methods if not method.builtin}
-    return Fitted(dataset, found.rows, dataset.notes + found.notes, own, levels, draws, seed)
+    return Fitted(
+        dataset, found.rows, dataset.notes + found.notes, own, levels, draws, seed, found.remarks
+    )
+
+
+def corrected(fitted: Fitted) -> Fitted:
+    """The built-in corrections and tests for publication bias. Unless the option `side` is given,
+    they take the side on which the estimates lie to be the favoured one."""
+    dataset, catalogue = fitted.dataset, Catalogue(REGISTERED.built_ins)
+    methods = [
+        m for m in catalogue.select(CORRECTIONS + ASYMMETRY) if not unmet(m.needs, dataset.data)
+    ]
+    side = dataset.request.options.get("side", "auto")
+    side = direction_of(dataset.data) if side == "auto" else favoured_side(side, dataset.data)
+    found = fit_dataset(
+        replace(dataset, notes=[]),
+        with_options(methods, {"side": side}),
+        fitted.levels,
+        fitted.draws,
+        fitted.seed,
+        True,
+    )
+    return replace(found, rows=[row for row in found.rows if row["estimand"] != "tau2"])
 
 
 def overview(dataset: DataSet) -> list[str]:
@@ -170,6 +199,8 @@ def title(dataset: DataSet, estimand: str) -> str:
         return f"{traits.label} ({estimand})"
     if estimand == "theta_new":
         return "prediction of a new trial's true effect (theta_new)"
+    if estimand == "symmetry":
+        return "test of the funnel plot's symmetry (symmetry)"
     if estimand == "moderators":
         return "test that all slopes are zero (moderators)"
     if dataset.term(estimand) != estimand:

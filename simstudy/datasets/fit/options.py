@@ -12,12 +12,13 @@ from scipy import special
 
 from simstudy.core.catalogue import Method
 from simstudy.core.data import Array, Data
-from simstudy.core.errors import InputError, suggest
+from simstudy.core.errors import InputError, listing, suggest
 from simstudy.core.estimands import traits_of
 from simstudy.core.limits import MAX_MAGNITUDE
 from simstudy.core.outcome import Estimates
 from simstudy.io.messages import argument
 from simstudy.methods.fitting import tau2_at
+from simstudy.methods.publication_bias.funnel import favoured_side
 
 NOTICEABLE = 0.1  # a move of an estimate or a bound, as a share of the interval's width
 _ADVICE = {  # in the order in which they are tried
@@ -136,3 +137,26 @@ def _figures(estimates: Estimates, estimand: str) -> Array:
 
 def _text(figures: Array) -> str:
     return "{:.4g} [{:.4g}, {:.4g}]".format(*figures)
+
+
+def direction_of(data: Data) -> str:
+    """The side on which the trials' weighted mean lies."""
+    return "negative" if (data.y / data.v).sum() < 0 else "positive"
+
+
+def assumed_sides(methods: Sequence[Method], batch: Data) -> tuple[list[str], list[str]]:
+    """Which effects the corrections take as favoured, and a warning if the data are the others."""
+    names: dict[str, list[str]] = {}
+    for method in methods:
+        if method.builtin and (side := method.parts[-1].options.get("side")):
+            names.setdefault(favoured_side(side, batch), []).append(method.name)
+    remarks, doubts = [], []
+    for side, own in names.items():
+        verb = "takes" if len(own) == 1 else "take"
+        remarks.append(f"{listing(own)} {verb} {side} effects to be the ones that are favoured.")
+        if (other := direction_of(batch)) != side:
+            doubts.append(
+                f"The estimates are mostly {other}, but {remarks.pop()} If it is the {other} ones, "
+                f"give {argument('options', {'side': other})}."
+            )
+    return remarks, doubts

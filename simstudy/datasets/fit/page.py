@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +12,7 @@ import matplotlib
 
 from simstudy.core.version import __version__
 from simstudy.datasets.fit import figures as draw
-from simstudy.datasets.fit.fitted import Fitted, layouts, overview
+from simstudy.datasets.fit.fitted import Fitted, corrected, layouts, overview
 from simstudy.io.files import write_atomically, writing
 from simstudy.io.messages import say
 from simstudy.report.figures.rendering import lacking_note, rendered
@@ -59,6 +60,19 @@ def _grouped_figures(fitted: Fitted, level: float) -> Iterator[tuple[str, Figure
         yield "answers", figure, "Dots are point estimates."
 
 
+def _bias_figures(bias: Fitted | None) -> Iterator[tuple[str, Figure, str]]:
+    if bias is not None:
+        words = "The shades mark two-sided p-values. If trials are missing where they would not be "
+        words += "significant, selection is a likelier cause than if they are missing elsewhere."
+        yield "bias", draw.funnel(bias.dataset), words
+        for figure in draw.intervals(bias, min(bias.levels, key=lambda level: abs(level - 0.95))):
+            yield (
+                "bias",
+                figure,
+                "reml+kh is not corrected. The others rest on different guesses.",
+            )
+
+
 def _trials(fitted: Fitted) -> Layout:
     dataset, data = fitted.dataset, fitted.dataset.data
     scale = dataset.scale
@@ -83,8 +97,14 @@ def write_data_report(
     fitted: Fitted, path: Path, calibration: list[Layout] | None = None, assumptions: str = ""
 ) -> None:
     figures: dict[str, list[dict[str, object]]] = {}
+    data = fitted.dataset.data
+    # Moderators and groups bend a funnel plot by themselves, and a proportion has no null value.
+    has_funnel = (
+        data.k >= 3 and not data.moderator_count and data.group is None and data.measure != "logit"
+    )
+    bias = corrected(fitted) if has_funnel else None
     with matplotlib.rc_context(SETTINGS):
-        for section, figure, caption in _figures(fitted):
+        for section, figure, caption in itertools.chain(_figures(fitted), _bias_figures(bias)):
             shown = {"title": figure.get_suptitle(), "caption": caption, "file": None}
             figures.setdefault(section, []).append(shown | {"image": rendered(figure)})
     images: list[Any] = [shown["image"] for own in figures.values() for shown in own]
@@ -97,6 +117,8 @@ def write_data_report(
         overview=overview(fitted.dataset),
         fitted=fitted,
         tables=list(layouts(fitted)),
+        bias=bias,
+        bias_tables=list(layouts(bias)) if bias else [],
         trials=_trials(fitted),
         figures=figures,
         calibration=[(table.notes, replace(table, notes=[])) for table in calibration or ()],

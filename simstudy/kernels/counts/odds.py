@@ -19,7 +19,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from simstudy.core.data import Array
-from simstudy.kernels.counts.tau_search import (
+from simstudy.kernels.least_squares import least_squares
+from simstudy.kernels.tau_search import (
     MAX_EFFECT,
     MAX_STEPS,
     TOLERANCE,
@@ -27,7 +28,6 @@ from simstudy.kernels.counts.tau_search import (
     highest_peak,
     predict,
 )
-from simstudy.kernels.least_squares import least_squares
 from simstudy.kernels.vector.compiler import helper, kernel, plain
 
 # The rows of the result: the log-likelihood, its gradient, and the negative of its Hessian.

@@ -21,8 +21,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from simstudy.core.data import Array
-from simstudy.kernels.counts.tau_search import MAX_EFFECT, MAX_STEPS, Point, highest_peak, predict
 from simstudy.kernels.least_squares import least_squares
+from simstudy.kernels.tau_search import MAX_EFFECT, MAX_STEPS, Point, highest_peak, predict
 from simstudy.kernels.vector.compiler import helper, kernel, plain
 
 _ZERO_TAU = 1e-3  # of the least standard error

@@ -30,7 +30,7 @@ def flaws_of(view: View, judged: Selection, widths: Selection, powers: Selection
     unbounded = widths.rows["method"][np.isinf(widths.rows["value"])]
     words = "gives intervals of infinite width"
     return found | {
-        m: words + " and never rejects" * (rejections.get(m) == 0) for m in set(unbounded)
+        m: words + " and never rejects" * bool(rejections.get(m) == 0) for m in set(unbounded)
     }
 
 

@@ -16,6 +16,10 @@ from simstudy.report.view import View
 
 MOST_VALUES = 100  # of one list
 _SELECTION = ("selection_cuts", "selection_chances")
+_MECHANISMS = {
+    "selection": "the chance to be seen",
+    "selection_share": "the share of the trials that had to be significant",
+}
 _SUBJECTS = {
     "beta": "the vector of coefficients β",
     "distribution": "the distribution of the random effects",
@@ -129,6 +133,7 @@ class _Scenario:
             yield "The SD was the same in both arms."
         if self._is_built_in and {"rr", "rd"} & set(self._rows.get("measure", ())):
             yield "A treated risk that fell outside 0 to 1 was set to the nearer end."
+        yield from self._mechanisms()
         if _SELECTION[0] in forms and self._has_rows:
             yield (
                 "A p-value was for a positive effect. Each effect was seen or not by itself, and "
@@ -147,6 +152,24 @@ class _Scenario:
             yield (
                 f"The ranges were covered by a maximin Latin hypercube{cite('morris1995')} of "
                 f"{counted(self._points, 'point')}{' in each combination' * bool(grids)}."
+            )
+
+    def _is_mechanism(self, name: str) -> bool:
+        is_given = name in self.given["design"] and name not in self.given.get("meanings", {})
+        return is_given and name in _MECHANISMS
+
+    def _mechanisms(self) -> Iterator[str]:
+        unit = "effect" if self._has_rows else "trial"
+        if self._is_mechanism("selection"):
+            yield (
+                f"There y is the estimate of one {unit}, se its standard error, p its one-sided "
+                "p-value for a positive effect, and pnorm the normal distribution function. "
+                "Studies were drawn until k had been seen."
+            )
+        if self._is_mechanism("selection_share"):
+            yield (
+                "Those were chosen at random, and drawn until they were significantly positive at "
+                f"a one-sided 2.5%{cite('stanley2017')}."
             )
 
     def _true_effects(self, forms: dict[str, Any]) -> str:
@@ -188,6 +211,8 @@ class _Scenario:
             words = f"the {one_line(labels.long(name))}"
         elif name == "beta" and self._forms.get("moderators", "none") == "none":
             words = "the mean effect β" if self._is_built_in else "the parameter beta"
+        elif self._is_mechanism(name):
+            words = _MECHANISMS[name]
         elif name in _SUBJECTS and (self._is_built_in or name in _SELECTION):
             words = _SUBJECTS[name]
         elif labels.long(name) != name:

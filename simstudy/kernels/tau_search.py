@@ -1,8 +1,8 @@
-"""The search over tau for the maximum of a binomial-normal likelihood.
+"""The search over tau for the maximum of a likelihood.
 
-With the baselines and the coefficients at their best, what is left is a function of tau that may
-have several peaks. So tau climbs a geometric grid, each peak that it passes is refined, and the
-highest stands.
+With the coefficients and the other parameters `mu`, such as baselines, at their best, what is left
+is a function of tau that may have several peaks. So tau climbs a geometric grid, each peak that it
+passes is refined, and the highest stands.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ _GRID_RATIO = 1.5
 
 @dataclass
 class Point:
-    """For each replicate, the best baselines and coefficients at some tau."""
+    """For each replicate, the best `mu` and coefficients at some tau."""
 
     tau: Array
     mu: Array

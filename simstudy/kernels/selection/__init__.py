@@ -1,0 +1,1 @@
+"""Likelihoods of trials that were selected by their p-values."""

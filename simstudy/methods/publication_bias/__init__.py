@@ -1,0 +1,1 @@
+"""Corrections for publication bias, and tests of it."""
