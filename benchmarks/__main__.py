@@ -17,6 +17,7 @@ NAMES = [
     "estimators",
     "dependent",
     "publication_bias",
+    "rare_events",
     "kernels",
     "release",
     "thesis",

@@ -35,6 +35,9 @@ OPTIONS = {
     "bayes-hierarchical": [{"nu": 0.4, "psi2": 2.0}, *({"prior": prior} for prior in _PRIORS)],
     "bayes-multivariate": [{"nu": 0.4, "covariance": 0.3}],
     "weights-fixed": [{"weights": "inverse-se"}],
+    "bayes": [{"prior": "half-cauchy", "scale": 2, "interval": "shortest"}, {"prior": "jeffreys"}],
+    "gen-l": [{"point": "mean"}, {"point": "mode"}],
+    "sj": [{"start": "he"}, {"start": "residuals"}],
     "glmm": [{"coding": 0.0}],
     "gmm": [{"weights": "equal"}],
     "hm": [{"weights": "inverse-se"}],
@@ -66,6 +69,7 @@ CONFIGURATIONS = {
     "canonical": {
         "unequal": _SLOPE | {"delta": [0.01, 0.3, 2, 0.05]},
         **{shape: _SLOPE | {"delta": 0.2, "distribution": shape} for shape in _SHAPES},
+        "skew-normal": _SLOPE | {"delta": 0.2, "distribution": "skew-normal", "shape": -4},
     },
     "mean-response": {
         "unequal": _SLOPE | {"delta": [0.01, 0.3, 2, 0.05], "size": [3, 20, 400, 9]},
@@ -105,6 +109,8 @@ CONFIGURATIONS = {
     "binomial": {
         **{measure: _COUNTS | {"measure": measure} for measure in ("rr", "or", "rd")},
         **{rule: _COUNTS | {"zero_cells": rule} for rule in ("add-all", "add-events", "one")},
+        **{rule: _COUNTS | {"zero_cells": rule} for rule in ("arm-ratio", "drop")},
+        "peto": _COUNTS | {"measure": "peto", "split": 0.5, "baseline_sd": 0.3},
         "unbiased": _COUNTS | {"measure": "rd", "variance": "unbiased"},
         "drawn": _DRAWN | {"control_risk": 0.2, "balance": 0.4},
     },

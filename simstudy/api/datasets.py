@@ -148,19 +148,18 @@ def calibrate(
     if not isinstance(data, pd.DataFrame | str | os.PathLike):
         raise InputError("calibrate takes a DataFrame, or the path of a file")
     dataset = _dataset(data, moderators, size, columns)
-    found = calibration.calibrate(
-        dataset,
-        chosen_methods(dataset, as_list(methods), calibration.usual_methods(dataset), ()),
-        levels=_levels(levels),
-        draws=draws,
-        seed=seed,
-        replicates=replicates,
-        tolerance=tolerance,
-        plugins=(),
-        workspace=Path(workspace).expanduser(),
-        workers=workers,
-        quiet=quiet,
-    )
+    chosen = chosen_methods(dataset, as_list(methods), calibration.usual_methods(dataset), ())
+    settings: dict[str, Any] = {
+        "levels": _levels(levels),
+        "draws": draws,
+        "seed": seed,
+        "plugins": (),
+    }
+    settings |= {"replicates": replicates, "tolerance": tolerance, "workers": workers}
+    settings |= {"workspace": Path(workspace).expanduser(), "quiet": quiet}
+    found = calibration.calibrate(dataset, chosen, **settings)
+    if not as_list(methods):
+        found = calibration.with_slow_methods(found, **settings)
     if report:
         from simstudy.datasets.fit.page import write_data_report
 

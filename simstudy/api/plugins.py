@@ -8,7 +8,7 @@ from simstudy.core.outcome import Estimate
 from simstudy.core.parameters import Parameter
 from simstudy.core.ragged import Ragged
 from simstudy.methods.fitting import weighted_fit
-from simstudy.simulation.applying import apply
+from simstudy.simulation.applying import apply, pivots
 
 __all__ = [
     "Arms",
@@ -23,6 +23,7 @@ __all__ = [
     "measure",
     "method",
     "model",
+    "pivots",
     "seeds",
     "shared",
     "weighted_fit",

@@ -63,9 +63,10 @@ def show_calibration(given: dict[str, Any], **options: Any) -> None:
         methods = chosen_methods(
             dataset, given["method"], calibration.usual_methods(dataset), plugins
         )
-        found = calibration.calibrate(
-            dataset, methods, levels=levels, seed=given["seed"], plugins=plugins, **options
-        )
+        options |= {"levels": levels, "seed": given["seed"], "plugins": plugins}
+        found = calibration.calibrate(dataset, methods, **options)
+        if not given["method"]:
+            found = calibration.with_slow_methods(found, **options)
     tables = list(calibration.layouts(found))
     _print(given["form"], found.fitted, found, tables)
     closing = f"{_filled(found.assumptions)}\nThe study is {found.file}"

@@ -50,7 +50,7 @@ def _shared(
         str | None,
         Option(
             metavar="M",
-            help="From counts: rr, or, rd. From means: md, smd, glass, rom. "
+            help="From counts: rr, or, rd, peto. From means: md, smd, glass, rom. "
             "From correlations: zcor. From proportions: logit.",
         ),
     ] = None,
@@ -67,7 +67,10 @@ def _shared(
     sd_t: Annotated[str | None, _column("The SD of the treated [sd1i].")] = None,
     sd_c: Annotated[str | None, _column("The SD of the controls [sd2i].")] = None,
     zero_cells: Annotated[
-        str | None, Option(metavar="RULE", help="add [default], add-all, add-events, one or none.")
+        str | None,
+        Option(
+            metavar="RULE", help="add [default], add-all, add-events, arm-ratio, drop, one or none."
+        ),
     ] = None,
     drop_double_zeros: Annotated[
         bool, Option("--drop-double-zeros", help="Leave out trials with no event in either arm.")

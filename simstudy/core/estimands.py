@@ -106,6 +106,13 @@ ESTIMANDS = {
         unit="variance",
         range=(0, math.inf),
     ),
+    "r2": Estimand(
+        "share of heterogeneity explained",
+        "R²",
+        "the share of the between-study variance that the moderators explain",
+        range=(0, 1),
+        incidental=True,
+    ),
     "zeta2": Estimand(
         "spread of the effects",
         "ζ²",

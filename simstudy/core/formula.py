@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -90,6 +90,19 @@ class Formula:
         the last axis, which stands for `width` values even where it holds one."""
         with np.errstate(all="ignore"):
             return _Interpreter(value_of, width).number(_tree(self.text))
+
+
+@dataclass(frozen=True)
+class Columns(Formula):
+    """A formula for each column of a matrix. Its text is their list."""
+
+    columns: tuple[Formula, ...]
+
+    @classmethod
+    def of(cls, columns: Sequence[Formula]) -> Columns:
+        names = tuple(dict.fromkeys(name for column in columns for name in column.names))
+        words = tuple(word for column in columns for word in column.words)
+        return cls(f"[{', '.join(map(str, columns))}]", names, words, tuple(columns))
 
 
 def read_formula(text: object) -> Formula:

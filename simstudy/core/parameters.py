@@ -12,7 +12,7 @@ import numpy as np
 
 from simstudy.core.data import Array
 from simstudy.core.errors import InputError, listing
-from simstudy.core.formula import Formula
+from simstudy.core.formula import Columns, Formula
 from simstudy.core.limits import MAX_K, MAX_MAGNITUDE, shown
 
 
@@ -280,6 +280,8 @@ def moderator_count(moderators: Any) -> int:
     """The number of columns, for a value of `moderators`."""
     if isinstance(moderators, Draw):
         return moderators.columns
+    if isinstance(moderators, Columns):
+        return len(moderators.columns)
     if isinstance(moderators, tuple):
         return len(moderators[0])
     return int(moderators == "index" or isinstance(moderators, Formula))

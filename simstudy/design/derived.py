@@ -102,5 +102,5 @@ def _plain(key: str, found: Array) -> Any:
     numbers, and a last bit that differs between processors seldom makes another configuration."""
     numbers = tuple(float(f"{x:.14g}") + 0.0 if x % 1 else x + 0.0 for x in found.ravel().tolist())
     if key == "moderators":
-        return tuple((number,) for number in numbers)
+        return tuple(zip(*[iter(numbers)] * found.shape[-1], strict=True))  # row by row
     return numbers if key == "beta" or len(set(numbers)) > 1 else numbers[0]

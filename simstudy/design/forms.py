@@ -13,7 +13,7 @@ import numpy as np
 
 from simstudy.core.data import Array
 from simstudy.core.errors import InputError, about, listing, suggest
-from simstudy.core.formula import FUNCTIONS, Formula, read_formula
+from simstudy.core.formula import FUNCTIONS, Columns, Formula, read_formula
 from simstudy.core.parameters import Draw, Parameter, check_number
 from simstudy.design.draws import check_keys, parse_draw
 from simstudy.io.sheet import Sheet, is_missing, is_number
@@ -158,8 +158,18 @@ def _moderators(given: Any) -> Any:
         return given
     if not isinstance(given, list) or not given:
         raise InputError(
-            f'"moderators" must be "none", "index", a matrix of k rows or a draw, not {given!r}'
+            f'"moderators" must be "none", "index", a matrix of k rows, a draw or formulas, '
+            f"not {given!r}"
         )
+    if any(isinstance(column, dict | str) for column in given):
+        texts = [
+            c["formula"] if isinstance(c, dict) and c.keys() == {"formula"} else c for c in given
+        ]
+        with about('"moderators" as a list of formulas'):
+            columns = [read_formula(text) for text in texts]
+            if not all(column.names for column in columns):
+                raise InputError("each must name something, such as trial. Numbers take no quotes.")
+        return Columns.of(columns) if len(columns) > 1 else columns[0]
     rows = [row if isinstance(row, list) else [row] for row in given]
     if len({len(row) for row in rows}) > 1 or not rows[0]:
         raise InputError('the rows of "moderators" must all have the same length')

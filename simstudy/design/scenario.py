@@ -7,7 +7,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ _STUDY_KEYS = (
     "published",
     "alternative",
 )
+_ONCE_FREE = {"shape", "split", "baseline_sd"}  # names that released study files may use
 _AMBIGUOUS = {
     "delta": "per_study=True, above=0",
     "sigma2": "per_study=True, above=0",
@@ -102,6 +103,23 @@ def expand_scenario(
         chosen = {*forms, *(key for _, row in rows for key in row)}
         derived += [key for key in ("tau2", "tau", "i2") if key not in chosen]
     return Scenario(name, model, given, configurations, parameters, cells, derived)
+
+
+def yielding_to_factors(
+    models: dict[str, Part], scenarios: list[dict[str, Any]]
+) -> dict[str, Part]:
+    """The models without those of their newer parameters whose names the study gives to factors."""
+    for given in scenarios:
+        model, factors = models.get(str(given.get("model"))), given.get("factors")
+        if model and model.builtin and isinstance(factors, dict):
+            taken = _ONCE_FREE & factors.keys() - given.keys()
+            options = {k: v for k, v in model.options.items() if k not in taken}
+            parameters = {k: v for k, v in model.parameters.items() if k not in taken}
+            if len(options) < len(model.options):
+                models = models | {
+                    model.name: replace(model, options=options, parameters=parameters)
+                }
+    return models
 
 
 def factors_among(parameters: Mapping[str, Parameter]) -> frozenset[str]:

@@ -25,6 +25,7 @@ from simstudy.design.scenario import (
     expand_scenario,
     explaining_meanings,
     least_configurations,
+    yielding_to_factors,
 )
 from simstudy.io.files import file_hash
 from simstudy.io.schema import Strict, validated
@@ -260,11 +261,12 @@ def _scenarios(
             f"{sum(counts):,} configurations in all are beyond the limit of "
             f"{limits.MAX_CONFIGURATIONS:,}"
         )
+    models = yielding_to_factors(catalogue.models(), file.scenario)
     for number, given in enumerate(file.scenario, 1):
         with about(f'scenario "{given["name"]}"' if "name" in given else f"scenario {number}"):
             given = given if file.intercept else {"intercept": False} | given
             with explaining_meanings(catalogue.models().get(str(given.get("model")))):
-                scenario = expand_scenario(given, catalogue.models(), file.seed, cubes, read_table)
+                scenario = expand_scenario(given, models, file.seed, cubes, read_table)
             if scenario.name in scenarios:
                 raise InputError(f'the name "{scenario.name}" is used twice. Give each its own.')
         scenarios[scenario.name] = scenario

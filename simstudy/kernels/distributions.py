@@ -17,6 +17,7 @@ from __future__ import annotations
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -41,6 +42,7 @@ _PANEL = 0.3
 _ORDERS = np.arange(20)
 _NODES = np.pi * (_ORDERS + 0.5) / len(_ORDERS)
 DEGREE = 24  # of each polynomial, which serves while the quantile doubles
+_MANY_UNIFORMS = 300
 
 
 def log_t_density(df: Array, t: Array) -> Array:
@@ -204,3 +206,27 @@ def _series(df: int, probability: float, top: float) -> Array:
     return chebyshev.chebinterpolate(
         lambda x: special.chndtrinc(top * (x + 3) / 4, df, probability), DEGREE
     )
+
+
+def uniform_sum_below(count: int, x: Array | float) -> Array:
+    """The distribution function of a sum of uniform variates, whose density is a B-spline."""
+    if count > _MANY_UNIFORMS:  # the spline costs count²; this expansion errs by less than 1e-6
+        z = (x - count / 2) / np.sqrt(count / 12)
+        return np.asarray(special.ndtr(z + (z**3 - 3 * z) / (20 * count)))
+    return np.asarray(_uniform_sum(count)(x) - _uniform_sum(count)(0))
+
+
+@functools.lru_cache(maxsize=256)
+def _uniform_sum(count: int) -> Any:
+    from scipy import interpolate  # slow to import
+
+    return interpolate.BSpline.basis_element(np.arange(count + 1.0)).antiderivative()
+
+
+@functools.lru_cache(maxsize=4096)
+def uniform_sum_quantile(count: int, chance: float) -> float:
+    from scipy import optimize  # slow to import
+
+    if count == 1:
+        return chance
+    return float(optimize.brentq(lambda x: uniform_sum_below(count, x) - chance, 0, count))

@@ -8,15 +8,17 @@ import numpy as np
 
 from simstudy.core.data import Array, Data
 from simstudy.core.decorators import method
+from simstudy.core.effect_sizes import ODDS_RATIOS
 from simstudy.core.errors import ContractError
 from simstudy.core.outcome import Estimate, Estimates, coefficients
 from simstudy.kernels.counts.odds import fit_binomial_normal
 from simstudy.kernels.counts.risks import fit_clipped_binomial
 
 COMMON_EFFECT_NEEDS = ("counts", "intercept-only")
+NO_MAXIMUM = "the likelihood has no single, finite maximum"
 
 
-def _cells(data: Data) -> tuple[Array, Array, Array, Array]:
+def cells_of(data: Data) -> tuple[Array, Array, Array, Array]:
     """Events and non-events among the treated, then among the controls."""
     arms = data.arms
     assert arms is not None and arms.events_t is not None and arms.events_c is not None
@@ -34,11 +36,11 @@ def _positive_total(terms: Array) -> Array:
     return np.where(total > 0, total, np.nan)
 
 
-def _with_causes(estimates: Estimates, data: Data) -> Estimates:
+def with_causes(estimates: Estimates, data: Data, otherwise: str = "") -> Estimates:
     """Where there is no estimate and the counts show why, it says so."""
     first: Any = next(iter(estimates.values()))
     if (failed := np.isnan(first.value)).any():
-        a, b, c, d = _cells(data)
+        a, b, c, d = cells_of(data)
         causes = {
             "no trial has an event": a + c,
             "every subject has the event": b + d,
@@ -50,11 +52,11 @@ def _with_causes(estimates: Estimates, data: Data) -> Estimates:
             "no trial has both a control with the event and a treated subject without": b * c,
         }
         lacking = [failed & (_total(counts) == 0) for counts in causes.values()]
-        first.cause = np.select(lacking, list(causes), "")
+        first.cause = np.select([*lacking, failed], [*causes, otherwise], "")
     return estimates
 
 
-@method("mh", batched=True, needs=(*COMMON_EFFECT_NEEDS, "measure=or|rr|rd"))
+@method("mh", batched=True, needs=(*COMMON_EFFECT_NEEDS, "measure=or|rr|rd|peto"))
 def mantel_haenszel(data: Data, levels: Array, *, rd_variance: str = "sato") -> Estimates:
     """Mantel and Haenszel's common effect, in the data's measure (Knapp 2008, eq. 5.15 to 5.26).
 
@@ -68,10 +70,10 @@ def mantel_haenszel(data: Data, levels: Array, *, rd_variance: str = "sato") -> 
             f'the option rd_variance must be "sato" or "greenland-robins", not {rd_variance!r}'
         )
     if data.measure == "rd":
-        value, variance = _risk_difference(*_cells(data), rd_variance)
+        value, variance = _risk_difference(*cells_of(data), rd_variance)
     else:
-        value, variance = (_odds_ratio if data.measure == "or" else _risk_ratio)(*_cells(data))
-    return _with_causes({"beta0": Estimate.symmetric(value, np.sqrt(variance), levels)}, data)
+        value, variance = (_risk_ratio if data.measure == "rr" else _odds_ratio)(*cells_of(data))
+    return with_causes({"beta0": Estimate.symmetric(value, np.sqrt(variance), levels)}, data)
 
 
 def _odds_ratio(a: Array, b: Array, c: Array, d: Array) -> tuple[Array, Array]:
@@ -103,18 +105,18 @@ def _risk_difference(a: Array, b: Array, c: Array, d: Array, variance: str) -> t
     return value, spread / weight**2
 
 
-@method("peto", batched=True, needs=(*COMMON_EFFECT_NEEDS, "measure=or"))
+@method("peto", batched=True, needs=(*COMMON_EFFECT_NEEDS, "measure=or|peto"))
 def peto(data: Data, levels: Array) -> Estimates:
     """Peto's one-step common log odds ratio (Knapp 2008, eq. 5.27 to 5.31)."""
-    a, b, c, d = _cells(data)
+    a, b, c, d = cells_of(data)
     n = a + b + c + d
     information = _positive_total((a + b) * (c + d) * (a + c) * (b + d) / (n**2 * (n - 1)))
     excess = _total((a * d - b * c) / n)  # observed minus expected
     found = Estimate.symmetric(excess / information, information**-0.5, levels)
-    return _with_causes({"beta0": found}, data)
+    return with_causes({"beta0": found}, data)
 
 
-@method("glmm", batched=True, needs=("counts", "measure=or|rr|rd"))
+@method("glmm", batched=True, needs=("counts", "measure=or|rr|rd|peto"))
 def binomial_normal(data: Data, levels: Array, *, coding: float = 0.5) -> Estimates:
     """Maximum likelihood in the binomial-normal model (Knapp 2008, eqs. 5.32 to 5.34).
 
@@ -139,10 +141,10 @@ def binomial_normal(data: Data, levels: Array, *, coding: float = 0.5) -> Estima
     """
     if isinstance(coding, bool) or not isinstance(coding, int | float) or not 0 <= coding <= 1:
         raise ContractError(f"the option coding must be a number from 0 to 1, not {coding!r}")
-    cells = np.stack(_cells(data), axis=-1)
-    if data.measure == "or":
+    cells = np.stack(cells_of(data), axis=-1)
+    if data.measure in ODDS_RATIOS:
         tau2, beta, se = fit_binomial_normal(cells, data.x, coding)
     else:
         tau2, beta, se = fit_clipped_binomial(cells, data.x, log=data.measure == "rr")
     found = {"tau2": Estimate(value=tau2)} | coefficients(data, beta, se, levels)
-    return _with_causes(found, data)
+    return with_causes(found, data, NO_MAXIMUM)

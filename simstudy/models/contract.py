@@ -23,6 +23,8 @@ def checked_data(data: Data, x: Array, inputs: Inputs, n: int | None) -> Data:
             raise ContractError(f"returned ragged data of {len(data.k)} replicates, but {wanted}")
     elif not shape or shape[:-1] != leading:
         raise ContractError(f"returned y of shape {shape}, not {(*leading, inputs.k)}")
+    if inputs.model.builtin and not inputs.intercept:  # whose x, if any, is rows of the study's
+        data = replace(data, intercept=data.x is None)
     if data.x is None and not data.intercept:
         raise ContractError("returned intercept=False without an x of its own")
 

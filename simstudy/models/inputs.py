@@ -13,7 +13,7 @@ from simstudy.core import streams
 from simstudy.core.catalogue import Part
 from simstudy.core.data import Array, freeze
 from simstudy.core.errors import InputError, about
-from simstudy.core.formula import Formula
+from simstudy.core.formula import Columns, Formula
 from simstudy.core.limits import MAX_K
 from simstudy.core.parameters import (
     Draw,
@@ -189,6 +189,8 @@ class Inputs:
         return np.broadcast_to(np.asarray(value, dtype=float), shape)
 
     def _worked_out(self, name: str, rule: Formula | FromI2) -> Array:
+        if isinstance(rule, Columns):
+            return np.concatenate([self._worked_out(name, own) for own in rule.columns], axis=-1)
         parameter = parameters_of(self.model).get(name)
         if parameter is OTHER_SELECTION["selection"]:  # whose own formula is no `Formula`
             parameter = None

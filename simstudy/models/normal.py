@@ -18,9 +18,10 @@ def canonical(
     tau2: Array,
     delta: Array,
     distribution: str = "normal",
+    shape: Array | None = None,
 ) -> Data:
     """Normal estimates whose variances delta are known to the methods (Möbius 2014, eq. 2.33)."""
-    y = rng.normal(true_effects(rng, x, beta, tau2, distribution), np.sqrt(delta))
+    y = rng.normal(true_effects(rng, x, beta, tau2, distribution, shape), np.sqrt(delta))
     return Data(y=y, v=delta)
 
 
@@ -36,13 +37,14 @@ def mean_response(
     delta: Array | None = None,
     sigma2: Array | None = None,
     distribution: str = "normal",
+    shape: Array | None = None,
 ) -> Data:
     """Means of normal samples, whose variances the methods see estimated (Möbius 2014, eq. 2.67).
 
     The estimate is drawn with the true variance, independently of the variance's estimate.
     """
     delta = _variance_of_mean(size, delta, sigma2)
-    y = rng.normal(true_effects(rng, x, beta, tau2, distribution), np.sqrt(delta))
+    y = rng.normal(true_effects(rng, x, beta, tau2, distribution, shape), np.sqrt(delta))
     df = size - 1
     return Data(y=y, v=delta * rng.chisquare(df) / df, size=size, df=df)
 

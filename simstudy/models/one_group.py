@@ -31,13 +31,14 @@ def correlation(
     tau2: Array,
     size: Array,
     distribution: str = "normal",
+    shape: Array | None = None,
 ) -> Data:
     """Correlations of bivariate normal samples. The effects are Fisher's z ("zcor").
 
     Each correlation r has its exact distribution, by Bartlett's decomposition of the sums of
     squares and products.
     """
-    slope = np.sinh(true_effects(rng, x, beta, tau2, distribution))  # rho / sqrt(1 - rho^2)
+    slope = np.sinh(true_effects(rng, x, beta, tau2, distribution, shape))  # rho / sqrt(1 - rho^2)
     explained = rng.normal(slope * np.sqrt(rng.chisquare(size - 1)))
     return fisher_z(explained / np.sqrt(explained**2 + rng.chisquare(size - 2)), size)
 
@@ -60,9 +61,10 @@ def proportion(
     size: Array,
     zero_cells: str = "add",
     distribution: str = "normal",
+    shape: Array | None = None,
 ) -> Data:
     """Binomial event counts in one group. The effects are log odds ("logit")."""
-    risk = special.expit(true_effects(rng, x, beta, tau2, distribution))
+    risk = special.expit(true_effects(rng, x, beta, tau2, distribution, shape))
     return log_odds(rng.binomial(size.astype(np.int64), risk), size, zero_cells=zero_cells)
 
 

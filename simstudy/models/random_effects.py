@@ -11,6 +11,7 @@ import numpy as np
 
 from simstudy.core.catalogue import Part
 from simstudy.core.data import Array
+from simstudy.core.errors import InputError
 from simstudy.core.parameters import Parameter, is_drawn
 from simstudy.models.selection import MECHANISM
 
@@ -27,8 +28,12 @@ _STANDARDISED: dict[str, Callable[[np.random.Generator, tuple[int, ...]], Array]
     "exponential-left": lambda rng, shape: 1 - rng.standard_exponential(shape),
 }
 
+SKEW_NORMAL = "skew-normal"
 DISTRIBUTION = {
-    "distribution": Parameter("the random effects' distribution", choices=tuple(_STANDARDISED))
+    "distribution": Parameter(
+        "the random effects' distribution", choices=(*_STANDARDISED, SKEW_NORMAL)
+    ),
+    "shape": Parameter("the shape of the skew-normal distribution"),
 }
 F = TypeVar("F", bound=Callable[..., Array])
 Variances = tuple[Callable[..., Array], tuple[str, ...]]
@@ -48,11 +53,23 @@ def mean_effects(x: Array, beta: Array) -> Array:
 
 
 def true_effects(
-    rng: np.random.Generator, x: Array, beta: Array, tau2: Array, distribution: str = "normal"
+    rng: np.random.Generator,
+    x: Array,
+    beta: Array,
+    tau2: Array,
+    distribution: str = "normal",
+    shape: Array | None = None,
 ) -> Array:
     """X beta plus a random effect of mean 0 and variance tau2, (n, k)."""
     mean = mean_effects(x, beta)
-    return mean + np.sqrt(tau2)[:, None] * _STANDARDISED[distribution](rng, mean.shape)
+    if distribution != SKEW_NORMAL:
+        return mean + np.sqrt(tau2)[:, None] * _STANDARDISED[distribution](rng, mean.shape)
+    if shape is None:
+        raise InputError('the distribution "skew-normal" needs a "shape", such as 5')
+    delta = (shape / np.hypot(1, shape))[:, None]
+    folded, plain = rng.standard_normal((2, *mean.shape))
+    skewed = delta * (np.abs(folded) - math.sqrt(2 / math.pi)) + np.sqrt(1 - delta**2) * plain
+    return np.asarray(mean + np.sqrt(tau2[:, None] / (1 - 2 * delta**2 / math.pi)) * skewed)
 
 
 def true_variances(

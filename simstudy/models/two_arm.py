@@ -15,13 +15,16 @@ from simstudy.core.effect_sizes import (
     COUNT_MEASURES,
     COUNT_VARIANCES,
     MEAN_MEASURES,
-    MEAN_VARIANCES,
+    ODDS_RATIOS,
+    SMD_VARIANCES,
     ZERO_CELL_RULES,
     effect_sizes,
     pooled_sd,
+    says_nothing,
 )
 from simstudy.core.errors import InputError
 from simstudy.core.parameters import Parameter
+from simstudy.core.ragged import as_ragged, rearranged
 from simstudy.models.random_effects import DISTRIBUTION, mean_effects, true_effects, true_variances
 
 
@@ -43,6 +46,10 @@ _BINOMIAL = {
         "the size of both arms together", per_study=True, integer=True, at_least=2, at_most=1e15
     ),
     "balance": Parameter("(size_t - size_c) / size", per_study=True, above=-1, below=1),
+    "split": Parameter(
+        "the share of a random effect that moves the control arm", at_least=0, at_most=1
+    ),
+    "baseline_sd": Parameter("the SD of the control arms on the scale of the effect", at_least=0),
     "zero_cells": Parameter("the rule for zero cells", choices=ZERO_CELL_RULES),
     "variance": Parameter("the estimator of a trial's variance", choices=COUNT_VARIANCES),
     **DISTRIBUTION,
@@ -64,25 +71,37 @@ def binomial(
     zero_cells: str = "add",
     variance: str = "large-sample",
     distribution: str = "normal",
+    shape: Array | None = None,
+    split: Array = 0.0,  # type: ignore[assignment]  # a number arrives as an array
+    baseline_sd: Array = 0.0,  # type: ignore[assignment]
 ) -> Data:
     """Binomial event counts in two arms (Möbius 2014, §2.14; Knapp 2008, eq. 5.32 to 5.34).
 
-    The true effects are log risk ratios ("rr"), log odds ratios ("or") or risk differences ("rd").
-    Give `size_t` and `size_c`; or `size_t` alone, for two arms of that one size even if it is
-    drawn; or the total `size`, of which the share (1 + `balance`) / 2 is treated.
+    The true effects are log risk ratios ("rr"), log odds ratios ("or" and "peto") or risk
+    differences ("rd"). Give `size_t` and `size_c`; or `size_t` alone, for two arms of that one size
+    even if it is drawn; or the total `size`, of which the share (1 + `balance`) / 2 is treated.
 
     A treated risk outside [0, 1] is set to the nearer end, as Knapp has it. The true values stay
     `beta` and `tau2`, so where that is common it shows as bias in every method.
     """
     size_t, size_c = _split(size_t, size_c, size, balance)
-    effects = true_effects(rng, x, beta, tau2, distribution)
+    effects = true_effects(rng, x, beta, tau2, distribution, shape)
+    control, treated = control_risk, _risk(control_risk, effects, measure)
+    if np.any(split) or np.any(baseline_sd):
+        shift = np.reshape(baseline_sd, (-1, 1)) * rng.standard_normal(effects.shape)
+        shift -= np.reshape(split, (-1, 1)) * (effects - mean_effects(x, beta))
+        control, treated = (_risk(control_risk, by, measure) for by in (shift, shift + effects))
     arms = Arms(
         size_t=size_t,
         size_c=size_c,
-        events_t=rng.binomial(size_t.astype(np.int64), _risk(control_risk, effects, measure)),
-        events_c=rng.binomial(size_c.astype(np.int64), control_risk),
+        events_t=rng.binomial(size_t.astype(np.int64), treated),
+        events_c=rng.binomial(size_c.astype(np.int64), control),
     )
-    return effect_sizes(arms, measure, zero_cells=zero_cells, variance=variance)
+    data = effect_sizes(arms, measure, zero_cells=zero_cells, variance=variance)
+    if zero_cells != "drop":
+        return data
+    kept = ~says_nothing(arms)
+    return rearranged(as_ragged(replace(data, x=x)), np.flatnonzero(kept), kept.sum(axis=1))
 
 
 @true_variances("binomial")
@@ -119,8 +138,8 @@ def _split(
 
 
 def _risk(control_risk: Array, effects: Array, measure: str) -> Array:
-    """The risk in the treated arm."""
-    if measure == "or":
+    """The control risk, moved by effects on the scale of the measure."""
+    if measure in ODDS_RATIOS:
         return special.expit(special.logit(control_risk) + effects)
     if measure == "rr":
         return np.exp(np.minimum(np.log(control_risk) + effects, 0))
@@ -134,7 +153,7 @@ _NORMAL = {
     "sd_c": Parameter("the SD of a response in the control arm", per_study=True, above=0),
     "control_mean": Parameter("the mean response in the control arm", per_study=True),
     "variance": Parameter(
-        "the estimator of a trial's variance", choices=(*MEAN_VARIANCES, "unequal")
+        "the estimator of a trial's variance", choices=(*SMD_VARIANCES, "unequal")
     ),
     "bias_correction": Parameter("the factor on Hedges' g", choices=BIAS_CORRECTIONS),
     **DISTRIBUTION,
@@ -156,6 +175,7 @@ def two_arm_normal(
     variance: str = "large-sample",
     bias_correction: str = "exact",
     distribution: str = "normal",
+    shape: Array | None = None,
 ) -> Data:
     """Sample means and SDs of normal responses in two arms (Knapp 2008, eq. 4.1 and 4.2).
 
@@ -164,7 +184,7 @@ def two_arm_normal(
     `sd_c` are those of the treated arm, even if they are drawn. Only "rom" depends on
     `control_mean`, and needs it.
     """
-    effects = true_effects(rng, x, beta, tau2, distribution)
+    effects = true_effects(rng, x, beta, tau2, distribution, shape)
     true: Any = _true_arms(effects, size_t, size_c, measure, sd_t, sd_c, control_mean)
     arms = replace(
         true,

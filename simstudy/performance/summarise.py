@@ -20,6 +20,7 @@ from simstudy.performance.accumulate import add_columns, add_intervals, add_poin
 from simstudy.performance.sums import Record
 
 MAX_DISTINCT_ISSUES = 12  # in a block: messages that quote a number are all different
+_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fill [0, 1) evenly
 _ROUNDING = 1e-12  # in floating point, 1 - 0.9 is below 0.1
 _NO_SE, _NO_EMPTY = plain(np.empty(0)), plain(np.empty((0, 0)), np.bool_)
 _SHORT = Issue("error", sums.SHORT_ANSWER)
@@ -73,7 +74,7 @@ def summarise(
     for name, flags in layout:
         own = slice(at, at + sums.length(flags, len(levels)))
         into = totals[own], np.ascontiguousarray(parts[:, own]), batch
-        _add(name, outcome.estimates[name], flags, truth.get(name), ok, levels, into)
+        _add(name, outcome.estimates[name], flags, truth.get(name), ok, levels, rows, into)
         parts[:, own], at = into[1], own.stop
     packed = batches.pack(parts, text, len(levels))
     return text, totals.tobytes(), _issues(outcome, rows, earlier), packed
@@ -100,6 +101,7 @@ def _add(
     truth: Array | None,
     ok: Array,
     levels: Array,
+    rows: range,
     into: tuple[Array, Array, Array],
 ) -> None:
     n = len(ok)
@@ -112,11 +114,17 @@ def _add(
         )
     add_points(ok, value, truth, plain(e.se) if flags & sums.SE else _NO_SE, *into)
     if flags & sums.INTERVAL:
+        lower, upper = e.lower, e.upper
+        if lower.ndim == 3:
+            # One trial in turn, so that a replicate is still a hit or a miss, as the bounds assume.
+            turn = np.arange(rows.start, rows.stop) * _GOLDEN % 1 * (~np.isnan(value)).sum(axis=1)
+            own = np.arange(n), turn.astype(int)
+            lower, upper, truth = lower[own], upper[own], plain(truth[own][:, None])
         if truth.shape[1] > 1:
             raise ContractError(f'"{name}" is a vector: give contains and volume, not bounds')
         empty = _NO_EMPTY if e.empty is None else plain(e.empty, np.bool_)
         null = math.nan if flags & sums.TEST else null_value(name)
-        add_intervals(ok, plain(e.lower), plain(e.upper), empty, truth, null, *into)
+        add_intervals(ok, plain(lower), plain(upper), empty, truth, null, *into)
     columns: dict[int, Any] = {}
     if flags & sums.TEST:
         columns[sums.REJECT] = np.asarray(p_values(e))[:, None] <= (1 - levels) * (1 + _ROUNDING)

@@ -80,10 +80,18 @@ def _fields(
         if given is None:
             continue
         wanted = (*leading, levels) if name in _PER_LEVEL else leading
+        if name in ("lower", "upper") and has_own_bounds(estimand, estimate, len(leading)):
+            wanted = (*np.shape(estimate.value), levels)  # type: ignore[arg-type]
         is_ready = type(given) is np.ndarray and (given.shape, given.dtype) == (wanted, float)
         if name in _TRUTH_VALUES or not (is_ready or (isinstance(given, float) and not wanted)):
             given = _shaped(estimand, name, given, wanted)
         yield name, given
+
+
+def has_own_bounds(estimand: str, e: Any, leading: int) -> bool:
+    """Whether each trial's entry has an interval, in bounds (..., k, L)."""
+    is_vector = traits_of(estimand).shape == "per trial" and np.ndim(e.value) == leading + 1
+    return is_vector and np.ndim(e.lower) == leading + 2
 
 
 def _shaped(estimand: str, name: str, given: Any, wanted: tuple[int, ...]) -> Array:
@@ -214,6 +222,7 @@ def defects(estimates: Estimates) -> Iterator[tuple[Array, str]]:
         if e.lower is not None and not (e.lower < e.upper).all():
             with np.errstate(invalid="ignore"):
                 width = e.upper - e.lower
+            width = width.min(axis=1) if width.ndim == 3 else width
             yield (np.isnan(width) & _filled(e)).any(axis=1), "returned NaN"
             yield ((width < 0) & _filled(e)).any(axis=1), REVERSED.format(estimand)
 

@@ -6,7 +6,7 @@ import hashlib
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from simstudy.core.errors import ContractError, InputError, suggest
 from simstudy.core.needs import unmet
 from simstudy.core.outcome import Estimate, Estimates, Issue
 from simstudy.core.ragged import Ragged, as_ragged, replicates_of, with_codes
+from simstudy.methods import generalised
 from simstudy.models.contract import checked_vcov
 from simstudy.plugins import applied
 from simstudy.plugins.contract import FIELDS, NoAnswerError
@@ -83,6 +84,35 @@ def apply(
         estimand: _first(estimate) if single else _blanked(estimate, ok)
         for estimand, estimate in outcome.estimates.items()
     }
+
+
+class Pivots(NamedTuple):
+    T: Array
+    L: Array
+    R: Array
+
+
+def pivots(data: Data, draws: int = 1000) -> Pivots:
+    """The draws of the generalised pivots behind `gen`, `gen-l` and `gen-r` (Möbius 2014).
+
+    Returns:
+        `T` for tau2, (draws,), and `L` and `R` for the coefficients, (p, draws). A batch adds a
+        leading axis. Within a study they are the very draws that those methods summarise.
+
+    Examples:
+        >>> data = simstudy.Data(y=[0.0, 1.0, 2.0, 4.0], v=[0.5, 0.5, 0.5, 0.5])
+        >>> T, L, R = simstudy.pivots(data, draws=2000)
+        >>> bool(np.isclose(np.median(T), simstudy.apply("gen", data, draws=2000)["tau2"].value))
+        True
+    """
+    data, draws = completed(data), limits.checked_count("draws", draws, 2, limits.MAX_DRAWS)
+    if isinstance(data, Ragged) or data.residual_df < 1:
+        raise InputError("the pivots need replicates of one k, with more trials than coefficients")
+    single = data.y.ndim == 1
+    chunks = generalised.pivots(_as_batch(data, single), draws)
+    drawn = np.concatenate([np.array(own) for _, own in chunks])
+    parts = drawn[:, 0], *np.split(drawn[:, 1:], 2, axis=1)
+    return Pivots(*(part[0] if single else part for part in parts))
 
 
 def _method(name: str, options: Mapping[str, Any] | None) -> Method:

@@ -105,6 +105,13 @@ def columns_of(
 ) -> Iterator[dict[str, Any]]:
     """Some of the columns, with an entry a replicate: for each level, or each entry of a vector."""
     e: Any = estimate
+    if np.ndim(e.lower) == 3:
+        for i in range(e.value.shape[1]):
+            ends = np.where(np.isnan(e.value[:, i, None]), np.nan, [e.lower[:, i], e.upper[:, i]])
+            one = Estimate(value=e.value[:, i], lower=ends[0], upper=ends[1])
+            its_truth = None if truth is None else truth[:, [i]]
+            yield from columns_of(f"{name}[{i + 1}]", one, its_truth, levels)
+        return
     one_truth = truth[:, 0] if truth is not None and truth.shape[1] == 1 else None
     point = {"estimand": name, "truth": one_truth, "se": e.se, "p_value": p_values(e)}
     if e.value is not None and e.value.ndim == 2:

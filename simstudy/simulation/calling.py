@@ -27,6 +27,7 @@ from simstudy.plugins.contract import (
     as_estimates,
     asked,
     checked_batch,
+    has_own_bounds,
     named_causes,
 )
 from simstudy.plugins.identity.inputs import folder_of, own_surroundings
@@ -271,8 +272,12 @@ def padded(estimates: Mapping[str, Any], data: Data, k: int | None = None) -> Es
         value = np.asarray(value, dtype=float)
         if k is not None and value.shape[-1] != k:
             raise ContractError(f'the value of "{name}" has {value.shape[-1]} entries, but k = {k}')
-        found[name] = replace(e, value=np.zeros((*value.shape[:-1], longest)))
-        found[name].value[..., : value.shape[-1]] = value[..., :longest]
+        axis, parts = value.ndim - 1, {}
+        for part in ("value", "lower", "upper") if has_own_bounds(name, e, axis) else ("value",):
+            given = np.moveaxis(np.asarray(getattr(e, part), dtype=float), axis, 0)[:longest]
+            filling = np.zeros((longest - len(given), *given.shape[1:]))
+            parts[part] = np.moveaxis(np.concatenate([given, filling]), 0, axis)
+        found[name] = replace(e, **parts)
     return found
 
 

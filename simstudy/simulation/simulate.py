@@ -22,7 +22,7 @@ from simstudy.core.data import (
     take,
     with_keys,
 )
-from simstudy.core.errors import ContractError
+from simstudy.core.errors import ContractError, InputError
 from simstudy.core.estimands import ESTIMANDS
 from simstudy.core.parameters import Configuration, Draw, is_drawn
 from simstudy.core.ragged import Ragged, as_ragged, joined
@@ -139,6 +139,8 @@ class _Simulation:
     ) -> tuple[Data, Truths]:
         """For these rows of the inputs. A trial's own true values come and go with it."""
         is_grouped = data.group is not None
+        if inputs.model.builtin and inputs["zero_cells"] == "drop":
+            raise InputError('selection keeps k trials, so it cannot go with zero_cells = "drop"')
         per_trial = [n for n, own in truth.items() if own.shape == data.y.shape and not is_grouped]
         common = truth.keys() - {*per_trial, "theta_new"}
 
@@ -284,7 +286,12 @@ def _new_effect(inputs: Inputs) -> Array:
             'return a "theta_new" of its own among the true values.'
         )
     return true_effects(
-        rng, np.ones((inputs.n, 1, 1)), inputs["beta"], inputs["tau2"], distribution
+        rng,
+        np.ones((inputs.n, 1, 1)),
+        inputs["beta"],
+        inputs["tau2"],
+        distribution,
+        inputs["shape"],
     )
 
 

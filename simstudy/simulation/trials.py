@@ -247,9 +247,9 @@ def _read(outcome: Outcome) -> Findings:
     ok = outcome.ok(REPLICATES)
     for estimand, estimate in outcome.estimates.items():
         e: Any = estimate
-        if e.lower is not None and e.lower.shape[1] > 1 and ok.any():
+        if e.lower is not None and e.lower.shape[-1] > 1 and ok.any():
             with np.errstate(invalid="ignore"):
-                growth = np.diff((e.upper - e.lower)[ok], axis=1)
+                growth = np.diff((e.upper - e.lower)[ok], axis=-1)
             if (growth < 0).all():
                 found.faults.append(f"its intervals for {estimand} shrink as the level rises")
             elif (growth == 0).all():

@@ -67,6 +67,7 @@ def evaluator(kind, row=None):
 def test_method_keeps_the_contract(name):
     method = METHODS[name]
     kinds = [k for k in KINDS if not unmet(method.needs, simulated(k).data, simulated(k).truth)]
+    kinds = kinds or [k for k in KINDS if not unmet(method.needs, simulated(k).data)]  # for `fit`
     assert kinds, "no kind of data here suits the method"
     assert all(part.batched and part.summary for part in method.parts)
     for kind in kinds:
@@ -94,8 +95,8 @@ def test_method_keeps_the_contract(name):
 def check_nested(estimate, ok):
     """A higher level never gives a smaller set."""
     if estimate.lower is not None:
-        assert not (estimate.lower[ok, 1] > estimate.lower[ok, 0] + 1e-12).any()
-        assert not (estimate.upper[ok, 1] < estimate.upper[ok, 0] - 1e-12).any()
+        assert not (estimate.lower[ok, ..., 1] > estimate.lower[ok, ..., 0] + 1e-12).any()
+        assert not (estimate.upper[ok, ..., 1] < estimate.upper[ok, ..., 0] - 1e-12).any()
     if estimate.volume is not None:
         assert not (np.diff(estimate.volume[ok]) < 0).any()
     if estimate.empty is not None:

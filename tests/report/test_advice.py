@@ -109,7 +109,7 @@ def test_the_luckiest_of_many_methods_is_not_confirmed(run, settle):
     for number in range(200):
         simstudy.method(f"m{number}", batched=True)(lucky)
     keys = {"replicates": 1000, "settle": settle, "settle_replicates": 4000}
-    found = answer(run(["m*[0-9]"], NORMAL | {"k": 3}, **keys))
+    found = answer(run(["m[0-9]*"], NORMAL | {"k": 3}, **keys))
     assert not found.confirmed
 
 

@@ -6,7 +6,7 @@ import hashlib
 import itertools
 import re
 import tomllib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,7 +15,8 @@ from typing import Any
 import pandas as pd
 
 from simstudy.core import limits
-from simstudy.core.catalogue import Method
+from simstudy.core.catalogue import REGISTERED, Catalogue, Method
+from simstudy.core.effect_sizes import ODDS_RATIOS
 from simstudy.core.errors import IncompleteError, InputError, listing
 from simstudy.core.estimands import TWO_SIDED
 from simstudy.core.needs import unmet
@@ -29,10 +30,10 @@ from simstudy.datasets.fit.fitted import (
     shown_by_estimand,
     title,
 )
-from simstudy.datasets.fit.options import options_of
+from simstudy.datasets.fit.options import options_of, with_options
 from simstudy.datasets.read.dataset import DataSet
 from simstudy.io.files import read_toml, write_atomically, writing
-from simstudy.io.messages import argument
+from simstudy.io.messages import argument, say
 from simstudy.io.toml_text import study_text
 from simstudy.io.workspace import locate
 from simstudy.report.advice.ranking import Standings, Verdicts, judge
@@ -52,7 +53,11 @@ _USUAL_METHODS = [
         for name in ("he", "dl", "sj", "mp", "ml", "reml")
     ),
     *("gen-exact", "mh", "peto", "glmm", "q-profile", "profile-reml"),
+    *("weights-equal", "ssw", "hypergeometric", "beta-binomial", "bayes"),
 ]
+# Elsewhere `glmm` is biased and slow, and the default prior of `bayes` is not in the data's units.
+_ONLY_FOR = {"glmm": ODDS_RATIOS, "bayes": (*ODDS_RATIOS, "rr", "smd")}
+SLOW_SHARE = 10  # slow methods start from one in so many of the replicates
 FIGURES = ["worst_coverage", "worst_mcse", "worst_tau2", "mean_width", "width_mcse"]
 FIGURES += ["verdict", "narrowest", "closest", "worst_lower", "worst_upper", "worst_scenario"]
 _TRUTHS = ("tau2", "beta", "theta_new")
@@ -67,13 +72,58 @@ class Calibration:
     verdicts: list[Verdicts]
     assumptions: str
     file: Path
+    further: Calibration | None = None  # of the slow methods, whose rows `table` has too
+
+
+class NoIntervalError(InputError):
+    """None of the methods can be judged."""
 
 
 def usual_methods(dataset: DataSet) -> list[str]:
-    """But for odds ratios, `glmm` is biased, and takes minutes where the others take seconds."""
     if dataset.data.group is not None:
         return FOR_GROUPS
-    return [name for name in _USUAL_METHODS if name != "glmm" or dataset.data.measure == "or"]
+    measure = dataset.data.measure
+    return [name for name in _USUAL_METHODS if measure in _ONLY_FOR.get(name, [measure])]
+
+
+def with_slow_methods(found: Calibration, **settings: Any) -> Calibration:
+    """Where no quick interval for a coefficient holds, the slow ones get a study of their own."""
+    dataset = found.fitted.dataset
+    lacking = {v.estimand for v in found.verdicts if not Standings(v).sound}
+    slow = [
+        with_options([method], options_of(method, dataset.request.options))[0]
+        for method in Catalogue(REGISTERED.built_ins).methods().values()
+        if len(method.parts) == 1
+        and method.parts[0].slow
+        and not unmet(method.needs, dataset.data, ())
+    ]
+    if (
+        not slow
+        or dataset.data.group is not None
+        or lacking.isdisjoint(dataset.data.coefficient_names)
+    ):
+        return found
+    if not settings.get("quiet"):
+        say(
+            f"No quick interval holds, so {listing(m.name for m in slow)} will be tried too. "
+            f"That can take many minutes. To avoid it, name methods with {argument('methods')}."
+        )
+    settings |= {"replicates": -(-settings["replicates"] // SLOW_SHARE), "plugins": ()}
+    try:
+        further = calibrate(replace(dataset, notes=[]), slow, only=lacking, **settings)
+    except NoIntervalError:
+        return found
+    found.fitted.notes.extend(further.fitted.notes)
+    first, second = found.table.copy(), further.table.copy()
+    for row in second[second["narrowest"] | second["closest"]].itertuples():
+        is_alike = (first["estimand"] == row.estimand) & (first["level"] == row.level)
+        if row.narrowest or row.worst_coverage > first.loc[is_alike, "worst_coverage"].max():
+            first.loc[is_alike, "closest"] = False
+        else:
+            second.loc[row.Index, "closest"] = False
+    words = f" The slow methods started from {settings['replicates']:,}, in {further.file}."
+    table = pd.concat([first, second], ignore_index=True)
+    return replace(found, table=table, assumptions=found.assumptions + words, further=further)
 
 
 def calibrate(
@@ -89,6 +139,7 @@ def calibrate(
     workspace: Path,
     workers: int | None,
     quiet: bool = False,
+    only: Collection[str] | None = None,  # the estimands to judge
 ) -> Calibration:
     replicates = limits.checked_count("replicates", replicates, 1, limits.MAX_REPLICATES)
     if (
@@ -101,6 +152,7 @@ def calibrate(
         )
     design = own_design(dataset)
     fitted, real = _real_intervals(dataset, methods, levels, draws, seed)
+    real = real if only is None else real[real["estimand"].isin(only)]
     judged = [method for method in methods if method.name in set(real["method"])]
     variants = _variants(judged, dataset)
     study = {
@@ -124,7 +176,7 @@ def calibrate(
     judgements = (judge(view, e, level) for e, level in pairs if e in view.measures)
     verdicts = [replace(v, by_power=False) for v in judgements if v]
     if not verdicts:
-        raise InputError("none of these methods gives an interval that has a true value here")
+        raise NoIntervalError("none of these methods gives an interval that has a true value here")
     simulated = pd.concat(map(_figures, verdicts))
     simulated["method"] = simulated["method"].replace({v["name"]: m for m, v in variants.items()})
     assumptions = (
@@ -150,7 +202,7 @@ def _real_intervals(
     table = fitted.table
     real = table[table["level"].notna() & ~table["estimand"].str.contains("(", regex=False)]
     if real.empty:
-        raise InputError("none of these methods gives an interval that can be simulated here")
+        raise NoIntervalError("none of these methods gives an interval that can be simulated here")
     return fitted, real
 
 
@@ -181,6 +233,16 @@ def _figures(verdicts: Verdicts) -> pd.DataFrame:
 
 def layouts(calibration: Calibration) -> Iterator[Layout]:
     """A table for each estimand and level, with its conclusion as its note."""
+    further = calibration.further
+    if further is None:
+        yield from _layouts(calibration, "")
+    else:
+        quick = calibration.table[~calibration.table["method"].isin(further.table["method"])]
+        yield from _layouts(replace(calibration, table=quick), "")
+        yield from _layouts(further, ", by the slow methods")
+
+
+def _layouts(calibration: Calibration, kind: str) -> Iterator[Layout]:
     dataset = calibration.fitted.dataset
     verdicts = {(v.estimand, v.level): v for v in calibration.verdicts}
     for estimand, rows in shown_by_estimand(dataset, calibration.table.to_dict("records")):
@@ -200,7 +262,7 @@ def layouts(calibration: Calibration) -> Iterator[Layout]:
             ]
             notes = _conclusion(verdicts[estimand, level])
             notes += [f"Widths are those of the {scale.analysed}."] * bool(scale.natural)
-            yield Layout(title(dataset, estimand), [(h,) for h in headings], body, 2, notes)
+            yield Layout(title(dataset, estimand) + kind, [(h,) for h in headings], body, 2, notes)
 
 
 def _conclusion(verdicts: Verdicts) -> list[str]:

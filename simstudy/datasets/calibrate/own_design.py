@@ -40,23 +40,28 @@ def own_design(dataset: DataSet) -> OwnDesign:
     data = dataset.data
     if data.k == 1:
         raise InputError(f"{dataset.source}: one trial is too few to calibrate a meta-analysis")
-    if dataset.request.drop_double_zeros:
-        raise InputError(
-            "a simulated meta-analysis keeps all its trials, so it would not judge what "
-            f"{argument('drop_double_zeros', True)} does. Leave that out."
-        )
+    options = dataset.request.effect_options
+    if dataset.request.drops:
+        if options.get("zero_cells", "add") not in ("add", "drop"):
+            raise InputError(
+                f"a simulation that leaves out trials adds 0.5 to the others' zero cells. Give "
+                f"{argument('drop_double_zeros', True)} or another rule for them, not both."
+            )
+        options |= {"zero_cells": "drop"}
     if data.group is not None:
         return _with_groups(data)
     grid, span = _tau2_grid(data)
-    scenarios, ranges = _scenarios(data, grid, dataset.request.effect_options)
+    scenarios, ranges = _scenarios(data, grid, options)
     orders = [data]
     if data.measure in (*COUNT_MEASURES, "rom"):  # whose models vary the treated arm alone
         orders.append(_exchanged(data))
-        mirrored = _scenarios(orders[1], grid, dataset.request.effect_options)[0]
+        mirrored = _scenarios(orders[1], grid, options)[0]
         scenarios += [own | {"name": f"{own['name']}-exchanged"} for own in mirrored]
         ranges += "; and all that again with the arms exchanged"
     moderators = "these moderators with linear effects, " * bool(data.moderator_count)
     words = f"{_model(data)[1]}, {moderators}normal random effects, and no selection of trials."
+    if dataset.request.drops:
+        words += " It has only the trials that were kept, and leaves out any that then say nothing."
     ranges = f"each of {POINTS} values of tau2, {span}{ranges}"
     return OwnDesign(scenarios, ranges, words + _caveat(orders, grid))
 

@@ -197,7 +197,11 @@ def _rows(name: str, e: Estimate, levels: Sequence[float]) -> Iterator[tuple[Any
     """A vector gets a row for each entry, `theta[1]` and so on, and a region one for its volume."""
     nan, value, se, p = math.nan, _first(e.value), _first(e.se), _first(p_values(e))
     empty = _first(e.empty, [False] * len(levels))
-    if np.ndim(value):
+    if np.ndim(e.lower) == 3:  # type: ignore[arg-type]
+        for i, entry in enumerate(zip(value, _first(e.lower), _first(e.upper), strict=True), 1):
+            for level, lower, upper in zip(levels, *entry[1:], strict=True):
+                yield f"{name}[{i}]", level, entry[0], nan, lower, upper, nan
+    elif np.ndim(value):
         yield from ((f"{name}[{i}]", nan, x, nan, nan, nan, nan) for i, x in enumerate(value, 1))
     elif e.lower is not None:
         bounds = np.where(empty, nan, [_first(e.lower), _first(e.upper)]).T

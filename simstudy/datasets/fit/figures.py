@@ -18,6 +18,7 @@ from simstudy.datasets.read.dataset import DataSet
 from simstudy.datasets.read.scales import Scale
 from simstudy.methods.dependent import correlated_hierarchical
 from simstudy.methods.fitting import tau2_at, weighted_fit
+from simstudy.methods.fixed_effects.bayesian import conjugate_normal, hierarchical
 from simstudy.methods.fixed_effects.shrinkage import fused_path
 from simstudy.methods.generalised import pivots
 from simstudy.methods.tau2.estimators import restricted_maximum_likelihood
@@ -37,6 +38,7 @@ from simstudy.report.figures.style import (
 )
 from simstudy.report.tables.cells import percent
 
+SENSITIVITY_DRAWS = 4000
 MOST_LABELLED = 60  # trials
 MOST_MODERATORS = 6
 PATH_POINTS = 200
@@ -311,7 +313,8 @@ def intervals(fitted: Fitted, level: float) -> list[Figure]:
     for estimand, records in shown_by_estimand(fitted.dataset, chosen):
         rows = pd.DataFrame(records)
         numbers = rows[["value", "lower", "upper"]].to_numpy()
-        if rows["lower"].isna().all() or len(figures) > MOST_COEFFICIENTS:
+        is_vector = (rows["estimand"] != estimand).any()
+        if is_vector or rows["lower"].isna().all() or len(figures) > MOST_COEFFICIENTS:
             continue
         heading = f"{percent(level)} intervals for {title(fitted.dataset, estimand)}"
         figures.append(new_figure(ROW * len(rows) + 1, heading))
@@ -333,3 +336,37 @@ def intervals(fitted: Fitted, level: float) -> list[Figure]:
         if not own.natural:
             ax.set_xlabel(literal(fitted.dataset.term(estimand)))
     return figures
+
+
+def prior_sensitivity(dataset: DataSet, level: float) -> Figure:
+    """After Domínguez Islas (2015, Figures 3.2 to 3.4), over a range that suits the data's
+    units."""
+    data, figure = dataset.data, new_figure(4.6, "How the prior on the heterogeneity matters")
+    values = (data.y.var() + np.median(data.v)) * np.logspace(-3, 2, 16)
+    priors: dict[str, Any] = {
+        "tau2, taken as known": (conjugate_normal, lambda value: {"tau2": value}),
+        "the end of a uniform prior on tau2": (
+            hierarchical,
+            lambda value: {"hyperparameters": [0, value]},
+        ),
+    }
+    axes = figure.subplots(2, 2, sharex=True, sharey="row")
+    batch, levels = as_batch(data, 0), np.array([level])
+    for (top, bottom), (words, (method, options)) in zip(axes.T, priors.items(), strict=True):
+        fits = [method(batch, levels, SENSITIVITY_DRAWS, psi2=np.inf, **options(v)) for v in values]
+        for ax, name, colour, dashes in (
+            (top, "beta0", RED, "--"),
+            (top, "beta_f", BLUE, "-"),
+            (bottom, "zeta2", BLUE, "-"),
+        ):
+            ends = [(e.value[0], e.lower[0, 0], e.upper[0, 0]) for e in (f[name] for f in fits)]
+            value, lower, upper = np.transpose(ends)
+            ax.fill_between(values, lower, upper, color=colour, alpha=0.15, linewidth=0)
+            ax.plot(values, value, color=colour, linestyle=dashes, linewidth=1.2)
+        bottom.set(xscale="log", xlabel=words)
+    centre, reach = np.average(data.y, weights=1 / data.v), 2 * np.sqrt(values[9])
+    axes[0, 0].set(
+        ylabel=literal(short(dataset.scale.analysed, 24)), ylim=(centre - reach, centre + reach)
+    )
+    axes[1, 0].set(ylabel="zeta2", ylim=(0, None))
+    return figure

@@ -45,6 +45,7 @@ if TYPE_CHECKING:
 # What a person sees unless they ask for more.
 _SHORT_LIST = ["dl", "mp", "reml", "q-profile", "fe+wald", "dl+wald", "reml+wald", "mp+kh"]
 _SHORT_LIST += ["reml+kh", "reml+kh-adhoc", "sj+kh", "gen-exact", "reml+prediction"]
+_SHORT_LIST += ["reml+omnibus", "r2"]
 FOR_GROUPS = ["che", "three-level", "robust-ce", "aggregate", "reml+cr2"]
 
 _Column: TypeAlias = Callable[[list[Row]], Cell]  # from one method's rows
@@ -199,6 +200,8 @@ def title(dataset: DataSet, estimand: str) -> str:
         return f"{traits.label} ({estimand})"
     if estimand == "theta_new":
         return "prediction of a new trial's true effect (theta_new)"
+    if estimand == "r2":
+        return "share of tau2 that the moderators explain (r2)"
     if estimand == "symmetry":
         return "test of the funnel plot's symmetry (symmetry)"
     if estimand == "moderators":
@@ -256,11 +259,16 @@ def _layout(name: str, rows: list[Row], columns: dict[str, _Column]) -> Layout:
 
 def _entries(dataset: DataSet, name: str, rows: list[Row]) -> Layout:
     """A vector has a row for each entry, and a column for each method."""
-    values = {(row["estimand"], row["method"]): row["value"] for row in rows}
+    values: dict[tuple[str, str], Cell] = {}
+    for row in rows:
+        values[row["estimand"], row["method"]] = figure(row["value"])
+        if not math.isnan(row["level"]):
+            heading = f"{row['method']}, {percent(row['level'])} interval"
+            values[row["estimand"], heading] = interval(row["lower"], row["upper"])
     entries, methods = (list(dict.fromkeys(names)) for names in zip(*values, strict=True))
     labels = dataset.labels if len(entries) == dataset.data.k else entries
     body = [
-        [Cell(label), *(figure(values.get((entry, method), math.nan)) for method in methods)]
+        [Cell(label), *(values.get((entry, method), figure(math.nan)) for method in methods)]
         for label, entry in zip(labels, entries, strict=True)
     ]
     return Layout(name, [("trial",), *((method,) for method in methods)], body)

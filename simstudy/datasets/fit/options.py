@@ -25,6 +25,8 @@ _ADVICE = {  # in the order in which they are tried
     "psi2": 'it is the prior variance of the mean around "nu", and inf is a flat prior',
     "covariance": 'it is the prior variance of the effects around "nu"',
     "tau2": "it is the between-study variance, which this method takes as known",
+    "scale": "it is that of the prior on tau, the between-study SD",
+    "tau_max": "it is the largest between-study SD that the prior allows",
     "hyperparameters": "they are those of the prior on tau2, such as [0,1e6] for the uniform one",
 }
 
@@ -113,7 +115,7 @@ def _moved(estimates: Estimates, other: Estimates, unit: float) -> str | None:
     """Words for the first interval that lies elsewhere than the other fit's, which is in `unit`."""
     for name in sorted(estimates.keys() & other.keys(), key=lambda n: (traits_of(n).power, n)):
         e, power = estimates[name], traits_of(name).power
-        if power and e.value is not None and e.lower is not None:
+        if power and e.value is not None and e.lower is not None and np.ndim(e.value) == 1:
             ours, theirs = _figures(estimates, name), _figures(other, name) * unit**power
             if np.abs(ours - theirs).max() > NOTICEABLE * max(np.ptp(ours), np.ptp(theirs)):
                 return f"{name} from {_text(theirs)} to {_text(ours)}"
@@ -123,9 +125,15 @@ def _moved(estimates: Estimates, other: Estimates, unit: float) -> str | None:
 def _suited(name: str, options: Mapping[str, Any], batch: Data, spread: float) -> dict[str, Any]:
     if name == "hyperparameters":
         return {"nu": options["nu"] / spread, "psi2": options["psi2"] / spread**2}
-    if name == "tau2":  # the nearest value that the data do not rule out
+    if name in ("tau2", "scale", "tau_max"):  # the nearest value that the data do not rule out
         low, high = tau2_at(batch, special.chdtri(batch.residual_df, [0.025, 0.975]))[0]
-        return {name: float(np.clip(options[name], low, max(high, np.median(batch.v))))}
+        high = max(high, np.median(batch.v))
+        if name == "tau2":
+            return {name: float(np.clip(options[name], low, high))}
+        if name == "tau_max":
+            return {name: max(options[name], 2 * float(np.sqrt(low)))}
+        least = max(low / 4, np.median(batch.v) / 25)  # a prior reaches to twice its scale
+        return {name: float(np.clip(options[name], np.sqrt(least), 2 * np.sqrt(high)))}
     vague = min(1e6 * float(spread**2 + (batch.y**2).max()), MAX_MAGNITUDE)
     return {name: np.inf if name == "psi2" else vague}
 

@@ -48,6 +48,11 @@ def _figures(fitted: Fitted) -> Iterator[tuple[str, Figure, str]]:
     yield "heterogeneity", draw.q_and_p(fitted, level), words
     words = "The generalised intervals are quantiles of these. L is solid blue, and R dashed red."
     yield "heterogeneity", draw.pivot_densities(fitted), words
+    if not moderators:
+        words = f"Posterior means with {percent(level)} intervals, under a flat prior on the mean. "
+        words += "Above, the mean of all possible trials (beta0) is dashed red, and the weighted "
+        words += "average of these trials' effects (beta_f) solid blue. Below is their spread."
+        yield "heterogeneity", draw.prior_sensitivity(dataset, level), words
 
 
 def _grouped_figures(fitted: Fitted, level: float) -> Iterator[tuple[str, Figure, str]]:

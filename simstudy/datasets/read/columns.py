@@ -139,6 +139,11 @@ class Request:
         return bool(self.named.keys() & {"lower", "upper"}) or self.limits_level is not None
 
     @property
+    def drops(self) -> bool:
+        """Whether trials with no event, or only events, in both arms are left out."""
+        return self.drop_double_zeros or self.effect_options.get("zero_cells") == "drop"
+
+    @property
     def needs(self) -> tuple[tuple[str, ...], ...]:
         if self.measure is None:
             return _LIMITS if self.limits else _EFFECTS

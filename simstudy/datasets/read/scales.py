@@ -18,7 +18,12 @@ _DIFFERENCES = {
     "smd": "standardised mean difference",
     "glass": "mean difference in control SDs",
 }
-_RATIOS = {"rr": "risk ratio", "or": "odds ratio", "rom": "ratio of means"}
+_RATIOS = {
+    "rr": "risk ratio",
+    "or": "odds ratio",
+    "peto": "Peto odds ratio",
+    "rom": "ratio of means",
+}
 
 
 @dataclass(frozen=True)

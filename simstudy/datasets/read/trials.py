@@ -9,7 +9,13 @@ import numpy as np
 from scipy import special
 
 from simstudy.core.data import Arms, Array, Data
-from simstudy.core.effect_sizes import COUNT_MEASURES, effect_sizes, fisher_z, log_odds
+from simstudy.core.effect_sizes import (
+    COUNT_MEASURES,
+    effect_sizes,
+    fisher_z,
+    log_odds,
+    says_nothing,
+)
 from simstudy.core.errors import InputError, about, listing
 from simstudy.core.limits import MAX_MAGNITUDE
 from simstudy.datasets.read.columns import Request, is_count
@@ -203,15 +209,15 @@ def _from_arms(rows: TrialRows, request: Request) -> Data:
         return effect_sizes(arms, measure, **request.effect_options)
     found = _counts(rows, "_t") | _counts(rows, "_c")
     a, n_t, c, n_c = found.values()
-    uninformative = (a + c == 0) | (a + c == n_t + n_c)
+    uninformative = says_nothing(Arms(**found))
     zero = np.min([a, n_t - a, c, n_c - c], axis=0) == 0
-    if request.drop_double_zeros:
+    if request.drops:
         rows.leave_out_where(uninformative, "no event, or only events, in both arms")
         found = {role: values[~uninformative] for role, values in found.items()}
         zero = zero[~uninformative]
     data = effect_sizes(Arms(**found), measure, **request.effect_options)
     _note_zero_cells(rows, request, zero)
-    if uninformative.any() and not request.drop_double_zeros and measure != "rd":
+    if uninformative.any() and not request.drops and measure != "rd":
         rows.notes.append(
             f"Kept the {counted(uninformative.sum(), 'trial')} with no event, or only events, in "
             f"both arms. {argument('drop_double_zeros', True)} leaves such trials out."
@@ -222,7 +228,9 @@ def _from_arms(rows: TrialRows, request: Request) -> Data:
 def _note_zero_cells(rows: TrialRows, request: Request, zero: Array) -> None:
     rule = request.effect_options.get("zero_cells", "add")
     trials = f"the {counted(zero.sum(), 'trial')} with a zero cell"
-    if rule == "add" and zero.any():
+    if rule == "arm-ratio" and zero.any():
+        rows.notes.append(f"Added each arm's share of the patients to its cells, in {trials}.")
+    elif rule in ("add", "drop") and zero.any():
         rows.notes.append(f"Added 0.5 to each cell of {trials}.")
     elif rule == "one" and zero.any():
         rows.notes.append(f"Moved one subject into each empty cell of {trials}.")

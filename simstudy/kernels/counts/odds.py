@@ -13,7 +13,9 @@ not: an arm without events puts a cliff on one side of the mode.
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,7 +37,11 @@ VALUE, MU, ETA, TAU, MU_MU, MU_ETA, MU_TAU, ETA_ETA, ETA_TAU, TAU_TAU = range(10
 
 # The nodes' spacing is within these fractions of the peak's width and of a unit of log odds.
 _PER_WIDTH, _PER_LOG_ODDS = 0.7, 0.4
+_ROUGH = 0.03  # a last step on the way, where the search over tau will take further ones
 _NEGLIGIBLE = 1e-16  # of the height at the mode
+
+
+Likelihoods = Callable[[Array, Array, Array, Array], Array]  # as `table_likelihoods`
 
 
 @dataclass(frozen=True)
@@ -45,16 +51,19 @@ class _Tables:
     cells: Array
     x: Array
     used: Array
-    coding: float
+    likelihoods: Likelihoods
+    enough: float  # a last step where tau > 0
 
     def __getitem__(self, rows: Array) -> _Tables:
-        return _Tables(self.cells[rows], self.x[rows], self.used[rows], self.coding)
+        return _Tables(
+            self.cells[rows], self.x[rows], self.used[rows], self.likelihoods, self.enough
+        )
 
     def maximised(self, point: Point) -> Point:
         rows = np.arange(len(point.tau))
         for _ in range(MAX_STEPS):
             point[rows], length = _newton_step(self[rows], point[rows])
-            rows = rows[length > TOLERANCE]
+            rows = rows[length > np.where(point.tau[rows] > 0, self.enough, TOLERANCE)]
             if not len(rows):
                 break
         point.value[rows] = np.nan
@@ -62,13 +71,20 @@ class _Tables:
 
 
 def fit_binomial_normal(cells: Array, x: Array, coding: float) -> tuple[Array, Array, Array]:
+    """`fit_tables` for this module's model."""
+    return fit_tables(cells, x, functools.partial(table_likelihoods, coding=coding), TOLERANCE)
+
+
+def fit_tables(
+    cells: Array, x: Array, likelihoods: Likelihoods, enough: float = _ROUGH
+) -> tuple[Array, Array, Array]:
     """tau2 (n,), the coefficients and their standard errors (n, p), from tables (n, k, 4).
 
     All are NaN for a replicate whose likelihood has no finite maximum.
     """
     a, b, c, d = np.moveaxis(cells, -1, 0)
     used = (a + c > 0) & (b + d > 0)
-    tables = _Tables(cells, x * used[..., None], used, coding)
+    tables = _Tables(cells, x * used[..., None], used, likelihoods, enough)
     with np.errstate(all="ignore"):  # a fit that breaks down ends as NaN
         a, b, c, d = np.moveaxis(cells + 0.5, -1, 0)
         y = np.log(a * d / (b * c)) * used
@@ -84,9 +100,7 @@ def _newton_step(tables: _Tables, point: Point) -> tuple[Point, Array]:
     used, eta = tables.used, predict(tables.x, point.beta)
     taus = np.broadcast_to(point.tau[:, None], used.shape)
     parts = np.zeros((10, *used.shape))
-    parts[:, used] = table_likelihoods(
-        tables.cells[used], point.mu[used], eta[used], taus[used], tables.coding
-    )
+    parts[:, used] = tables.likelihoods(tables.cells[used], point.mu[used], eta[used], taus[used])
     value, of_mu, of_eta, of_tau, mu_mu, mu_eta, mu_tau, eta_eta, eta_tau, tau_tau = parts
     # Each baseline belongs to one trial. With it eliminated, the step is weighted least squares.
     mu_mu[~used] = 1.0
@@ -119,7 +133,7 @@ def _newton_step(tables: _Tables, point: Point) -> tuple[Point, Array]:
 
 
 @helper
-def _risks(log_odds: float) -> tuple[float, float]:
+def risks_of(log_odds: float) -> tuple[float, float]:
     """The risk and its complement, each to full precision."""
     small = math.exp(-abs(log_odds))
     large = 1 / (1 + small)
@@ -143,15 +157,15 @@ def _moved(p: float, q: float, shift: float) -> tuple[float, float, float]:
 
 
 @helper
-def _mode(
+def mode_of(
     a: float, b: float, c: float, d: float, at_t: float, at_c: float, by_t: float, by_c: float
 ) -> float:
     """The z that maximises the integrand, by Newton's steps inside a bracket."""
     high = abs(by_t) * (a + b) + abs(by_c) * (c + d) + 1
     low, z, reach = -high, 0.0, max(abs(by_t), abs(by_c))
     for _ in range(200):
-        p_t, q_t = _risks(at_t + by_t * z)
-        p_c, q_c = _risks(at_c + by_c * z)
+        p_t, q_t = risks_of(at_t + by_t * z)
+        p_c, q_c = risks_of(at_c + by_c * z)
         slope = by_t * (a * q_t - b * p_t) + by_c * (c * q_c - d * p_c) - z
         curvature = 1 + by_t**2 * (a + b) * p_t * q_t + by_c**2 * (c + d) * p_c * q_c
         step = slope / curvature
@@ -172,10 +186,10 @@ def _integrate(cells: Array, mu: Array, eta: Array, tau: Array, coding: float, o
     for i in range(len(cells)):
         a, b, c, d = cells[i, 0], cells[i, 1], cells[i, 2], cells[i, 3]
         by_t, by_c = coding * tau[i], (coding - 1) * tau[i]
-        mode = _mode(a, b, c, d, mu[i] + eta[i], mu[i], by_t, by_c)
+        mode = mode_of(a, b, c, d, mu[i] + eta[i], mu[i], by_t, by_c)
         at_t, at_c = mu[i] + eta[i] + by_t * mode, mu[i] + by_c * mode
-        p_t, q_t = _risks(at_t)
-        p_c, q_c = _risks(at_c)
+        p_t, q_t = risks_of(at_t)
+        p_c, q_c = risks_of(at_c)
         curvature = 1 + by_t**2 * (a + b) * p_t * q_t + by_c**2 * (c + d) * p_c * q_c
         reach = max(abs(by_t), abs(by_c))
         spacing = 1 / math.sqrt(curvature / _PER_WIDTH**2 + (reach / _PER_LOG_ODDS) ** 2)

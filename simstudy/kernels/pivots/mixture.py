@@ -10,21 +10,19 @@ unequal the variances. The density does, for large k, so its quantiles cut the r
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 from scipy import special
 
 from simstudy.core.data import Array
 from simstudy.kernels.least_squares import refits
+from simstudy.kernels.normal_mixtures import ragged_quantiles
 from simstudy.kernels.profile import invert_q
-from simstudy.kernels.vector.compiler import helper, kernel, plain
+from simstudy.kernels.vector.compiler import plain
 
 NODES = 6  # in a panel
 MAX_PANEL = 1.5  # in s
 MAX_DRIFT = 2.0  # of a coefficient within a panel, in its standard errors
 MAX_LOST_MASS = 1e-6
-MAX_STEPS = 200
 CHUNK_NUMBERS = 1_000_000
 _CUTS = np.array([7.0, 5.0, 3.2, 1.6, 0.0, -1.6, -3.2, -5.0, -7.0])  # normal scores of q
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(NODES)
@@ -71,74 +69,13 @@ def _mixtures(y: Array, v: Array, x: Array) -> tuple[Array, Array, Array, Array]
     return np.append(starts, len(rows)), weights, fits.beta, np.sqrt(fits.variance)
 
 
-@helper
-def _lower_quantile(
-    weights: Array, means: Array, sds: Array, sign: float, tail: float, score: float
-) -> float:
-    """A quantile of sign times the mixture, by Halley's method within a shrinking bracket."""
-    low, high, total, x = math.inf, -math.inf, 0.0, math.nan
-    for j in range(len(weights)):
-        own = sign * means[j] + score * sds[j]
-        low, high = min(low, own), max(high, own)
-        if total < 1 - tail:  # start from the component at this quantile of T
-            x = own
-        total += weights[j]
-    for _ in range(MAX_STEPS):
-        below = density = bend = 0.0
-        for j in range(len(weights)):
-            inverse = 1 / sds[j]
-            z = (x - sign * means[j]) * inverse
-            below += weights[j] * math.erfc(-z * math.sqrt(0.5)) / 2
-            height = weights[j] * inverse * math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
-            density += height
-            bend -= height * z * inverse
-        if math.isnan(below):
-            break
-        if below < tail:
-            low = x
-        else:
-            high = x
-        # On the log scale, a tail is nearly straight.
-        excess, slope = math.log(below / tail), density / below
-        step = excess / slope / max(0.5, 1 - excess * (bend / density - slope) / (2 * slope))
-        if abs(excess) < 1e-4:
-            return x - step
-        moved = x - step if low < x - step < high else (low + high) / 2
-        if moved == x:
-            return x
-        x = moved
-    return math.nan
-
-
-@kernel
-def _quantiles(
-    starts: Array,
-    weights: Array,
-    means: Array,
-    sds: Array,
-    probabilities: Array,
-    scores: Array,
-    out: Array,
-) -> None:
-    for r in range(len(out)):
-        own = slice(starts[r], starts[r + 1])
-        for a in range(len(means)):
-            for j in range(len(probabilities)):
-                sign = 1.0 if probabilities[j] <= 0.5 else -1.0
-                tail = min(probabilities[j], 1 - probabilities[j])
-                out[r, a, j] = sign * _lower_quantile(
-                    weights[own], means[a][own], sds[a][own], sign, tail, sign * scores[j]
-                )
-
-
 def mixture_quantiles(y: Array, v: Array, x: Array, probabilities: Array) -> Array:
     """The quantiles of each coefficient's pivot, (n, p, probabilities)."""
     n, _, p = x.shape
     out = np.empty((n, p, len(probabilities)))
-    wanted = plain(probabilities), plain(special.ndtri(probabilities))
     step = max(1, CHUNK_NUMBERS // (p * 20 * NODES))
     for first in range(0, n, step):
         rows = slice(first, first + step)
-        starts, *components = _mixtures(plain(y[rows]), plain(v[rows]), plain(x[rows]))
-        _quantiles(plain(starts, np.intp), *map(plain, components), *wanted, out[rows])
+        mixtures = _mixtures(plain(y[rows]), plain(v[rows]), plain(x[rows]))
+        out[rows] = ragged_quantiles(*mixtures, probabilities)
     return out

@@ -15,7 +15,7 @@ import numpy as np
 from simstudy.core.data import Array
 from simstudy.kernels.profile import Workspace, evaluate, inverse_form, prepare, solve, workspace
 from simstudy.kernels.vector.compiler import helper, kernel, plain
-from simstudy.kernels.vector.quantiles import Selection, quantiles, select, selection
+from simstudy.kernels.vector.quantiles import Selection, select, selection
 from simstudy.kernels.vector.simd import (
     RUN,
     WIDE,
@@ -215,15 +215,13 @@ def _draw_student(
                     store(out, (r, a, first + at), centre - factor * sd)
 
 
-def student_quantiles(
-    y: Array, v: Array, x: Array, df: Array, seeds: Array, draws: int, probabilities: Array
-) -> Array:
-    """The empirical quantiles of each coefficient's pivot, (n, p, probabilities)."""
+def student_chunks(
+    y: Array, v: Array, x: Array, df: Array, seeds: Array, draws: int
+) -> Iterator[Array]:
+    """A few replicates' pivots at a time, (rows, p, draws). Each overwrites the one before."""
     n, k, p = x.shape
     inputs = plain(y), plain(v), plain(x), plain(df), plain(seeds, np.uint64)
     scratch = workspace(k, p), new_state(), aligned(k + 3, RUN)
-    out = np.empty((n, p, len(probabilities)))
     for rows, drawn in chunks(n, p, draws):
         _draw_student(*(array[rows] for array in inputs), *scratch, drawn)
-        out[rows] = quantiles(drawn, probabilities, draws)
-    return out
+        yield drawn[..., :draws]

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import special
 
 from simstudy.core.data import Array, Data
 from simstudy.core.decorators import method
+from simstudy.core.errors import ContractError
 from simstudy.core.outcome import Estimate, Estimates
 from simstudy.kernels.distributions import chisquare_score, log_t_density, log_t_tail, normal_score
 from simstudy.kernels.roots import bracketed_roots, in_chunks
@@ -20,6 +21,7 @@ from simstudy.methods.common_mean.estimators import (
     deviance_slope,
     standardised,
 )
+from simstudy.methods.fitting import chosen_weights
 
 # Stouffer's term is infinite at t = 0. Cutting it off here drops only those pieces of the set
 # that lie within so many standard errors of a trial's estimate.
@@ -161,6 +163,15 @@ def _inverse_chisquare(
     )
 
 
+def _fixed_weights(data: Data, weights: str | Sequence[float]) -> Array:
+    """Weights from the variances would depend on the data, and the interval would not be exact."""
+    if isinstance(weights, str) and weights not in ("equal", "size"):
+        raise ContractError(
+            f'weights must be "equal", "size" or a list of k numbers, not {weights!r}'
+        )
+    return chosen_weights(data, weights)
+
+
 def _exponential_score(df: Array, t: Array, gamma: Array) -> Array:
     """`chisquare_score` in closed form, for gamma = 2."""
     log_tail = log_t_tail(df, np.abs(t))
@@ -168,9 +179,14 @@ def _exponential_score(df: Array, t: Array, gamma: Array) -> Array:
 
 
 @method("inverse-normal", batched=True, needs=NEEDS, equivariant=True)
-def inverse_normal(data: Data, levels: Array) -> Estimates:
-    """Hartung and Knapp's exact interval from the sum of normal scores (Knapp 2008, eq. 2.30)."""
-    return _inverse_normal(data, levels, np.ones(data.y.shape))
+def inverse_normal(
+    data: Data, levels: Array, weights: str | Sequence[float] = "equal"
+) -> Estimates:
+    """Hartung and Knapp's exact interval from the sum of normal scores (Knapp 2008, eq. 2.30).
+
+    `weights` is "equal", "size" or a list of k positive numbers that do not depend on the data.
+    """
+    return _inverse_normal(data, levels, _fixed_weights(data, weights))
 
 
 @method("inverse-normal-n", batched=True, needs=(*NEEDS, "size"), equivariant=True)
@@ -181,12 +197,17 @@ def inverse_normal_by_size(data: Data, levels: Array) -> Estimates:
 
 
 @method("inverse-chisq", batched=True, needs=NEEDS, equivariant=True)
-def inverse_chisquare(data: Data, levels: Array) -> Estimates:
+def inverse_chisquare(
+    data: Data, levels: Array, weights: str | Sequence[float] = "equal"
+) -> Estimates:
     """Hartung and Knapp's exact interval from one-sided p-values' product (Knapp 2008, eq. 2.32).
 
-    Each trial's chi-squared score has 2 degrees of freedom. The scores are skewed, so changing
-    the sign of the data does not mirror the interval.
+    Each trial's chi-squared score has 2 degrees of freedom, unless `weights` is "size" or a list
+    of k others. The scores are skewed, so changing the sign of the data does not mirror the
+    interval.
     """
+    if not isinstance(weights, str) or weights != "equal":
+        return _inverse_chisquare(data, levels, _fixed_weights(data, weights), chisquare_score)
     return _inverse_chisquare(data, levels, np.full(data.y.shape, 2.0), _exponential_score)
 
 

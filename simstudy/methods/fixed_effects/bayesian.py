@@ -14,13 +14,16 @@ from simstudy.core.errors import ContractError
 from simstudy.core.limits import MAX_MAGNITUDE
 from simstudy.core.outcome import Estimate, Estimates
 from simstudy.core.parameters import Parameter
+from simstudy.kernels.normal_mixtures import normal_mixture_quantiles
 from simstudy.kernels.posterior import posterior_draws
 from simstudy.kernels.vector.quantiles import quantiles
 from simstudy.kernels.vector.simd import CHUNK_NUMBERS
 from simstudy.methods.fitting import fixed_effect_fit
 from simstudy.methods.fixed_effects.common import number_option, tails
 from simstudy.methods.fixed_effects.posterior import Conjugate, named_prior, tau2_posterior
+from simstudy.methods.generalised import from_quantiles
 
+STRATA = 64  # of tau2, over which the trials' effects are averaged
 _VARIANCE = Parameter(at_least=0)
 _FLAT = 1e200  # an infinite psi2 to double precision, for all the data that are accepted
 _ROUNDING = 1e-10  # relative to a covariance matrix's largest entry
@@ -46,13 +49,25 @@ def _bounds(data: Data, model: Conjugate, levels: Array, tau2: Callable[[int], A
     return np.stack(found, axis=1)
 
 
+def _effects(model: Conjugate, origin: Array, tau2: Array, levels: Array) -> Estimate:
+    """The posterior means and intervals of theta, where the values of tau2 (n, m) are as likely."""
+    found = []
+    for row, own in enumerate(tau2):
+        means, variances = model.effects(row, own)
+        even = np.full((1, len(own)), 1 / len(own))
+        sds = np.sqrt(np.maximum(variances, 1e-30 * model.v[row]))  # a prior may leave no doubt
+        bounds = normal_mixture_quantiles(even, means[None], sds[None], tails(levels))[0]
+        found.append(origin[row] + np.column_stack([means.mean(axis=0), bounds]))
+    return from_quantiles(np.array(found))
+
+
 def credible(value: Array, bounds: Array, se: Array | None = None) -> Estimate:
     """An estimate whose bounds are in the order of `tails`."""
     lower, upper = np.split(bounds, 2, axis=-1)
     return Estimate(value=value, se=se, lower=lower, upper=upper)
 
 
-@method("bayes-normal", batched=True, needs="intercept-only", bayesian=True)
+@method("bayes-normal", batched=True, needs="intercept-only", bayesian=True, version=2)
 def conjugate_normal(
     data: Data,
     levels: Array,
@@ -66,7 +81,8 @@ def conjugate_normal(
     A priori the effects are N(mu, `tau2`), and mu, which is `beta0`, is N(`nu`, `psi2`). These are
     in the units of the data, so set them to suit. `psi2 = inf` is a flat prior.
 
-    Only the interval of `zeta2` comes from draws. The standard errors are posterior SDs.
+    It also gives each trial's `theta`. Only the interval of `zeta2` comes from draws. The standard
+    errors are posterior SDs.
     """
     model, origin = _centred(data, nu, psi2)
     tau2 = number_option("tau2", tau2, _VARIANCE)
@@ -81,10 +97,11 @@ def conjugate_normal(
         "beta_f": normal(origin + beta_f, beta_f_variance),
         "zeta2": credible(zeta2, _bounds(data, model, levels, lambda _: np.full(draws, tau2))[1]),
         "beta0": normal(origin + mu, mu_variance),
+        "theta": _effects(model, origin, np.full((len(origin), 1), tau2), levels),
     }
 
 
-@method("bayes-hierarchical", batched=True, needs="intercept-only", bayesian=True)
+@method("bayes-hierarchical", batched=True, needs="intercept-only", bayesian=True, version=2)
 def hierarchical(
     data: Data,
     levels: Array,
@@ -97,7 +114,8 @@ def hierarchical(
     """As `bayes-normal`, with a prior on tau2 (Domínguez Islas 2015, eq. 3.9 and Table B.1).
 
     The estimates are posterior means, but the median for `tau2`. They and the interval of `tau2`
-    come from quadrature over tau2, and the other intervals from direct draws.
+    come from quadrature over tau2, as do those of `theta`, and the other intervals from direct
+    draws.
 
     `prior` and its default `hyperparameters`, which are in the units of the data, are: "uniform"
     for tau2 on [0, 1000]; "gamma" for 1 / tau2, with shape and rate [0.001, 0.001];
@@ -111,13 +129,14 @@ def hierarchical(
     beta_f, zeta2, mu = ((posterior.weights * moments[..., j]).sum(axis=-1) for j in range(3))
     strata = (np.arange(draws) + 0.5) / draws  # evenly spread quantiles beat random ones
     bounds = _bounds(data, model, levels, lambda row: posterior.quantiles(row, strata))
-    probabilities = np.concatenate([[0.5], tails(levels)])
+    probabilities = np.concatenate([[0.5], tails(levels), (np.arange(STRATA) + 0.5) / STRATA])
     tau2 = np.array([posterior.quantiles(row, probabilities) for row in range(len(origin))])
     return {
         "beta_f": credible(origin + beta_f, origin[:, None] + bounds[0]),
         "zeta2": credible(zeta2, bounds[1]),
         "beta0": credible(origin + mu, origin[:, None] + bounds[2]),
-        "tau2": credible(tau2[:, 0], tau2[:, 1:]),
+        "tau2": credible(tau2[:, 0], tau2[:, 1:-STRATA]),
+        "theta": _effects(model, origin, tau2[:, -STRATA:], levels),
     }
 
 

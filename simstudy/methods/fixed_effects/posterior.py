@@ -55,6 +55,13 @@ class Conjugate:
         """The posterior mean of beta_f, zeta2 and mu, then the variance of beta_f and mu."""
         return self._in_chunks(self._moments, tau2)
 
+    def effects(self, row: int, tau2: Array) -> tuple[Array, Array]:
+        """The posterior means and variances of one replicate's effects, (m, k), given tau2 (m,)."""
+        y, v, tau2 = self.y[row], self.v[row], tau2[:, None]
+        _, _, mu, _, mu_variance = self._moments(y, v, self.nu[row], tau2)
+        shrunk = v / (v + tau2)
+        return y + shrunk * (mu - y), shrunk * (tau2 + shrunk * mu_variance)
+
     def _in_chunks(self, compute: Callable[..., list[Array]], tau2: Array) -> Array:
         """`compute` sees the trials along a third axis, so it gets only so much at a time."""
         (n, m), k = tau2.shape, self.y.shape[1]

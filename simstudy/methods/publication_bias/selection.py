@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Sequence
 
@@ -14,6 +13,7 @@ from simstudy.core.decorators import method
 from simstudy.core.errors import ContractError
 from simstudy.core.outcome import Estimate, Estimates, coefficients
 from simstudy.core.parameters import Parameter
+from simstudy.kernels.distributions import uniform_sum_quantile
 from simstudy.kernels.roots import bracketed_roots
 from simstudy.kernels.selection.conditional import fit_conditional
 from simstudy.kernels.selection.steps import fit_step_selection
@@ -54,17 +54,6 @@ def step_selection(
     }
 
 
-@functools.lru_cache(maxsize=4096)
-def _uniform_sum_quantile(count: int, chance: float) -> float:
-    """Irwin and Hall's density is a B-spline."""
-    from scipy import interpolate, optimize  # slow to import
-
-    if count == 1:
-        return chance
-    below = interpolate.BSpline.basis_element(np.arange(count + 1.0)).antiderivative()
-    return float(optimize.brentq(lambda x: below(x) - below(0) - chance, 0, count))
-
-
 @method("p-uniform", batched=True, needs="intercept-only")
 def p_uniform(
     data: Data,
@@ -97,7 +86,7 @@ def p_uniform(
 
     rows = np.flatnonzero(counts)
     if is_sum:
-        targets = [[m / 2, *(_uniform_sum_quantile(m, c) for c in chances)] for m in counts[rows]]
+        targets = [[m / 2, *(uniform_sum_quantile(m, c) for c in chances)] for m in counts[rows]]
     else:
         targets = [[-m, *-special.gammainccinv(m, chances)] for m in counts[rows]]
     roots, row = np.full((len(z), 1 + len(chances)), np.nan), np.repeat(rows, 1 + len(chances))

@@ -18,6 +18,7 @@ from simstudy.methods.fitting import (
     tau2_at,
     weighted_fit,
 )
+from simstudy.methods.fixed_effects.common import word_option
 
 MAX_STEPS = 1000
 TOLERANCE = 1e-10  # relative, in q
@@ -40,10 +41,17 @@ def dersimonian_laird(data: Data) -> Array:
 
 
 @heterogeneity("sj", batched=True)
-def sidik_jonkman(data: Data) -> Array:
-    """Sidik and Jonkman's estimator, from var(y) with divisor k (Möbius 2014, eq. 4.14)."""
-    start = data.y.var(axis=-1)
-    return start * weighted_fit(data, start).q / data.residual_df
+def sidik_jonkman(data: Data, start: str = "variance") -> Array:
+    """Sidik and Jonkman's estimator, which rescales a first guess by q (Möbius 2014, eq. 4.14).
+
+    The `start` is the "variance" of y with divisor k; the same of the unweighted "residuals", which
+    differs only with moderators; or the estimate of "he", which stays zero where it is zero.
+    """
+    if word_option("start", start, ("variance", "residuals", "he")) == "variance":
+        first = data.y.var(axis=-1)
+    else:
+        first = hedges(data) if start == "he" else ordinary_fit(data).q / data.k
+    return first * weighted_fit(data, first).q / data.residual_df
 
 
 @heterogeneity("mp", batched=True, equivariant=True)
@@ -108,6 +116,12 @@ def two_step(data: Data) -> Array:
     """
     first = _moment_estimate(data, fixed_effect_fit(data))
     return _moment_estimate(data, weighted_fit(data, first))
+
+
+@heterogeneity("mp2", batched=True, equivariant=True)
+def two_step_from_hedges(data: Data) -> Array:
+    """As `dl2`, under the weights that `he` gives (DerSimonian and Kacker 2007)."""
+    return _moment_estimate(data, weighted_fit(data, hedges(data)))
 
 
 @heterogeneity("dl-iter", batched=True, equivariant=True)

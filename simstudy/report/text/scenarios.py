@@ -42,6 +42,7 @@ _WORDS = {
         "or": "the log odds ratio",
         "rr": "the log risk ratio",
         "rd": "the risk difference",
+        "peto": "the log odds ratio, which each trial estimated by Peto's method",
         "md": "the difference of means",
         "smd": "the difference of means over their pooled SD",
         "glass": "the difference of means over the controls' SD",
@@ -53,16 +54,25 @@ _WORDS = {
         "add-events": "to add 0.5 to the events and the size of every arm",
         "one": "to move one subject into each",
         "none": "to leave them",
+        "arm-ratio": "to add each arm's share of the patients to its two cells, in a trial that "
+        "had one (Sweeting et al. 2004)",
+        "drop": "to leave out trials with no event, or only events, in both arms, and to add 0.5 "
+        "to all four cells of any other trial that had one",
     },
     "variance": {
         "large-sample": "the large-sample one",
         "unbiased": "the unbiased one",
         "pooled": "that from the pooled SD",
         "unequal": "that for unequal SDs",
+        "hedges-olkin": "Hedges and Olkin's approximation (Knapp 2008, eq. 4.13)",
+        "exact": "the exact one at the estimated effect",
     },
     "vcov": {"known": "known to the methods", "unknown": "unknown to the methods"},
     "moderator_level": {"row": "the effect", "study": "the study"},
-    "bias_correction": {"none": "left out"},
+    "bias_correction": {
+        "none": "left out",
+        "cohen": "left out, and the SD had the divisor n (Cohen's d)",
+    },
     "distribution": {
         "t3": "Student's t on 3 degrees of freedom",
         "t5": "Student's t on 5 degrees of freedom",
@@ -186,6 +196,7 @@ class _Scenario:
             measures = set(self._rows.get("measure", ()))
             idle = {"intercept", "moderators", *["balance"] * ("size" not in self._forms)}
             idle |= {"bias_correction"} if not measures & {"smd", "glass"} else set()
+            idle |= {"split", "baseline_sd"}
             idle |= {"control_mean"} if "rom" not in measures else set()
             defaults = {name: value for name, value in defaults.items() if name not in idle}
             defaults |= {"beta": 0} if "beta" in self._rows else {}
@@ -238,7 +249,7 @@ class _Scenario:
             case {"grid": values}:
                 return "was " + _list([self._one(name, value, is_own) for value in values], "or")
         words = self._one(name, form, is_own)
-        is_list = isinstance(form, list) and len(form) > 1
+        is_list = isinstance(form, list) and len(form) > 1 and not _formulas(form).strip()
         return f"was {words}{', trial by trial' * (is_own and is_list)}"
 
     def _one(self, name: str, form: Any, is_own: bool) -> str:
@@ -247,6 +258,11 @@ class _Scenario:
                 trial = ", with trial running from 1 to k" * bool(re.search(r"\btrial\b", formula))
                 choice = "; where(c, a, b) is a if c holds and otherwise b" * ("where" in formula)
                 return f"given by {one_line(formula).replace('( ', '(')}{trial}{choice}"
+            case [{"formula": _} | str(), *_] if name == "moderators":
+                columns = (c if isinstance(c, dict) else {"formula": c} for c in form)
+                return "a matrix whose columns were " + joined(
+                    [self._one(name, c, is_own) for c in columns]
+                )
             case {"draw": _}:
                 unit = "study" if self._has_rows else "trial"
                 if self._has_rows and name == "moderators" and "moderator_level" not in self._forms:
@@ -261,6 +277,8 @@ class _Scenario:
 
 
 def _formulas(form: Any) -> str:
+    if isinstance(form, list):  # of the moderators' columns
+        return " ".join(own if isinstance(own, str) else _formulas(own) for own in form)
     if not isinstance(form, dict):
         return ""
     return " ".join([str(form.get("formula", "")), *map(_formulas, form.get("grid", ()))])
