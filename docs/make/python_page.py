@@ -20,7 +20,7 @@ GROUPS = {
     "Studies": "run stress load estimates Results",
     "Your own data": "fit calibrate fused_path",
     "Registering a plugin": "heterogeneity interval method model measure Parameter",
-    "Inside a plugin": "Data Ragged Arms Estimate weighted_fit Fit apply seeds shared",
+    "Inside a plugin": "Data Ragged Arms Estimate weighted_fit Fit apply pivots seeds shared",
     "Errors": "SimstudyError InputError IncompleteError",
 }
 _SECTION = re.compile(r"^(Args|Attributes|Raises|Returns|Examples):\n((?: {4}.*\n?|\n)+)", re.M)

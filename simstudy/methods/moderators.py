@@ -47,14 +47,17 @@ def _deviance(data: Data, tau2: Array) -> Array:
     return np.asarray(fit.q - np.log(fit.weights).sum(axis=-1))
 
 
-@method("likelihood-ratio", batched=True, needs=("moderators", "intercept"))
+@method("likelihood-ratio", batched=True, needs="moderators")
 def likelihood_ratio(data: Data) -> Estimates:
     """The chi-squared test that all slopes are zero, from the fits by `ml` with and without them.
 
     With few trials it rejects too often (Viechtbauer et al. 2015).
     """
-    null = _without_moderators(data)
-    gain = _deviance(null, maximise_likelihood(null.y, null.v, null.x, restricted=False))
+    null, copies = _without_moderators(data), 1
+    if not data.intercept:  # beside their mirror images, the estimates have the mean zero
+        y, v, copies = np.hstack([data.y, -data.y]), np.tile(data.v, 2), 2
+        null = Data(y, v, np.ones((*y.shape, 1)))
+    gain = _deviance(null, maximise_likelihood(null.y, null.v, null.x, restricted=False)) / copies
     gain -= _deviance(data, estimators.maximum_likelihood(data))
     return {
         "moderators": Estimate(p_value=special.chdtrc(data.moderator_count, np.maximum(0, gain)))

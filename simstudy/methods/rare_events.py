@@ -13,6 +13,7 @@ from simstudy.kernels.counts.beta_binomial import fit_beta_binomial
 from simstudy.kernels.counts.conditional import BINOMIAL, HYPERGEOMETRIC, conditional_likelihoods
 from simstudy.kernels.counts.odds import fit_tables
 from simstudy.kernels.counts.random_baselines import fit_random_baselines
+from simstudy.kernels.least_squares import least_squares
 from simstudy.methods.counts import NO_MAXIMUM, cells_of, with_causes
 from simstudy.methods.tau2.estimators import mandel_paule
 
@@ -41,6 +42,8 @@ def hypergeometric(data: Data, levels: Array) -> Estimates:
     control risk, so none has to be estimated (Stijnen, Hamza and Özdemir 2010). This is metafor's
     "CM.EL". The normal random effects are integrated out by adaptive quadrature, and the intervals
     are normal, from the observed information. Trials with no event, or only events, say nothing.
+
+    Where tau2 is estimated as zero, metafor 3.8-1 may fail, or give other standard errors.
     """
     return _conditional(data, levels, HYPERGEOMETRIC)
 
@@ -77,9 +80,17 @@ def beta_binomial(data: Data, levels: Array) -> Estimates:
     heterogeneity is not the average ratio, and it errs if the allocation goes with the risk.
     Moderators shift the controls too. The intervals are normal, from the observed information.
     """
-    ones = np.ones((*data.y.shape, int(not data.intercept)))
-    baseline = np.concatenate([ones, data.x], axis=-1)
-    beta, se = fit_beta_binomial(tables_of(data), data.x, baseline, log=data.measure == "rr")
+    (beta, se), tables, ones = (
+        np.empty((2, len(data.y), data.p)),
+        tables_of(data),
+        np.ones(data.y.shape),
+    )
+    # The controls need an intercept, which the columns of x may or may not add up to.
+    lacks_one = least_squares(ones, data.x, ones)[2] > 1e-16 * data.k
+    for rows, baseline in (~lacks_one, data.x), (lacks_one, np.dstack([ones, data.x])):
+        if rows.any():
+            given = tables[rows], data.x[rows], baseline[rows]
+            beta[rows], se[rows] = fit_beta_binomial(*given, log=data.measure == "rr")
     return with_causes(coefficients(data, beta, se, levels), data, NO_MAXIMUM)
 
 

@@ -150,7 +150,7 @@ def _budget(method: Method, cell: GridCell, given: int | None) -> int:
     if given is not None:
         return checked_count("budget", given, 10_000, 10**10)
     parts = (*method.all_parts, cell.scenario.model)
-    is_quick = all(part.batched and "draws" not in part.arguments for part in parts)
+    is_quick = all(part.batched and not (part.slow or "draws" in part.arguments) for part in parts)
     return BUDGET if is_quick else SLOW_BUDGET
 
 

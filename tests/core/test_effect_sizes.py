@@ -51,7 +51,7 @@ def test_any_leading_shape(measure):
     assert data.arms.size_t.shape == data.size.shape == data.v.shape == data.y.shape
 
 
-@pytest.mark.parametrize("measure", COUNT_MEASURES)
+@pytest.mark.parametrize("measure", COUNT_MEASURES[:3])  # Peto's variance has n - 1 in it
 def test_large_integer_arms_do_not_overflow(measure):
     table = np.array([[30], [100], [45], [120]], dtype=np.int32)
     small, large = (effect_sizes(counts(*table * n), measure) for n in (1, 10_000_000))

@@ -59,7 +59,7 @@ def test_rare_events_are_simulated_as_counts_and_then_no_interval_is_trusted(tmp
     flags = ["--method", "ml+kh-adhoc", "--method", "sj+kh-adhoc", "--replicates", 500]
     said = invoke("calibrate", NIELWEISE, "--measure", "or", *flags, "--workspace", tmp_path)
     text = " ".join(said.stdout.split())
-    assert "None can be recommended" in text and "The closest is sj+kh-adhoc" in text
+    assert "None of these can be recommended" in text and "The closest is sj+kh-adhoc" in text
     assert "narrowest" not in text and "binomial counts" in text
 
 
@@ -139,10 +139,23 @@ def test_the_design_does_not_depend_on_which_arm_is_called_treated(measure):
         arms = {f"{key}_t": column for key, column in treated.items()}
         arms |= {f"{key}_c": column for key, column in control.items()}
         data = simstudy.Data(arms=simstudy.Arms(**arms), measure=measure)
-        request = SimpleNamespace(drop_double_zeros=False, effect_options={})
+        request = SimpleNamespace(drops=False, effect_options={})
         data = replace(data, x=np.ones((6, 1)))
         found = own_design(SimpleNamespace(data=data, request=request)).scenarios
         return [scenario | {"name": ""} for scenario in found]
 
     ours, theirs = scenarios(one, other), scenarios(other, one)
     assert len(ours) == 6 and ours[:3] == theirs[3:] and ours[3:] == theirs[:3]
+
+
+@pytest.mark.long
+def test_a_slow_method_is_tried_where_no_quick_one_holds(tmp_path, monkeypatch):
+    monkeypatch.setattr("simstudy.datasets.calibrate.calibration._USUAL_METHODS", ["dl+wald"])
+    trials = pd.DataFrame({"yi": [0.1, 1.5, -0.9], "vi": [0.01, 0.2, 0.3]})
+    found = simstudy.calibrate(trials, workspace=tmp_path, workers=1, quiet=True).set_index(
+        "method"
+    )
+    assert found["verdict"].to_dict() == {"dl+wald": "falls short", "exact": "holds"}
+    assert found.at["exact", "narrowest"] and not found["closest"].any()
+    named = simstudy.calibrate(trials, methods="dl+wald", workspace=tmp_path, workers=1, quiet=True)
+    assert list(named["method"]) == ["dl+wald"]

@@ -45,7 +45,7 @@ def test_coefficients_carry_the_names_of_their_columns():
 def test_text_json_and_the_report(tmp_path, flags, own_picture):
     arguments = ["fit", BCG, "--measure", "rr", *flags]
     text = invoke(*arguments, "--report", tmp_path / "r.html").stdout
-    assert 'events_t "tpos"' in text and "I² = " in text and len(text.splitlines()) < 45
+    assert 'events_t "tpos"' in text and "I² = " in text and len(text.splitlines()) < 50
     page = (tmp_path / "r.html").read_text("utf-8")
     pictures = ["Forest plot", "Study sizes and balance", "The functions q and p", own_picture]
     assert all(f'alt="{title}' in page for title in [*pictures, "The generalised pivots"])

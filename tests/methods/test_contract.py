@@ -68,7 +68,9 @@ def test_method_keeps_the_contract(name):
     method = METHODS[name]
     kinds = [k for k in KINDS if not unmet(method.needs, simulated(k).data, simulated(k).truth)]
     kinds = kinds or [k for k in KINDS if not unmet(method.needs, simulated(k).data)]  # for `fit`
-    assert kinds, "no kind of data here suits the method"
+    assert kinds or {"moderators", "intercept-only"} <= set(method.needs), (
+        "no kind of data here suits the method"
+    )
     assert all(part.batched and part.summary for part in method.parts)
     for kind in kinds:
         whole, last = evaluator(kind).run(method), evaluator(kind, REPLICATES - 1).run(method)
@@ -89,7 +91,8 @@ def test_method_keeps_the_contract(name):
             for field in FIELDS if ok[-1] else ():
                 if (among_others := getattr(estimate, field)) is not None:
                     alone = getattr(last.estimates[estimand], field)[0]
-                    np.testing.assert_allclose(alone, among_others[-1], 1e-6, 1e-9, err_msg=field)
+                    own = among_others[-1][: len(alone)] if alone.ndim else among_others[-1]
+                    np.testing.assert_allclose(alone, own, 1e-6, 1e-9, err_msg=field)
 
 
 def check_nested(estimate, ok):

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 from commands import invoke, study
 from numpy.testing import assert_allclose, assert_array_equal
-from support import BCG, FIXTURES, estimates, sample
+from scipy import stats
+from support import BCG, FIXTURES, batch, estimates, sample
 
 import simstudy
 from simstudy.core.needs import unmet
@@ -77,7 +78,8 @@ def test_one_slope_is_not_taken_for_a_mean():
     slope = replace(data, x=data.x[..., 1:], df=data.size, intercept=False)
     both = replace(data, df=data.size)
     for name, method in load_catalogue()[0].methods().items():
-        assert bool(unmet(method.needs, slope)) == bool(unmet(method.needs, both)), name
+        if "intercept" not in method.needs:
+            assert bool(unmet(method.needs, slope)) == bool(unmet(method.needs, both)), name
 
 
 @pytest.mark.parametrize("name", ["gen-l", "gen-exact", "gen-t-adj", "glmm", "reml+sandwich"])
@@ -180,3 +182,13 @@ def test_the_command_and_its_report(tmp_path):
     assert "ablat (beta1)" in text and "beta0" not in text and "Residual" in text
     assert "The regression" in (tmp_path / "r.html").read_text("utf-8")
     assert "must be a moderator" in invoke("fit", BCG, *flags, status=2).stderr
+
+
+def test_the_likelihood_ratio_tests_all_coefficients():
+    data = replace(batch(np.add(Y, 0.3), V), intercept=False)
+    fit = simstudy.weighted_fit(data, estimates("ml", data)["tau2"].value)
+    best = stats.norm.logpdf(fit.residuals, 0, fit.weights**-0.5).sum()
+    sds = np.sqrt(data.v + np.linspace(0, 3, 30_001)[:, None] ** 2)
+    gain = 2 * (best - stats.norm.logpdf(data.y, 0, sds).sum(axis=1).max())
+    found = estimates("likelihood-ratio", data)["moderators"].p_value
+    assert found == pytest.approx(stats.chi2.sf(gain, 1), 1e-5)

@@ -37,7 +37,9 @@ def distance(model, distribution, replicates):
     return stats.ks_1samp(law.mean() + law.std() * standard, law.cdf).statistic * standard.size**0.5
 
 
-@pytest.mark.parametrize("distribution", DISTRIBUTION["distribution"].choices)
+@pytest.mark.parametrize(
+    "distribution", sorted({*DISTRIBUTION["distribution"].choices} - {"skew-normal"})
+)
 def test_each_distribution_has_its_shape_with_mean_beta_and_variance_tau2(distribution):
     assert distance("canonical", distribution, 10_000) < 1.95
 

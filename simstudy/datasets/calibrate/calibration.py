@@ -271,8 +271,8 @@ def _conclusion(verdicts: Verdicts) -> list[str]:
         row = verdicts.table.loc[closest]
         failures = f", and {row['failed']:,} failures" * bool(row["failed"])
         sentences.append(
-            f"None can be recommended for data like these. The closest is {closest}, with a worst "
-            f"coverage of {with_error(row['worst'], row['worst_mcse']).text}{failures}."
+            f"None of these can be recommended for such data. The closest is {closest}, with a "
+            f"worst coverage of {with_error(row['worst'], row['worst_mcse']).text}{failures}."
         )
     return sentences
 

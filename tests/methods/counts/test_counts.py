@@ -123,7 +123,7 @@ def test_no_events_at_all_is_a_failure(method, measure):
 @pytest.mark.parametrize("events_c", [[2, 3, 4, 1], [2, 3, 0, 0]])
 def test_glmm_fails_where_a_subgroup_has_no_finite_effect(events_c):
     found = outcome("glmm", trials("or", [4, 3, 0, 0], 20, events_c, 20, [0, 0, 1, 1]))
-    assert "no answer" in found.errors[0].message and not found.warnings
+    assert "no single, finite maximum" in found.errors[0].message and not found.warnings
 
 
 def test_glmm_does_not_depend_on_the_batch(sparse):

@@ -144,10 +144,10 @@ def test_intervals_cover_at_their_level_under_the_prior(method, options, draw_ta
     theta = rng.normal(mu[:, None], np.sqrt(tau2)[:, None], (n, 3))
     beta_f = np.average(theta, weights=1 / v, axis=1)
     zeta2 = np.average((theta - beta_f[:, None]) ** 2, weights=1 / v, axis=1)
-    truth = {"beta_f": beta_f, "zeta2": zeta2, "beta0": mu, "tau2": tau2}
+    truth = {"beta_f": beta_f, "zeta2": zeta2, "beta0": mu, "tau2": tau2, "theta": theta}
     data = batch(rng.normal(theta, np.sqrt(v)), v)
     for name, found in estimates(method, data, levels=levels, nu=1, psi2=0.5, **options).items():
-        true = truth[name][:, None]
+        true = truth[name][..., None]
         coverage = ((found.lower <= true) & (true <= found.upper)).mean(axis=0)
         assert (np.abs(coverage - levels) < 3.5 * np.sqrt(levels * (1 - levels) / n)).all(), name
 
@@ -162,7 +162,7 @@ def test_equivariance_when_the_prior_moves_with_the_data(scale):
     for name in usual:
         for part in ("value", "lower", "upper"):
             one = getattr(usual[name], part)
-            wanted = (one + 9) * scale if name.startswith("beta") else one * scale**2
+            wanted = (one + 9) * scale if name.startswith(("beta", "theta")) else one * scale**2
             np.testing.assert_allclose(getattr(moved[name], part), wanted)
 
 
@@ -175,8 +175,8 @@ def test_hard_data_give_answers_that_ignore_the_batch(prior):
     whole = outcome(method, data, **options)
     assert not whole.errors and not whole.warnings
     for name, part in estimates(method, take(data, slice(2, 3)), **options).items():
-        assert part.value[0] == whole.estimates[name].value[2]
-        assert part.upper[0] == whole.estimates[name].upper[2]
+        assert (part.value[0] == whole.estimates[name].value[2]).all()
+        assert (part.upper[0] == whole.estimates[name].upper[2]).all()
 
 
 @pytest.mark.parametrize(
