@@ -32,7 +32,7 @@ if TYPE_CHECKING:
         shared,
         weighted_fit,
     )
-    from simstudy.api.results import Results, load
+    from simstudy.api.results import Results, load, summarise
     from simstudy.api.running import estimates, run, stress
     from simstudy.methods.fixed_effects.shrinkage import fused_path
 
@@ -64,12 +64,13 @@ __all__ = [
     "seeds",
     "shared",
     "stress",
+    "summarise",
     "weighted_fit",
 ]
 
 _HOMES = {
     "api.datasets": ("fit", "calibrate"),
-    "api.results": ("Results", "load"),
+    "api.results": ("Results", "load", "summarise"),
     "api.running": ("run", "estimates", "stress"),
     "methods.fixed_effects.shrinkage": ("fused_path",),
 }

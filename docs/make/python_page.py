@@ -17,7 +17,7 @@ These names are the whole public interface, with `simstudy.__version__`. The exa
 the current folder.
 """
 GROUPS = {
-    "Studies": "run stress load estimates Results",
+    "Studies": "run stress load estimates summarise Results",
     "Your own data": "fit calibrate fused_path",
     "Registering a plugin": "heterogeneity interval method model measure Parameter",
     "Inside a plugin": "Data Ragged Arms Estimate weighted_fit Fit apply pivots seeds shared",

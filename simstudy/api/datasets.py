@@ -64,9 +64,9 @@ def fit(
         report: With a table, an HTML file to write.
         columns: With a table, the flags of `simstudy fit`: `effect`, `variance`, `se`, `lower`,
             `upper`, `limits_level`, `ratio`, `label`, `measure`, `events_t`, `size_t`, `mean_t`,
-            `sd_t` and so on, `correlation`, `events`, `zero_cells`, `drop_double_zeros`, `factors`,
-            `decimal`, `encoding` and `sheet`. And `group`, for several effects from one study: a
-            column's name, or with arrays a label for each row.
+            `sd_t` and so on, `correlation`, `events`, `zero_cells`, `drop_double_zeros`, `where`,
+            `factors`, `decimal`, `encoding` and `sheet`. And `group`, for several effects from one
+            study: a column's name, or with arrays a label for each row.
 
     Returns:
         method, estimand, level, value, se, lower, upper and p_value. With a table also `term`,

@@ -11,11 +11,15 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from simstudy.core.errors import InputError
+from simstudy.io.messages import as_list
 from simstudy.report.advice.answers import answers_table
 from simstudy.report.published import comparison
 from simstudy.report.tables.formats import formatted
 from simstudy.report.tables.measures import make_table
 from simstudy.report.view import View
+from simstudy.results.flat import flat_table
+from simstudy.results.folder import read_manifest
 from simstudy.results.stored import StoredResults, caveats
 from simstudy.results.tables import STRESS
 from simstudy.results.verdicts import EXTRAS
@@ -61,6 +65,15 @@ class Results:
     def configurations(self) -> pd.DataFrame:
         """A row for each configuration, and a column for each parameter."""
         return self._stored.read("configurations")
+
+    @functools.cached_property
+    def flat(self) -> pd.DataFrame:
+        """`performance` with the parameters of each configuration, and no list in any cell.
+
+        A per-study parameter is its mean over the trials, and `beta` is `beta0`, `beta1`, ... The
+        parameter `measure` is `effect_measure`. Another whose name is taken gets an underscore.
+        """
+        return flat_table(self._stored)
 
     @functools.cached_property
     def failures(self) -> pd.DataFrame:
@@ -174,8 +187,10 @@ class Results:
         Args:
             kind: "answer", "box", "lollipop", "scatter", "density", "tradeoff", "heat",
                 "nested-loop", "zip", "design" or "published".
-            options: Most kinds take `measure`, `estimand`, `level`, `methods` and `by`, as `table`
-                does. "scatter" also takes `x`, "zip" `estimates`, and "design" `scenario`.
+            options: Most kinds take `measure`, `estimand`, `level`, `methods`, `by` and `where`, as
+            `table`
+                does. "scatter" also takes `x`, "zip" `estimates`, and "design" `scenario`. All take
+                `width`, in inches, and `plain=True` for no title, star, band or verdict.
 
         Examples:
             >>> results = simstudy.run("quickstart", workers=1, quiet=True)
@@ -188,22 +203,92 @@ class Results:
             warnings.warn(rendering.lacking_note(lacking), stacklevel=2)
         return figure
 
-    def report(self) -> Path:
-        """Write report.html, figures/ and tables/ into the folder, and give the page's path."""
+    def report(self, *, plain: bool = False, width: float | None = None) -> Path:
+        """Write report.html, figures/ and tables/ into the folder, and give the page's path.
+
+        `plain` and `width` are for the figures, as in `plot`.
+        """
         from simstudy.report.page.build import write_report
 
-        return write_report(self._stored)
+        return write_report(self._stored, plain=plain, width=width)
 
 
-def load(folder: str | os.PathLike[str]) -> Results:
-    """Open a results folder, such as "results/example". Warns if it is unfinished or outdated.
+def load(folder: str | os.PathLike[str], *, workspace: str | os.PathLike[str] = ".") -> Results:
+    """Open a study's results by its name, its file or their folder.
+
+    Warns if they are unfinished or outdated.
 
     Examples:
         >>> results = simstudy.run("quickstart", workers=1, quiet=True)
-        >>> simstudy.load("results/quickstart").manifest["study"]["replicates"]
+        >>> simstudy.load("quickstart").manifest["study"]["replicates"]
         1000
     """
-    results = Results(folder)
+    given, root = Path(folder).expanduser(), Path(workspace).expanduser()
+    if read_manifest(given) is None:
+        from simstudy.runner.status import results_folder
+
+        try:
+            given = results_folder(str(given), root)
+        except InputError:
+            if len(given.parts) == 1 and not given.exists():  # a name, and no path
+                raise
+    results = Results(given)
     for caveat in caveats(results._stored):
         warnings.warn(caveat, stacklevel=2)
+    return results
+
+
+def summarise(
+    frame: pd.DataFrame | str | os.PathLike[str],
+    name: str,
+    *,
+    estimate: str | None = None,
+    truth: str | float | None = None,
+    se: str | None = None,
+    lower: str | None = None,
+    upper: str | None = None,
+    df: str | None = None,
+    method_column: str | None = None,
+    replicate: str | None = None,
+    by: str | Iterable[str] | None = None,
+    estimand: str | None = None,
+    level: float | None = None,
+    report: bool = False,
+    workspace: str | os.PathLike[str] = ".",
+) -> Results:
+    """Make results from estimates that were simulated elsewhere, a row a replicate and method.
+
+    Args:
+        frame: A DataFrame, or the path of a file. The output of `estimates` needs no other
+        argument. name: That of the folder in `results/`. estimate: The column of the estimates. It,
+        `se`, `lower`, `upper`, `df`, `method_column` and
+            `replicate` are found unasked under their usual names.
+        truth: A column, or a number.
+        by: The columns that make the configurations.
+        estimand: Its name, by default "beta0".
+        level: That of the intervals, by default 0.95. Without limits they come from `se` and `df`.
+
+    Examples:
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"estimate": [0.8, 1.1, 1.4, 1.1], "se": 0.2})
+        >>> results = simstudy.summarise(table, name="mine", truth=1)
+        >>> results.table("bias")[["value", "mcse"]].round(3)
+           value   mcse
+        0    0.1  0.122
+    """
+    from simstudy.datasets.summarise.folder import summarised
+
+    named = {"estimate": estimate, "se": se, "lower": lower, "upper": upper, "df": df}
+    given: dict[str, Any] = {
+        **named,
+        "truth": truth,
+        "method_column": method_column,
+        "replicate": replicate,
+    }
+    folder, _, notes = summarised(frame, name, given, as_list(by), estimand, level, Path(workspace))
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    results = Results(folder)
+    if report:
+        results.report()
     return results

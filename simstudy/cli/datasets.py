@@ -23,7 +23,9 @@ def _column(words: str) -> Any:
 
 
 def _shared(
-    file: Annotated[Path, Argument(metavar="FILE", help="CSV, TSV, xlsx or Parquet.")],
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="CSV, a spreadsheet, Parquet, .dta, .sav or .rds.")
+    ],
     effect: Annotated[str | None, _column("The trials' estimates [yi].")] = None,
     variance: Annotated[str | None, _column("Their variances [vi].")] = None,
     se: Annotated[str | None, _column("Or their standard errors [sei].")] = None,
@@ -75,6 +77,10 @@ def _shared(
     drop_double_zeros: Annotated[
         bool, Option("--drop-double-zeros", help="Leave out trials with no event in either arm.")
     ] = False,
+    where: Annotated[
+        str | None,
+        Option(metavar="FORMULA", help="Only these rows, as in '`time point` == 12'."),
+    ] = None,
     decimal: Annotated[str | None, Option(metavar=".|,", help="The file's decimal mark.")] = None,
     encoding: Annotated[str | None, Option(metavar="E", help="Such as cp1250.")] = None,
     sheet: Annotated[str | None, Option(metavar="NAME", help="The worksheet.")] = None,

@@ -37,6 +37,26 @@ Scenario = Annotated[
     str | None, Option(metavar="S", help="The scenario's name, if the study has several.")
 ]
 Config = Annotated[int, Option(metavar="N", help="The configuration, counted from 0.")]
+Estimand = Annotated[str | None, Option(metavar="E", help="tau2, beta0, beta1, ...")]
+Level = Annotated[
+    float | None, Option(metavar="L", help="By default, the study's nearest to 0.95.")
+]
+By = Annotated[
+    list[str] | None,
+    Option(
+        metavar="COLUMN",
+        help="scenario, config, level or a parameter. Repeatable. A range is cut into four "
+        "bins; tau2:6 gives six, and tau2:0,0.1,1 sets their edges.",
+    ),
+]
+Where = Annotated[
+    str | None,
+    Option(metavar="FORMULA", help="Only these configurations, as in 'k >= 5 and i2 < 0.9'."),
+]
+Plain = Annotated[bool, Option("--plain", help="Figures without title, star, band or verdict.")]
+Width = Annotated[
+    float | None, Option(metavar="INCHES", help="Of figures: 3.3 is one column [7.2].")
+]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
 HERE = Path()

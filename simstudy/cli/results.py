@@ -4,9 +4,9 @@ import sys
 from collections.abc import Callable
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from simstudy.cli import options as o
 from simstudy.core.errors import InputError
@@ -14,6 +14,8 @@ from simstudy.io.messages import counted, say
 from simstudy.io.workspace import locate
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from simstudy.results.stored import StoredResults
 
 
@@ -32,26 +34,14 @@ def table(
     measure: Annotated[
         list[str], Option(metavar="M", help="coverage, width, bias, mse, ... Repeatable.")
     ],
-    estimand: Annotated[str | None, Option(metavar="E", help="tau2, beta0, beta1, ...")] = None,
-    level: Annotated[
-        float | None, Option(metavar="L", help="By default, the study's nearest to 0.95.")
-    ] = None,
-    by: Annotated[
-        list[str] | None,
-        Option(
-            metavar="COLUMN",
-            help="scenario, config, level or a parameter. Repeatable. A range is cut into four "
-            "bins; tau2:6 gives six, and tau2:0,0.1,1 sets their edges.",
-        ),
-    ] = None,
+    estimand: o.Estimand = None,
+    level: o.Level = None,
+    by: o.By = None,
     rows: Annotated[
         list[str] | None,
         Option(metavar="COLUMN", help="As --by, but down the page, with the methods as columns."),
     ] = None,
-    where: Annotated[
-        str | None,
-        Option(metavar="FORMULA", help="Only these configurations, as in 'k >= 5 and i2 < 0.9'."),
-    ] = None,
+    where: o.Where = None,
     statistic: Annotated[
         str, Option(metavar="S", help="Over configurations: mean, median, min, max or range.")
     ] = "mean",
@@ -91,11 +81,99 @@ def table(
         say(note)
 
 
-def report(study: o.Study, workspace: o.Workspace = o.HERE) -> None:
+def report(
+    study: o.Study, plain: o.Plain = False, width: o.Width = None, workspace: o.Workspace = o.HERE
+) -> None:
     """Write report.html, figures/ and tables/ beside the results."""
     from simstudy.report.page.build import write_report
 
-    print(write_report(_opened(study, workspace)))
+    print(write_report(_opened(study, workspace), plain=plain, width=width))
+
+
+def _check_ending(out: Path, *endings: str) -> str:
+    if out.suffix.lower() not in endings or out.is_dir():
+        kinds = f"{', '.join(endings[:-1])} or {endings[-1]}"
+        raise InputError(f"{out}: --out must name a file that ends in {kinds}")
+    return out.suffix.lower()
+
+
+def _write(out: Path, content: bytes) -> None:
+    from simstudy.io.files import write_atomically, writing
+
+    with writing(out):
+        out.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(out, content)
+
+
+def _write_table(out: Path, frame: "pd.DataFrame") -> None:
+    from simstudy.report.tables.formats import as_csv
+
+    _write(out, as_csv(frame).encode() if out.suffix.lower() == ".csv" else frame.to_parquet())
+    say(f"Wrote {counted(len(frame), 'row')} to {out}")
+
+
+def export(
+    study: o.Study,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="A .csv or .parquet file. By default, print CSV.")
+    ] = None,
+    workspace: o.Workspace = o.HERE,
+) -> None:
+    """Give all figures and their parameters as one flat table, for R or a spreadsheet."""
+    from simstudy.report.tables.formats import as_csv
+    from simstudy.results.flat import flat_table
+
+    if out is None:
+        print(as_csv(flat_table(_opened(study, workspace))), end="")
+    else:
+        _check_ending(out, ".csv", ".parquet")
+        _write_table(out, flat_table(_opened(study, workspace)))
+
+
+def plot(
+    study: o.Study,
+    kind: Annotated[
+        str,
+        Argument(
+            metavar="KIND",
+            help="answer, box, lollipop, scatter, density, tradeoff, heat, nested-loop, zip, "
+            "design or published.",
+        ),
+    ],
+    out: Annotated[Path, Option(metavar="FILE", help="A .pdf, .png, .svg, .eps or .tiff file.")],
+    measure: Annotated[str | None, Option(metavar="M", help="coverage, width, bias, ...")] = None,
+    estimand: o.Estimand = None,
+    level: o.Level = None,
+    method: o.Methods = None,
+    by: o.By = None,
+    where: o.Where = None,
+    x: Annotated[
+        str | None, Option("--x", metavar="PARAMETER", help="The axis of scatter.")
+    ] = None,
+    scenario: Annotated[str | None, Option(metavar="S", help="The scenario of design.")] = None,
+    estimates: Annotated[
+        Path | None, Option(metavar="FILE", help="For zip: a file that `estimates` wrote.")
+    ] = None,
+    plain: o.Plain = False,
+    width: o.Width = None,
+    workspace: o.Workspace = o.HERE,
+) -> None:
+    """Draw one figure."""
+    ending = _check_ending(out, ".pdf", ".png", ".svg", ".eps", ".tiff")
+    from simstudy.report.figures import draw, rendering
+    from simstudy.report.view import View
+
+    given = {"measure": measure, "estimand": estimand, "level": level, "methods": method or None}
+    given |= {"by": by or None, "x": x, "scenario": scenario, "estimates": estimates}  # type: ignore[dict-item]
+    options = {name: value for name, value in given.items() if value is not None}
+    view = View(_opened(study, workspace), typeset=True)
+    content, lacking = rendering.saved(
+        draw(view, kind, where=where, plain=plain, width=width, **options), ending[1:]
+    )
+    if lacking:
+        say(rendering.lacking_note(lacking))
+    _write(out, content)
+    say(f"Wrote {out}")
 
 
 def estimates(
@@ -109,21 +187,61 @@ def estimates(
     workspace: o.Workspace = o.HERE,
 ) -> None:
     """Regenerate one configuration's estimates, replicate by replicate."""
-    paths, kind = locate(study, workspace), out.suffix.lower()
-    if kind not in (".parquet", ".csv") or out.is_dir():
-        raise InputError(f"{out}: --out must name a file that ends in .parquet or .csv")
-    from simstudy.io.files import write_atomically, writing
-    from simstudy.report.tables.formats import as_csv
+    paths = locate(study, workspace)
+    _check_ending(out, ".parquet", ".csv")
     from simstudy.runner.plan import last_run_plan
     from simstudy.runner.replicates import estimates
 
     with redirect_stdout(sys.stderr):
         plan = last_run_plan(paths, plugin or (), replicates)
         frame = estimates(plan, plan.study.configuration(scenario, config), method or ())
-    with writing(out):
-        out.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(out, as_csv(frame).encode() if kind == ".csv" else frame.to_parquet())
-    say(f"Wrote {counted(len(frame), 'row')} to {out}")
+    _write_table(out, frame)
+
+
+def _column(words: str) -> Any:
+    return Option(metavar="COLUMN", help=words)
+
+
+def summarise(
+    file: Annotated[Path, Argument(metavar="FILE", help="A row for each replicate and method.")],
+    name: Annotated[str, Option("--name", metavar="NAME", help="That of the results.")],
+    estimate: Annotated[str | None, _column("The estimates [estimate, value, est, b].")] = None,
+    truth: Annotated[
+        str | None, Option(metavar="COLUMN|NUMBER", help="The true value [truth, true].")
+    ] = None,
+    se: Annotated[str | None, _column("The standard errors [se].")] = None,
+    lower: Annotated[
+        str | None, _column("The lower limits, if not those of a t test [lower].")
+    ] = None,
+    upper: Annotated[str | None, _column("The upper limits [upper].")] = None,
+    df: Annotated[str | None, _column("The degrees of freedom, if not infinite [df].")] = None,
+    method_column: Annotated[str | None, _column("The methods' names [method].")] = None,
+    replicate: Annotated[str | None, _column("What pairs the methods [replicate, rep].")] = None,
+    by: Annotated[list[str] | None, _column("A factor of the design. Repeatable.")] = None,
+    estimand: Annotated[str | None, Option(metavar="E", help="Its name [beta0].")] = None,
+    level: Annotated[float | None, Option(metavar="L", help="Of the intervals [0.95].")] = None,
+    report: o.Report = False,
+    workspace: o.Workspace = o.HERE,
+) -> None:
+    """Make results, with their verdicts, from estimates that were simulated elsewhere.
+
+    Names in square brackets are found without a flag.
+    """
+    from simstudy.cli.run_text import show_answers
+    from simstudy.datasets.summarise.folder import summarised
+    from simstudy.report.page.build import write_report
+    from simstudy.report.view import View
+    from simstudy.results.stored import StoredResults
+
+    named = {"estimate": estimate, "se": se, "lower": lower, "upper": upper, "df": df}
+    named |= {"truth": truth, "method_column": method_column, "replicate": replicate}
+    folder, lines, notes = summarised(file, name, named, by or [], estimand, level, workspace)
+    for line in (*lines, *notes):
+        say(line)
+    print(f"Results: {folder}")
+    show_answers(View(stored := StoredResults(folder), typeset=True))
+    if report:
+        print(f"Report: {write_report(stored)}")
 
 
 def replay(
@@ -148,6 +266,9 @@ def replay(
 COMMANDS: dict[str, Callable[..., None]] = {
     "table": table,
     "report": report,
+    "plot": plot,
+    "export": export,
+    "summarise": summarise,
     "estimates": estimates,
     "replay": replay,
 }

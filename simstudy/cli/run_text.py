@@ -71,12 +71,16 @@ def conclude(summary: Summary, report: bool) -> None:
         say(f"The report was of the earlier results, and was removed. For a new one: {again}")
     elif not summary.problems:
         say(f"For tables and figures: {command_for(paths, 'report')}")
+    show_answers(view)
+    if summary.problems:
+        raise IncompleteError("\n".join(summary.problems))
+
+
+def show_answers(view: View) -> None:
     for at, answer in enumerate(main_answers(view)):
         cautions = plain(view, answer.cautions * (not at), " ")
         lines = plain(view, answer.claims), cautions, plain(view, answer.own)
         print("", *filter(None, lines), sep="\n", flush=True)
-    if summary.problems:
-        raise IncompleteError("\n".join(summary.problems))
 
 
 def _show_settled(summary: Summary, view: View) -> None:

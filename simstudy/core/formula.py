@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import functools
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -113,7 +114,7 @@ def read_formula(text: object) -> Formula:
         raise InputError(f"a formula may have {MAX_LENGTH:,} characters, not {len(text):,}")
     tree = _tree(text)
     leaves = _leaves(tree, 0)
-    names = [leaf.id for leaf in leaves if isinstance(leaf, ast.Name)]
+    names = [leaf.id.strip("`") for leaf in leaves if isinstance(leaf, ast.Name)]
     words = [c.value for c in leaves if isinstance(c, ast.Constant) and isinstance(c.value, str)]
     return Formula(ast.unparse(tree), tuple(dict.fromkeys(names)), tuple(words))
 
@@ -123,11 +124,28 @@ def _tree(text: str) -> ast.expr:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
-            return ast.parse(" \\\n".join(text.strip().splitlines()), mode="eval").body
+            return _parsed(" \\\n".join(text.strip().splitlines()))
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         reason = getattr(error, "msg", "it is malformed").partition(". ")[0]
         hint = " Write == to compare." * ("=" in text and "==" not in text)
         raise InputError(f"the formula {text[:80]!r} cannot be read: {reason}.{hint}") from None
+
+
+def _parsed(text: str) -> ast.expr:
+    """A name may stand in backticks, as in R. It keeps them in the tree, and so in its spelling."""
+    quoted: dict[str, str] = {}
+
+    def stand_in(found: re.Match[str]) -> str:
+        if not found[0].startswith("`"):
+            return found[0]
+        quoted[name := f"_quoted_{len(quoted)}"] = found[0]
+        return f" {name} "
+
+    tree = ast.parse(re.sub(r"""'[^']*'|"[^"]*"|`[^`]+`""", stand_in, text).strip(), mode="eval")
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = quoted.get(node.id, node.id)
+    return tree.body
 
 
 def _leaves(node: ast.expr, depth: int) -> list[ast.expr]:
@@ -187,7 +205,7 @@ class _Interpreter:
             case ast.Constant(value):
                 return _as_array(value)
             case ast.Name(name):
-                return _as_array(self._value_of(name))
+                return _as_array(self._value_of(name.strip("`")))
             case ast.BinOp(left, op, right):
                 return _as_array(_ARITHMETIC[type(op)](self.number(left), self.number(right)))
             case ast.UnaryOp(ast.Not(), operand):

@@ -1,4 +1,4 @@
-"""Reads the cells of a CSV, TSV, xlsx or Parquet file, before anything is made of them."""
+"""Reads the cells of a file that holds a table, before anything is made of them."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 from simstudy.core.errors import InputError, listing
 from simstudy.core.limits import MAX_TABLE_CELLS
+from simstudy.io import foreign
 from simstudy.io.files import read_bytes, unicode_encoding
 from simstudy.io.messages import argument
 
@@ -42,10 +43,21 @@ class Grid:
 def read_grids(path: Path, encoding: str | None = None) -> list[Grid]:
     """The file's one grid, or one for each visible worksheet. Its first bytes tell its kind."""
     raw = read_bytes(path)
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path}: an old or encrypted Excel file. Save it as .xlsx or CSV.")
-    reader = {b"PK\x03\x04": _workbook, b"PAR1": _parquet}.get(raw[:4])
+    is_open_document = raw.startswith(b"PK") and b"opendocument.spreadsheet" in raw[:200]
     try:
+        if is_open_document or raw.startswith(b"\xd0\xcf\x11\xe0"):
+            sheets = foreign.worksheets(raw)
+            _check_size(sum(len(row) for rows in sheets.values() for row in rows))
+            return [Grid(list(enumerate(rows, 1)), name) for name, rows in sheets.items()]
+        if program := foreign.reader_of(raw, path.suffix):
+            return [_of_frame(*foreign.frame_of(raw, program))]
+        reader = {b"PK\x03\x04": _workbook, b"PAR1": _parquet}.get(raw[:4])
+        if (
+            not reader
+            and path.suffix.lower() in (".dta", ".sav", ".rds", ".ods")
+            and b"\x00" in raw
+        ):
+            raise InputError(f"is damaged, or is no {path.suffix} file")
         return reader(raw) if reader else [_delimited(raw, encoding)]
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -76,6 +88,12 @@ def _workbook(raw: bytes) -> list[Grid]:
             if sheet.sheet_state == "visible":
                 grids.append(Grid(rows, name=sheet.title))
     return grids
+
+
+def _of_frame(frame: Any, note: str) -> Grid:
+    _check_size(frame.size)
+    cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    return Grid(list(enumerate([list(frame.columns), *cells])), note=note, starts_with_header=True)
 
 
 def _parquet(raw: bytes) -> list[Grid]:
@@ -120,7 +138,7 @@ def _delimited(raw: bytes, encoding: str | None) -> Grid:
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text):
         delimiter, text = declared[1], text[declared.end() - 1 :]
     else:
-        delimiter = _delimiter(text)
+        delimiter = delimiter_of(text)
     _check_size(text.count(delimiter) + text.count("\n"))
     rows: list[tuple[int, list[str]]] = []
     reader, line = _reader(text, delimiter), 1
@@ -149,7 +167,7 @@ def _reader(text: str, delimiter: str) -> Any:
     return csv.reader(rows, delimiter=delimiter, skipinitialspace=True)
 
 
-def _delimiter(text: str) -> str:
+def delimiter_of(text: str) -> str:
     """The mark that splits most rows alike. Commas come late, for they may be decimal."""
 
     # A quoted cell is one cell, whichever mark it holds. The reader would only know that for the

@@ -68,6 +68,12 @@ class Sheet:
             raise InputError(f'{self.source}: no column "{name}". {suggest(name, known)}')
         return column
 
+    def keep(self, rows: Iterable[int]) -> None:
+        """Drop the other rows. What they show of the decimal mark still counts."""
+        _ = self._evidence, self._padded, self._all_ambiguous
+        pairs = [(self.rows[row], self.labels[row]) for row in rows]
+        self.rows, self.labels = [row for row, _ in pairs], [label for _, label in pairs]
+
     def where(self, row: int, column: str | None = None) -> str:
         return f"{self.source}: row {self.labels[row]}" + (f', column "{column}"' if column else "")
 

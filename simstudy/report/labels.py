@@ -32,7 +32,8 @@ class Labels:
 
     def __init__(self, study: dict[str, Any], typeset: bool, has_slopes: bool) -> None:
         self._given: dict[str, str] = study.get("labels", {})
-        self._typeset, self._has_slopes = typeset, has_slopes
+        # Estimates from elsewhere may be on any subject, so that their names are all that we know.
+        self._typeset, self._has_slopes = typeset and "summarised" not in study, has_slopes
         has_own_model = bool(study.get("zero_truths"))
         self._naive = {m["name"] for m in study.get("methods", ()) if m.get("ignores_groups")}
         self._known = _GENERAL | ({} if has_own_model else _OF_BUILT_IN_MODELS)

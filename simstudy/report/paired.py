@@ -56,6 +56,10 @@ def pairing_notes(df: pd.Series, reference: str) -> Iterator[str]:
 
 def _with_reference(view: View, selection: Selection, reference: str) -> pd.DataFrame:
     """The rows for which the reference has one too, with its figure as `value_reference`."""
+    if view.source and not view.source["paired"]:
+        raise InputError(
+            "these estimates are not paired. Summarise them with their replicates' column."
+        )
     if not view.stored.has("batches"):
         raise InputError(
             f"{view.stored.folder} is in format 1, which has no batches for paired errors. "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import itertools
 from typing import Any
@@ -15,6 +16,7 @@ from simstudy.core.estimands import coefficient_index
 from simstudy.core.formula import read_formula
 from simstudy.report.labels import Labels
 from simstudy.report.tables.cells import as_text
+from simstudy.results.flat import coefficient_columns
 
 BINS = 4
 MOST_BINS = 1000
@@ -59,14 +61,26 @@ class Parameters:
                     self.ranges.setdefault(name, []).append(form)
         self._averaged: set[str] = set()
         self._varied: dict[str, list[str]] = {}
-        for asked_often in ("name", "facets", "groups"):
-            setattr(self, asked_often, functools.cache(getattr(self, asked_often)))
+        self._shown: Any = slice(None)
+        self._remember()
         columns: dict[str, pd.Series] = {}
         for name, column in configurations.items():
             if name.endswith("_draw") and name.removesuffix("_draw") in configurations:
                 continue
             columns |= self._single_values(name, column)
         self.table = pd.DataFrame({n + "_" * (n in _RESERVED): c for n, c in columns.items()})
+
+    def _remember(self) -> None:
+        for asked_often in ("name", "facets", "groups"):
+            method = getattr(type(self), asked_often).__get__(self)
+            setattr(self, asked_often, functools.cache(method))
+
+    def showing(self, rows: Array) -> Parameters:
+        """A copy that chooses axes and panels for these configurations alone."""
+        other = copy.copy(self)
+        other._shown = rows
+        other._remember()
+        return other
 
     def _single_values(self, name: str, column: pd.Series) -> dict[str, pd.Series]:
         found = {name: column}
@@ -80,7 +94,7 @@ class Parameters:
             else:
                 found[name] = present.map(_list_text).reindex(column.index)
             if name == "beta":
-                for label, entry in self._coefficients(present).reindex(column.index).items():
+                for label, entry in coefficient_columns(self.configurations).items():
                     found[label] = entry
                     if name in self.ranges:
                         self.ranges[label] = self.ranges[name]
@@ -88,14 +102,6 @@ class Parameters:
             found[name] = found[name].map(as_text, na_action="ignore").astype(object)
             found[name] = found[name].where(drawn.isna(), drawn)
         return found
-
-    def _coefficients(self, betas: pd.Series) -> pd.DataFrame:
-        """A column for each coefficient. Without an intercept, the first is `beta1`."""
-        intercept = self.configurations.get("intercept", pd.Series(True, betas.index))
-        rows = [
-            dict(enumerate(beta, str(intercept[row]) == "False")) for row, beta in betas.items()
-        ]
-        return pd.DataFrame(rows, index=betas.index).sort_index(axis=1).add_prefix("beta")
 
     def key(self, name: str) -> str:
         """A parameter that is named as a column of figures is, such as `n`, is "n_" in tables."""
@@ -130,9 +136,9 @@ class Parameters:
         forms = self.ranges.get(name, [{}])
         return all(f.get("scale") == "log" for f in forms) and bool(self.table[name].min() > 0)
 
-    def varied(self, rows: Any = slice(None)) -> list[str]:
+    def varied(self, rows: Any = None) -> list[str]:
         """The parameters that differ between configurations, each thing once."""
-        table = self.table.iloc[rows]
+        table = self.table.iloc[self._shown if rows is None else rows]
         names = [
             name
             for name, column in table.drop(columns=["scenario", "config", "model"]).items()
@@ -164,7 +170,7 @@ class Parameters:
     def loops(self) -> list[str]:
         """The columns that tell the cells of the design apart, those with fewest values first."""
         names = sorted(self.varied(), key=lambda name: self.table[name].nunique())
-        return ["scenario"] * (self.table["scenario"].nunique() > 1) + names
+        return ["scenario"] * (self.table["scenario"].iloc[self._shown].nunique() > 1) + names
 
     def facets(self, besides: str = "") -> list[str]:
         """Scenario and k, as far as they make few panels. Where a parameter goes on the axis,
@@ -173,7 +179,7 @@ class Parameters:
         chosen: list[str] = []
         count = 1
         for name in sorted(names, key=lambda name: (name != "scenario", name != "k")):
-            more = len(self.table[[*chosen, name]].drop_duplicates())
+            more = len(self.table[[*chosen, name]].iloc[self._shown].drop_duplicates())
             if (besides or name in ("scenario", "k")) and count < more <= MOST_FACETS:
                 chosen, count = [*chosen, name], more
         return chosen

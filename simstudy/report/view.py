@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -18,7 +19,7 @@ from simstudy.core.limits import checked_levels
 from simstudy.io.messages import chosen_names
 from simstudy.performance.measures import LEVEL_MEASURES, MEASURES
 from simstudy.report.labels import Labels
-from simstudy.report.parameters import Parameters
+from simstudy.report.parameters import Parameters, rows_where
 from simstudy.report.tables.cells import percent
 from simstudy.results.stored import Design, StoredResults
 from simstudy.results.verdicts import hit_counts, rule_of, verdict_table
@@ -60,6 +61,7 @@ class Selection:
     level: float | None  # None for a point measure, or for all levels
     rows: pd.DataFrame
     subject: str  # the estimand, for a title
+    condition: str = ""  # on the configurations
 
     def only(self, methods: Iterable[str]) -> Selection:
         """With the rows of those methods, which are names and never globs."""
@@ -85,7 +87,7 @@ class Selection:
             at = f" at significance {percent(1 - self.level)}"
         is_ours = self.measure in MEASURES or self.measure in _WORDS  # a user's name stays as it is
         words = self.words[0].upper() + self.words[1:] if is_ours else self.words
-        return f"{words} for {self.subject}{at}"
+        return f"{words} for {self.subject}{at}{self.condition}"
 
 
 class View:
@@ -103,7 +105,15 @@ class View:
         self.added: dict[str, Any] = self.study.get("measures", {})  # meaning and per_level
         self.judged: dict[tuple[Any, ...], Any] = {}  # what `judge` has worked out
         self.batches: dict[str, Any] = {}  # of the last estimand that `paired` has read
+        self.source: dict[str, Any] | None = self.study.get("summarised")  # if simulated elsewhere
+        self.shown: tuple[Array, str] | None = None
         self._read: dict[str, dict[str, pd.DataFrame]] = {}
+
+    def where(self, formula: str) -> View:
+        """A view that selects only the configurations for which the formula is true."""
+        other, rows = copy.copy(self), rows_where(self.parameters, formula)
+        other.shown, other.parameters = (rows, formula), self.parameters.showing(rows)
+        return other
 
     @functools.cached_property
     def measures(self) -> dict[str, list[str]]:
@@ -173,13 +183,18 @@ class View:
         if measure not in (*LEVEL_MEASURES, SHORTFALL, *per_level):
             level = None
         kept = np.ones(len(rows), bool) if level is None else rows["level"].to_numpy() == level
+        if self.shown:
+            kept = kept & rows["row"].isin(self.shown[0]).to_numpy()
+            if not kept.any():
+                raise InputError(f'there is no {measure} for {estimand} where "{self.shown[1]}"')
         method = rows["method"].array
         present = set(method.categories[np.flatnonzero(np.bincount(method.codes[kept]))].tolist())
         names = chosen_names([m for m in self.methods if m in present], methods, "has this measure")
         rows = _of_methods(rows, names, kept)
         if measure == SHORTFALL:
             rows["value"] = rows["level"] - rows["value"]
-        return Selection(measure, estimand, level, rows, self.labels.subject(estimand))
+        condition = f", where {self.shown[1]}" if self.shown else ""
+        return Selection(measure, estimand, level, rows, self.labels.subject(estimand), condition)
 
     def _checked_estimand(self, measure: str, estimand: str | None) -> str:
         if not self.measures:

@@ -20,7 +20,7 @@ from simstudy.io.files import check_format, file_hash, read_json, write_json, wr
 MANIFEST = "manifest.json"
 TABLES = ("performance", "configurations", "failures", "published")
 ADDITIONS = ("settle", "stress")  # tables that may change while the others stay
-OPTIONAL_TABLES = ("batches", "measure-batches", *ADDITIONS)
+OPTIONAL_TABLES = ("batches", "measure-batches", "intervals", *ADDITIONS)
 REPORT_FILES = "report-files.json"  # lists what the report wrote, as opposed to the user
 _DRAFT, _INCOMING = ".draft", ".incoming"
 _TABLE_FILES = tuple(f"{table}.parquet" for table in TABLES + OPTIONAL_TABLES)

@@ -50,7 +50,7 @@ def test_a_single_trial_gets_its_own_interval(tmp_path):
         with pytest.warns(UserWarning, match="only one trial"):
             found = simstudy.fit(*given, methods="reml+kh")
         assert list(found.loc[0, ["lower", "upper"]]) == pytest.approx([0.1040036, 0.4959964])
-    assert "[0.104, 0.496]" in invoke("fit", file, "--report", tmp_path / "r.html").stdout
+    assert "[0.1040, 0.4960]" in invoke("fit", file, "--report", tmp_path / "r.html").stdout
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Rows and columns that look like something they are not."""
 
 import io
+import re
 import warnings
 
 import numpy as np
@@ -57,7 +58,7 @@ def test_pooled_rows_are_known_by_their_numbers_and_trials_are_kept(kind, step):
         for table in (trials, pd.concat(parts), pd.concat([pooled(trials), *parts])):
             found, notes = read(table[::step], measure=kind)
             assert found.labels == list(trials["study"])[::step]
-            assert notes.count("Left out") == len(table) - len(trials)
+            assert len(re.findall(r"row \d+ \(", notes)) == len(table) - len(trials)
 
 
 def test_sums_are_found_where_only_some_trials_have_them():
@@ -125,7 +126,7 @@ def test_a_category_read_as_missing_is_named():
         ("HR,se", 1, True),
         ("aOR,se", 3, True),
         ("effect,se_log", 3, True),
-        ("yi,sei", 1, True),
+        ("est,sei", 1, True),
         ("logOR,se", 1, False),
         ("smd,se", 1, False),
         ("duration,se", 3, False),

@@ -24,9 +24,8 @@ from simstudy.datasets.calibrate.own_design import own_design
 from simstudy.datasets.fit.fitted import (
     FOR_GROUPS,
     Fitted,
-    figure,
+    Numbers,
     fit_dataset,
-    interval,
     shown_by_estimand,
     title,
 )
@@ -38,7 +37,7 @@ from simstudy.io.toml_text import study_text
 from simstudy.io.workspace import locate
 from simstudy.report.advice.ranking import Standings, Verdicts, judge
 from simstudy.report.advice.wording import claims_on, plain
-from simstudy.report.tables.cells import Cell, Layout, percent
+from simstudy.report.tables.cells import Cell, Layout, percent, same_decimals
 from simstudy.report.tables.layout import with_error
 from simstudy.report.view import View
 from simstudy.results.stored import StoredResults
@@ -246,16 +245,17 @@ def _layouts(calibration: Calibration, kind: str) -> Iterator[Layout]:
     dataset = calibration.fitted.dataset
     verdicts = {(v.estimand, v.level): v for v in calibration.verdicts}
     for estimand, rows in shown_by_estimand(dataset, calibration.table.to_dict("records")):
-        scale = dataset.scale.of(estimand)
+        scale, numbers = dataset.scale.of(estimand), Numbers(rows, "value", "lower", "upper")
+        written = same_decimals((row["worst_tau2"] for row in rows), 3)
         for level, own in pd.DataFrame(rows).groupby("level"):
             headings = ["method", "verdict", scale.shown, f"{percent(level)} interval"]
             headings += ["worst coverage", "at tau2", "mean width"]
             body = [
                 [
-                    *(Cell(row.method), Cell(row.verdict), figure(row.value)),
-                    interval(row.lower, row.upper, row.no_width),
+                    *(Cell(row.method), Cell(row.verdict), numbers.figure(row.value)),
+                    numbers.interval(row.lower, row.upper, row.no_width),
                     with_error(row.worst_coverage, row.worst_mcse),
-                    figure(float(f"{row.worst_tau2:.3g}")),
+                    Cell(written(row.worst_tau2), row.worst_tau2),
                     with_error(row.mean_width, row.width_mcse),
                 ]
                 for row in own.itertuples()

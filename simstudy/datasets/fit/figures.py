@@ -36,7 +36,7 @@ from simstudy.report.figures.style import (
     new_figure,
     short,
 )
-from simstudy.report.tables.cells import percent
+from simstudy.report.tables.cells import percent, same_decimals
 
 SENSITIVITY_DRAWS = 4000
 MOST_LABELLED = 60  # trials
@@ -105,7 +105,8 @@ def forest(dataset: DataSet, level: float) -> Figure:
     if thin == 1:
         ax.set_yticks(rows, [*map(short, dataset.labels), POOLED][: len(rows)])
         right = ax.secondary_yaxis("right")
-        right.set_yticks(rows, ["{:.3g} [{:.3g}, {:.3g}]".format(*line) for line in lines])
+        written = same_decimals(lines.flat, 3)
+        right.set_yticks(rows, ["{} [{}, {}]".format(*map(written, line)) for line in lines])
         right.tick_params(labelsize=7, length=0)
         right.spines["right"].set_visible(False)
     no_effect = [] if data.measure == "logit" else [back(0.0)]

@@ -37,7 +37,7 @@ from simstudy.io.messages import counted
 from simstudy.methods.fitting import weighted_fit
 from simstudy.methods.publication_bias.funnel import favoured_side
 from simstudy.plugins.loading import load_catalogue
-from simstudy.report.tables.cells import Cell, Layout, number, percent
+from simstudy.report.tables.cells import Cell, Layout, percent, same_decimals
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,6 +48,7 @@ _SHORT_LIST += ["reml+kh", "reml+kh-adhoc", "sj+kh", "gen-exact", "reml+predicti
 _SHORT_LIST += ["reml+omnibus", "r2"]
 FOR_GROUPS = ["che", "three-level", "robust-ce", "aggregate", "reml+cr2"]
 
+_BLANK = Cell("", math.nan)
 _Column: TypeAlias = Callable[[list[Row]], Cell]  # from one method's rows
 
 
@@ -146,6 +147,8 @@ def overview(dataset: DataSet) -> list[str]:
         f"{dataset.source}: {size}{words}",
         f"Columns: {', '.join(parts)}{limits}",
     ]
+    if request.where:
+        lines.append(f"Rows: those where {request.where}")
     if request.options:
         lines.append("Options: " + ", ".join(f"{k} = {v}" for k, v in request.options.items()))
     if request.alternative != TWO_SIDED:
@@ -165,13 +168,18 @@ def _p_value(p: float) -> Cell:
     return Cell("" if math.isnan(p) else "< 0.0001" if p < 1e-4 else f"{p:.4f}", p)
 
 
-def figure(value: float) -> Cell:
-    return Cell("", value) if math.isnan(value) else number(value)
+class Numbers:
+    """Cells with the same decimals, which suit some columns of some rows."""
 
+    def __init__(self, rows: Iterable[Row], *columns: str) -> None:
+        self._written = same_decimals(row[column] for row in rows for column in columns)
 
-def interval(lower: float, upper: float, no_width: bool = False) -> Cell:
-    text = "empty" if math.isnan(lower) else f"[{number(lower).text}, {number(upper).text}]"
-    return Cell(text + " (width 0)" * bool(no_width), upper - lower)
+    def figure(self, value: float) -> Cell:
+        return Cell("" if math.isnan(value) else self._written(value), value)
+
+    def interval(self, lower: float, upper: float, no_width: bool = False) -> Cell:
+        text = "empty" if math.isnan(lower) else f"[{self._written(lower)}, {self._written(upper)}]"
+        return Cell(text + " (width 0)" * bool(no_width), upper - lower)
 
 
 def shown_by_estimand(dataset: DataSet, rows: list[Row]) -> Iterator[tuple[str, list[Row]]]:
@@ -220,29 +228,37 @@ def layouts(fitted: Fitted) -> Iterator[Layout]:
         if any(row["estimand"] != estimand for row in rows):
             yield _entries(fitted.dataset, name, rows)
         elif estimand.startswith("volume("):
-            yield _layout(name, rows, {percent(v): _volume(v) for v in fitted.levels})
+            numbers = Numbers(rows, "value")
+            yield _layout(name, rows, {percent(v): _volume(v, numbers) for v in fitted.levels})
         else:
-            analysed = {scale.analysed: _single("analysed"), "SE": _single("se")}
-            bounds = {f"{percent(level)} interval": _bounds(level) for level in fitted.levels}
-            natural = {scale.natural: _single("value")} | bounds
+            shown = Numbers(rows, "value", "lower", "upper")
+            own = Numbers(rows, "analysed") if scale.natural else shown
+            analysed = {
+                scale.analysed: _single("analysed", own),
+                "SE": _single("se", Numbers(rows, "se")),
+            }
+            bounds = {
+                f"{percent(level)} interval": _bounds(level, shown) for level in fitted.levels
+            }
+            natural = {scale.natural: _single("value", shown)} | bounds
             columns = natural | analysed if scale.natural else analysed | bounds
             one_sided = is_one_sided(estimand, fitted.dataset.request.alternative)
             p = "one-sided p" if one_sided else "p"
             yield _layout(name, rows, columns | {p: lambda own: _p_value(own[0]["p_value"])})
 
 
-def _single(column: str) -> _Column:
-    return lambda own: figure(own[0][column])
+def _single(column: str, numbers: Numbers) -> _Column:
+    return lambda own: numbers.figure(own[0][column])
 
 
-def _volume(level: float) -> _Column:
-    return lambda own: figure(next(row["value"] for row in own if row["level"] == level))
+def _volume(level: float, numbers: Numbers) -> _Column:
+    return lambda own: numbers.figure(next(row["value"] for row in own if row["level"] == level))
 
 
-def _bounds(level: float) -> _Column:
+def _bounds(level: float, numbers: Numbers) -> _Column:
     def cell(own: list[Row]) -> Cell:
         row = next((row for row in own if row["level"] == level), None)
-        return interval(row["lower"], row["upper"], row["no_width"]) if row else figure(math.nan)
+        return numbers.interval(row["lower"], row["upper"], row["no_width"]) if row else _BLANK
 
     return cell
 
@@ -260,15 +276,16 @@ def _layout(name: str, rows: list[Row], columns: dict[str, _Column]) -> Layout:
 def _entries(dataset: DataSet, name: str, rows: list[Row]) -> Layout:
     """A vector has a row for each entry, and a column for each method."""
     values: dict[tuple[str, str], Cell] = {}
+    numbers = Numbers(rows, "value")
     for row in rows:
-        values[row["estimand"], row["method"]] = figure(row["value"])
+        values[row["estimand"], row["method"]] = numbers.figure(row["value"])
         if not math.isnan(row["level"]):
             heading = f"{row['method']}, {percent(row['level'])} interval"
-            values[row["estimand"], heading] = interval(row["lower"], row["upper"])
+            values[row["estimand"], heading] = numbers.interval(row["lower"], row["upper"])
     entries, methods = (list(dict.fromkeys(names)) for names in zip(*values, strict=True))
     labels = dataset.labels if len(entries) == dataset.data.k else entries
     body = [
-        [Cell(label), *(values.get((entry, method), figure(math.nan)) for method in methods)]
+        [Cell(label), *(values.get((entry, method), _BLANK) for method in methods)]
         for label, entry in zip(labels, entries, strict=True)
     ]
     return Layout(name, [("trial",), *((method,) for method in methods)], body)

@@ -83,6 +83,7 @@ class Request:
     intercept: bool = True
     alternative: str = TWO_SIDED
     group: str | None = None  # the column of each row's study
+    where: str | None = None  # a formula that picks rows
 
     @classmethod
     def keywords(cls) -> list[str]:

@@ -20,8 +20,9 @@ from simstudy.datasets.read.moderators import Moderator, read_moderator
 from simstudy.datasets.read.pooled_rows import leave_out_pooled, summary_labels
 from simstudy.datasets.read.scales import Scale, scale_of
 from simstudy.datasets.read.trials import TrialRows, merge_spreads, trial_data
+from simstudy.datasets.read.where import keep_rows
 from simstudy.io.messages import argument
-from simstudy.io.sheet import Sheet, clean_cell, read_sheet
+from simstudy.io.sheet import Sheet, clean_cell, plain_name, read_sheet
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -80,9 +81,23 @@ def read_dataset(source: pd.DataFrame | str | os.PathLike[str], request: Request
             remarks += check_groups(group, len(terms), f'"{columns["group"]}"')
     notes = [*sheet.notes, *notes, *rows.notes, *doubts(rows, request, names), *remarks]
     noun = "trial" if group is None else "effect"
-    labels = [label or f"{noun} {i}" for i, label in enumerate(rows.labels, 1)]
+    labels = [label or f"{noun} {i}" for i, label in enumerate(_with_years(rows), 1)]
     data = replace(data, x=x, intercept=request.intercept, group=group)
     return DataSet(sheet.source, data, labels, terms, columns, names, notes, request, studies)
+
+
+def _with_years(rows: TrialRows) -> list[str | None]:
+    """The labels, with the years if those tell some of them apart."""
+    labels, sheet = rows.labels, rows.sheet
+    column = next((c for c in sheet.columns if plain_name(c) == "year"), None)
+    if column is None or column == rows.columns.get("label"):
+        return labels
+    years = np.array(sheet.texts(column), object)[rows.kept]
+    dated = [
+        f"{label} {year}" if label and year and year not in label else label
+        for label, year in zip(labels, years, strict=True)
+    ]
+    return dated if len(set(dated)) > len(set(labels)) else labels
 
 
 def _read(
@@ -94,13 +109,15 @@ def _read(
         sheet = read_sheet(Path(source).expanduser(), request.expected(), **options)
     else:
         sheet, orders = _as_sheet(source)
-    if len(sheet.rows) > MAX_K:
-        raise InputError(f"{sheet.source}: {len(sheet.rows):,} rows, but the limit is {MAX_K:,}")
     if not sheet.rows:
         raise InputError(f"{sheet.source}: there are no rows")
     marks = " or ".join(argument("decimal", mark) for mark in ".,")
     sheet.decimal = request.decimal
     sheet.decimal_advice = f"Say which mark is the decimal one: {marks}"
+    if request.where is not None:
+        keep_rows(sheet, request.where)
+    if len(sheet.rows) > MAX_K:
+        raise InputError(f"{sheet.source}: {len(sheet.rows):,} rows, but the limit is {MAX_K:,}")
     return sheet, orders
 
 

@@ -17,6 +17,8 @@ _RATIO = re.compile(
     r"ratio(?!n)|(^|[\W\d_])(a|adj|c)?(or|rr|hr|irr|smr|sir|rom)s?($|[\W\d_])", re.I
 )
 _DIFFERENCE = re.compile(r"diff|mean|hedges|cohen|(^|[\W_])(s?md|wmd|d|g|z)($|[\W_])", re.I)
+# By convention these hold effects on the scale on which they are pooled.
+_ANALYSED = re.compile(r"yi(\W.*|_.*)?|te|_?es", re.I)
 LOPSIDED = 0.05  # the gap between an interval's two halves, as a share of its width
 
 
@@ -45,7 +47,9 @@ def _wrong_scale(rows: TrialRows, request: Request) -> list[str]:
             return []
         sign = "its limits are symmetric on the log scale"
     elif len(effects) > 3 and effects.min() < 1 < effects.max() and 0.5 < np.median(effects) < 2:
-        if _DIFFERENCE.search(name):
+        # Few differences that are far from zero would all be positive too.
+        is_near_one = np.sum(effects < 1) * 4 >= len(effects) <= 4 * np.sum(effects > 1)
+        if _DIFFERENCE.search(name) or _ANALYSED.fullmatch(name) or not is_near_one:
             return []
         sign = "its values are all positive, and lie on both sides of 1"
     else:

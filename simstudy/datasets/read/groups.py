@@ -39,14 +39,14 @@ def read_groups(rows: TrialRows, column: str) -> tuple[Array, list[str]]:
         )
     spellings: dict[str, str] = {}
     for name in map(str, names):
-        spellings.setdefault(_key(name), name)
+        spellings.setdefault(name_key(name), name)
     if len(spellings) < len(set(names)):
         rows.notes.append(f'Values of "{column}" that differ only in case or form count as one.')
     codes = {key: code for code, key in enumerate(spellings)}
-    return np.array([codes[_key(str(name))] for name in names]), list(spellings.values())
+    return np.array([codes[name_key(str(name))] for name in names]), list(spellings.values())
 
 
-def _key(name: str) -> str:
+def name_key(name: str) -> str:
     """A name that was pasted with its markup or a line break must not make a study of its own."""
     return category_key(" ".join(_MARKUP.sub("", name).split()))
 

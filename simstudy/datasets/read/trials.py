@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from simstudy.core.data import Arms, Array, Data
+from simstudy.core.data import Arms, Array, Data, take
 from simstudy.core.effect_sizes import (
     COUNT_MEASURES,
     effect_sizes,
@@ -23,6 +24,7 @@ from simstudy.datasets.read.scales import scale_of
 from simstudy.io.messages import argument, counted
 from simstudy.io.sheet import Sheet
 
+MOST_NAMED = 12  # rows, after which their numbers must do
 MOST_SHARES = 6  # comparisons among which one arm is divided
 
 
@@ -69,10 +71,15 @@ class TrialRows:
         return f"row {self.sheet.labels[row]}" + (f" ({label})" if label else "")
 
     def names(self, places: Iterable[int]) -> str:
-        return listing(map(self.name, places), most=12)
+        return listing(map(self.name, places), most=MOST_NAMED)
 
     def leave_out(self, reasons: dict[int, str]) -> None:
-        self.notes += [f"Left out {self.name(at)}: {reasons[at]}." for at in sorted(reasons)]
+        for reason in dict.fromkeys(reasons[at] for at in sorted(reasons)):
+            places = [at for at in sorted(reasons) if reasons[at] == reason]
+            named = ", ".join(map(self.name, places[:MOST_NAMED]))
+            if rest := [self.sheet.labels[self.kept[at]] for at in places[MOST_NAMED:]]:
+                named = f"{len(places):,} rows, which are {named}, and {_runs(rest)}"
+            self.notes.append(f"Left out {named}: {reason}.")
         if len(reasons) == len(self):
             raise InputError(" ".join([f"{self.sheet.source}: no row is left.", *self.notes[-3:]]))
         stay = np.setdiff1d(np.arange(len(self)), list(reasons))
@@ -104,6 +111,17 @@ class TrialRows:
             row, column = self.kept[at], self.columns.get(role or "")
             cell = f"{self.sheet.texts(column)[row]} " if column else ""
             raise InputError(f"{self.sheet.where(row, column)}: {cell}{reason}")
+
+
+def _runs(labels: list[Any]) -> str:
+    """As in "rows 4, 7 to 19"."""
+    runs: list[list[Any]] = []
+    for label in labels:
+        if runs and isinstance(label, int) and label - 1 == runs[-1][-1]:
+            runs[-1][1:] = [label]
+        else:
+            runs.append([label])
+    return f"row{'s' * (len(labels) > 1)} " + ", ".join(" to ".join(map(str, run)) for run in runs)
 
 
 def reported(values: Mapping[str, Array], request: Request) -> tuple[Array, Array]:
@@ -145,8 +163,13 @@ def trial_data(rows: TrialRows, request: Request) -> Data:
             _from_one_group(rows, request) if "size" in rows.values else _from_arms(rows, request)
         )
         words = scale_of(request.measure, "", False).analysed
-        exists = f"the {words} does not exist for this trial. Leave the row out."
-        rows.refuse(None, np.isnan(data.y) | (data.v <= 0), exists)
+        if (lacks := np.isnan(data.y) | (data.v <= 0)).any():
+            causes = _causes(data)[lacks]
+            reason = f"there is no {words} with a variance, for " + listing(
+                dict.fromkeys(causes)
+            ).replace(", ", ", or ")
+            rows.leave_out_where(lacks, reason)
+            data = take(data, ~lacks)
     fractions = [values % 1 != 0 for role, values in rows.values.items() if is_count(role)]
     if np.any(fractions):
         shared = rows.names(np.flatnonzero(np.any(fractions, axis=0)))
@@ -154,6 +177,21 @@ def trial_data(rows: TrialRows, request: Request) -> Data:
     extreme = (np.maximum(np.abs(data.y), data.v) > MAX_MAGNITUDE) | (data.v < 1 / MAX_MAGNITUDE)
     rows.refuse(None, extreme, f"the numbers must lie within {MAX_MAGNITUDE:g} and its inverse")
     return data
+
+
+def _causes(data: Data) -> Array:
+    """Why each trial would have no effect size."""
+    arms: Any = data.arms
+    if arms is None or arms.sd_t is None:
+        return np.full(data.k, "a cell is zero")
+    is_ratio = data.measure == "rom"
+    causes = {
+        "a mean is zero": is_ratio & (arms.mean_t * arms.mean_c == 0),
+        "the means differ in sign": is_ratio & (arms.mean_t * arms.mean_c < 0),
+        "both SDs are zero": arms.sd_t + arms.sd_c == 0,
+        "the controls' SD is zero": (data.measure == "glass") & (arms.sd_c == 0),
+    }
+    return np.select(list(causes.values()), list(causes), "there are too few patients")
 
 
 def _count(rows: TrialRows, role: str, least: int) -> Array:

@@ -67,7 +67,9 @@ def why_open(view: View, method: str, row: pd.Series) -> str:
         return "it is unfinished, or never answers, in some configuration"
     cost = further_work(view, {method: row["more_replicates"]})
     if row["reason"] == v.TOO_CLOSE:
-        return f"it is so close to the limit that it needs {cost}, and a higher settle_replicates"
+        return f"it is so close to the limit that it needs {cost}" + (
+            "" if view.source else ", and a higher settle_replicates"
+        )
     return f"{cost} would settle it"
 
 

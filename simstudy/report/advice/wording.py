@@ -262,7 +262,10 @@ def cautions(standings: Standings) -> list[Claim]:
         if len(within := undecided[undecided["reason"] == TOO_FEW]):
             which = "it" if count == 1 else "them" if len(within) == count else len(within)
             cost = further_work(verdicts.view, within["more_replicates"].to_dict())
-            words += f"; --settle should decide {which} with {cost}"
+            if verdicts.view.source:
+                words += f"; {cost} should decide {which}"
+            else:
+                words += f"; --settle should decide {which} with {cost}"
         claims.append(Claim(words, []))
     return claims
 

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 import matplotlib
-from matplotlib.figure import Figure
 
 from simstudy.core.errors import InputError, listing, suggest
+from simstudy.io.messages import argument
 from simstudy.report.figures import (
     answer,
     by_method,
@@ -20,7 +20,7 @@ from simstudy.report.figures import (
     trends,
     zipper,
 )
-from simstudy.report.figures.style import SETTINGS
+from simstudy.report.figures.style import FORM, SETTINGS, Figure, Form
 from simstudy.report.view import View
 
 KINDS: dict[str, Callable[..., Figure]] = {
@@ -38,14 +38,30 @@ KINDS: dict[str, Callable[..., Figure]] = {
 }
 
 
-def draw(view: View, kind: str, **options: Any) -> Figure:
+_OF_THE_WHOLE_STUDY = ("answer", "design", "published")
+
+
+def draw(
+    view: View,
+    kind: str,
+    *,
+    where: str | None = None,
+    plain: bool = False,
+    width: float | None = None,
+    **options: Any,
+) -> Figure:
     if kind not in KINDS:
         raise InputError(f'no figure "{kind}". {suggest(kind, KINDS, list_all=True)}')
-    signature = inspect.signature(KINDS[kind])
+    known = list(inspect.signature(KINDS[kind]).parameters.values())[1:]
+    names = [option.name for option in known] + ["where"] * (kind not in _OF_THE_WHOLE_STUDY)
+    if unknown := sorted({*options, *(["where"] if where else [])} - {*names}):
+        raise InputError(f'the figure "{kind}" has no "{unknown[0]}". It takes: {listing(names)}.')
+    for option in known:
+        if option.default is option.empty and option.name not in options:
+            raise InputError(f'the figure "{kind}" needs {argument(option.name)}')
+    token = FORM.set(Form.of(plain, width))
     try:
-        signature.bind(view, **options)
-    except TypeError as error:
-        known = listing(list(signature.parameters)[1:])
-        raise InputError(f'the figure "{kind}": {error}. It takes: {known}.') from None
-    with matplotlib.rc_context(SETTINGS):
-        return KINDS[kind](view, **options)
+        with matplotlib.rc_context(SETTINGS):
+            return KINDS[kind](view.where(where) if where else view, **options)
+    finally:
+        FORM.reset(token)

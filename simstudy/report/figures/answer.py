@@ -9,13 +9,23 @@ import pandas as pd
 from matplotlib.lines import Line2D
 from matplotlib.transforms import ScaledTranslation
 
+from simstudy.core.data import Array
 from simstudy.core.errors import InputError
 from simstudy.io.messages import chosen_names
 from simstudy.report.advice.ranking import Standings, judge
 from simstudy.report.figures import panels as p
 from simstudy.report.figures.by_method import label_rows
 from simstudy.report.figures.rendering import text_width
-from simstudy.report.figures.style import FAINT, INK, WIDTH, Figure, new_figure, place_axes
+from simstudy.report.figures.style import (
+    FAINT,
+    FORM,
+    INK,
+    Figure,
+    Look,
+    new_figure,
+    place_axes,
+    title_room,
+)
 from simstudy.report.page.contents import MOST_ANSWERED
 from simstudy.report.tables.cells import percent
 from simstudy.report.view import View
@@ -51,26 +61,50 @@ def answer(
     ]
     merits = _merits(standings, names)
 
-    height = ROW * len(names) + 0.04 + max(0.0, 0.5 - ROW * len(names))
-    figure = new_figure(
-        height + 1.1, verdicts.judged.title.replace("Rejection rate", "Size"), fixed=True
-    )
-    left = 0.12 + max(text_width(look.label, 7, look.own) for look in shown)
-    right = WIDTH - 0.85 - 1.85 * (merits is not None)
-    ax = place_axes(figure, left, 0.48, right - left, height)
+    form, far = FORM.get(), _beyond(standings, table)
+    colours = [INK if form.plain else COLOURS[word] for word in words]
+    title, entries = verdicts.judged.title.replace("Rejection rate", "Size"), _key(standings, table)
+    key_lines = len(entries) if form.is_narrow else 1
+    bottom, height = 0.6 if form.is_narrow else 0.48, max(0.54, ROW * len(names) + 0.04)
+    figure = new_figure(height + bottom + 0.49 + 0.135 * key_lines, title, fixed=True)
+    # Figures beyond the scale have a column of their own, on the side on which they lie.
+    gutter = max(text_width(text, SMALL) + 0.08 * bool(text) for text in far)
+    before, after = (0.0, gutter) if verdicts.is_test else (gutter, 0.0)
+    left, told = p.label_width(shown) + before, 0.12 if form.plain else 0.85
+    last = 0.0 if merits is None else 0.5 if form.is_narrow else 1.85
+    right = max(left + 0.4, form.width - after - told - last)
+    ax = place_axes(figure, left, bottom, right - left, height)
     label_rows(ax, shown)
-    _coverages(ax, standings, table, [COLOURS[word] for word in words])
+    ax.tick_params(axis="y", pad=2 + 72 * before)
+    _coverages(ax, standings, table, colours)
     for row, (word, name) in enumerate(zip(words, names, strict=True)):
-        marks = " \u2020" * (not table.at[name, "everywhere"]) + " \u2021" * (
-            name in standings.flaws
-        )
-        weight = "bold" if word == HOLDS else "normal"
-        _beside(ax, row, word + marks, color=COLOURS[word], weight=weight)
+        if far[row]:
+            _beside(ax, row, far[row], at_end=verdicts.is_test, fontsize=SMALL)
+        if not form.plain:
+            word += " \u2020" * (not table.at[name, "everywhere"]) + " \u2021" * (
+                name in standings.flaws
+            )
+            weight = "bold" if words[row] == HOLDS else "normal"
+            _beside(ax, row, word, after, color=colours[row], weight=weight)
     if merits is not None:
-        ax = place_axes(figure, right + 0.85, 0.48, 1.4, height)
-        label_rows(ax, shown, labelled=False)
-        _widths(ax, standings, merits, [COLOURS[word] for word in words])
-    _key(figure, standings, table)
+        _merit_column(
+            place_axes(figure, right + after + told, bottom, last - 0.45, height),
+            standings,
+            merits,
+            shown,
+            colours,
+        )
+    figure.legend(
+        [Line2D([], [], **style) for style in entries.values()],
+        list(entries),
+        loc="upper center",
+        bbox_to_anchor=(0.5, 1 - (title_room(title) + 0.08) / figure.get_figheight()),
+        ncols=len(entries) // key_lines,
+        columnspacing=1.2 if len(entries) < 5 else 0.4,
+        labelspacing=0.3,
+        fontsize=None if len(entries) < 5 else SMALL,
+        handlelength=1.6,
+    )
     return figure
 
 
@@ -100,34 +134,50 @@ def _merits(standings: Standings, names: list[str]) -> pd.DataFrame | None:
     return found if np.isfinite(found["value"]).any() else None
 
 
-def _beside(ax: Any, row: int, text: str, **style: Any) -> None:
-    where = ax.get_yaxis_transform() + ScaledTranslation(4 / 72, 0, ax.figure.dpi_scale_trans)
-    ax.text(1, row, text, transform=where, va="center", fontsize=7, **style)
+def _beside(
+    ax: Any, row: float, text: str, gap: float = 0.0, *, at_end: bool = True, **style: Any
+) -> None:
+    shift = (gap + 4 / 72) * (1 if at_end else -1)
+    where = ax.get_yaxis_transform() + ScaledTranslation(shift, 0, ax.figure.dpi_scale_trans)
+    side = "left" if at_end else "right"
+    ax.text(
+        int(at_end), row, text, transform=where, ha=side, va="center", **{"fontsize": 7} | style
+    )
 
 
-def _coverages(ax: Any, standings: Standings, table: pd.DataFrame, colours: list[str]) -> None:
-    verdicts, rows = standings.verdicts, np.arange(len(table))
+def _marks(
+    standings: Standings, table: pd.DataFrame
+) -> tuple[pd.DataFrame, Array, float, p.AxisRange]:
+    """The quartiles, what stress found, the nominal value, and a scale for those near it."""
+    verdicts = standings.verdicts
     values = verdicts.judged.rows.groupby("method", observed=True)["value"]
     spread = values.quantile(np.linspace(0, 1, 5)).unstack().rename(index=str).reindex(table.index)
     found = standings.stressed["value"].reindex(table.index).to_numpy(dtype=float)
-    limit, nominal = (
-        table["limit"].iloc[0],
-        1 - verdicts.level if verdicts.is_test else verdicts.level,
-    )
-    marks = np.concatenate(
-        [
-            spread.to_numpy().ravel(),
-            table["worst_lower"],
-            table["worst_upper"],
-            found,
-            [limit, nominal],
-        ]
-    )
-    low, high = np.clip([np.nanmin(marks), np.nanmax(marks)], nominal - REACH, nominal + REACH)
-    scale = p.scale_for([low, high], log=False)
-    ax.axvspan(
-        limit, scale.high if verdicts.is_test else scale.low, color=BEYOND, linewidth=0, zorder=0.1
-    )
+    nominal = 1 - verdicts.level if verdicts.is_test else verdicts.level
+    bounds = table[["worst_lower", "worst_upper", "limit"]].to_numpy().ravel()
+    marks = np.concatenate([spread.to_numpy().ravel(), bounds, found, [nominal]])
+    ends = np.clip([np.nanmin(marks), np.nanmax(marks)], nominal - REACH, nominal + REACH)
+    return spread, found, nominal, p.scale_for(ends, log=False)
+
+
+def _beyond(standings: Standings, table: pd.DataFrame) -> list[str]:
+    """For each method, the figures that lie off the scale."""
+    _, found, _, scale = _marks(standings, table)
+    texts = []
+    for pair in zip(found, table["worst"], strict=True):
+        marked = zip("\u00d7\u2022", pair, strict=True)
+        texts.append(
+            "  ".join(f"{m} {x:.2f}" for m, x in marked if x < scale.low or x > scale.high)
+        )
+    return texts
+
+
+def _coverages(ax: Any, standings: Standings, table: pd.DataFrame, colours: list[str]) -> None:
+    verdicts, rows, form = standings.verdicts, np.arange(len(table)), FORM.get()
+    (spread, found, nominal, scale), limit = _marks(standings, table), table["limit"].iloc[0]
+    if not form.plain:
+        edge = scale.high if verdicts.is_test else scale.low
+        ax.axvspan(limit, edge, color=BEYOND, linewidth=0, zorder=0.1)
     ax.hlines(rows, spread[0.0], spread[1.0], SPREAD, linewidth=1, gid="range")
     ax.hlines(rows, spread[0.25], spread[0.75], SPREAD, linewidth=6.5, gid="quartiles")
     ax.hlines(
@@ -144,17 +194,37 @@ def _coverages(ax: Any, standings: Standings, table: pd.DataFrame, colours: list
     )
     ax.scatter(found, rows, 16, INK, marker="x", linewidths=1, zorder=5, gid="stress")
     ax.axvline(nominal, color=INK, linewidth=0.8, zorder=2)
-    ax.axvline(limit, color=COLOURS[FALLS_SHORT], linewidth=0.8, linestyle=(0, (3, 2)), zorder=2)
-    for row, pair in enumerate(zip(found, table["worst"], strict=True)):
-        marked = zip("\u00d7\u2022", pair, strict=True)
-        if far := [f"{mark} {x:.2f}" for mark, x in marked if x < scale.low or x > scale.high]:
-            text = f"{'  '.join(far)} \u25b8" if verdicts.is_test else f"\u25c2 {'  '.join(far)}"
-            edge, side = (scale.high, "right") if verdicts.is_test else (scale.low, "left")
-            box = {"facecolor": BEYOND, "linewidth": 0, "pad": 0.8}
-            ax.text(edge, row, text, ha=side, va="center", fontsize=SMALL, bbox=box, zorder=6)
-    p.apply_scale(ax, "x", scale, ticks=6)
+    colour = INK if form.plain else COLOURS[FALLS_SHORT]
+    ax.axvline(limit, color=colour, linewidth=0.8, linestyle=(0, (3, 2)), zorder=2)
+    p.apply_scale(ax, "x", scale, ticks=3 if form.is_narrow else 6)
     what = "size, where the hypothesis is true" if verdicts.is_test else "coverage"
-    ax.set_xlabel(f"{what}: nominal {percent(nominal)} (solid), limit {percent(limit)} (dashed)")
+    lines = f"nominal {percent(nominal)} (solid)", f"limit {percent(limit)} (dashed)"
+    short = "\n".join([what.partition(",")[0], *lines])
+    ax.set_xlabel(
+        short if form.is_narrow else f"{what}: {', '.join(lines)}",
+        labelpad=2 if form.is_narrow else 4,
+    )
+
+
+def _merit_column(
+    ax: Any, standings: Standings, merits: pd.DataFrame, shown: list[Look], colours: list[str]
+) -> None:
+    """In a narrow figure, the numbers alone."""
+    label_rows(ax, shown, labelled=False)
+    for row, x in enumerate(merits["value"].fillna(-1)):
+        if x >= 0:
+            _beside(ax, row, "\u221e" if np.isinf(x) else f"{x:.2f}" if x < 100 else f"{x:.0e}")
+    if FORM.get().is_narrow:
+        ax.set_axis_off()
+        _beside(
+            ax,
+            len(shown) + 0.6,
+            "mean\npower" if standings.verdicts.by_power else "relative\nwidth",
+            -0.08,
+            fontsize=SMALL,
+        )
+    else:
+        _widths(ax, standings, merits, colours)
 
 
 def _widths(ax: Any, standings: Standings, merits: pd.DataFrame, colours: list[str]) -> None:
@@ -175,24 +245,12 @@ def _widths(ax: Any, standings: Standings, merits: pd.DataFrame, colours: list[s
     ax.hlines(rows, origin, value, SPREAD, linewidth=1)
     ax.hlines(rows, value - half, value + half, colours, linewidth=2, zorder=3, gid="merit errors")
     ax.scatter(value, rows, 14, colours, linewidths=0, zorder=4, gid="merit")
-    for row, x in enumerate(merits["value"]):
-        _beside(
-            ax,
-            row,
-            ""
-            if np.isnan(x)
-            else "\u221e"
-            if np.isinf(x)
-            else f"{x:.2f}"
-            if x < 100
-            else f"{x:.0e}",
-        )
     p.apply_scale(ax, "x", scale, ticks=3)
     best = p.short(standings.verdicts.view.labels.method(standings.best), 24)
     ax.set_xlabel("mean power" if by_power else f"mean width relative to\n{best}", labelpad=2)
 
 
-def _key(figure: Figure, standings: Standings, table: pd.DataFrame) -> None:
+def _key(standings: Standings, table: pd.DataFrame) -> dict[str, dict[str, Any]]:
     entries: dict[str, dict[str, Any]] = {
         "configurations: range, quartiles": {"color": SPREAD, "linewidth": 5},
         "the worst, with 95% bounds": {
@@ -204,17 +262,10 @@ def _key(figure: Figure, standings: Standings, table: pd.DataFrame) -> None:
     }
     if table.index.isin(standings.stressed.index).any():
         entries["found by stress"] = {"color": INK, "linestyle": "", "marker": "x", "markersize": 4}
+    if FORM.get().plain:
+        return entries
     if not table["everywhere"].all():
         entries["where it applies"] = {"color": FAINT, "linestyle": "", "marker": "$\u2020$"}
     if table.index.isin(list(standings.flaws)).any():
         entries["biased or powerless"] = {"color": FAINT, "linestyle": "", "marker": "$\u2021$"}
-    figure.legend(
-        [Line2D([], [], **style) for style in entries.values()],
-        list(entries),
-        loc="upper center",
-        bbox_to_anchor=(0.5, 1 - 0.3 / figure.get_figheight()),
-        ncols=len(entries),
-        columnspacing=1.2 if len(entries) < 5 else 0.4,
-        fontsize=None if len(entries) < 5 else SMALL,
-        handlelength=1.6,
-    )
+    return entries

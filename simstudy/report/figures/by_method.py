@@ -13,7 +13,7 @@ from matplotlib.colors import to_rgb
 from simstudy.io.messages import as_list
 from simstudy.report.averages import averaged
 from simstudy.report.figures import panels as p
-from simstudy.report.figures.style import HIGHLIGHT, INK, Figure, Look, new_figure
+from simstudy.report.figures.style import FORM, HIGHLIGHT, INK, Figure, Look, new_figure
 from simstudy.report.view import Selection, View
 
 ROW = 0.16  # inches
@@ -66,9 +66,9 @@ def _by_method(
     scale: p.AxisRange,
     marks: Callable[[Any, dict[int, Any], list[Look], float], None],
 ) -> Figure:
-    names, (rows, columns) = selection.methods, p.shape(len(found))
-    looks = p.method_looks(view)
+    names, looks = selection.methods, p.method_looks(view)
     shown = [looks[name] for name in names]
+    rows, columns = p.shape(len(found), p.label_width(shown))
     height = rows * (ROW * (len(names) + 1) + p.title_height(found) + 0.3) + 0.5
     figure = new_figure(height, selection.title)
     axes = p.add_axes(figure, rows, columns)
@@ -83,7 +83,7 @@ def _by_method(
         groups = {row: figures[places[name]] for row, name in enumerate(names) if name in places}
         origin = references[at] or p.Ideal(scale.low if scale.log else 0.0)
         marks(ax, groups, shown, origin.line)
-        p.apply_scale(ax, "x", scale, ticks=max(3, 8 // columns))
+        p.apply_scale(ax, "x", scale, ticks=max(3, round(FORM.get().width / 0.9) // columns))
         ax.set_title(found[at].title)
     figure.supxlabel(p.axis_label(selection.words, scale))
     return figure

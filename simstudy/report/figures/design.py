@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import textwrap
+
 import numpy as np
 import pandas as pd
 
 from simstudy.core.errors import InputError, suggest
 from simstudy.report.figures import panels as p
-from simstudy.report.figures.style import COLOURS, Figure, new_figure, short
+from simstudy.report.figures.style import COLOURS, FORM, Figure, literal, new_figure
 from simstudy.report.view import View
 
 MOST_AXES = 5
@@ -39,7 +41,7 @@ def projections(view: View, scenario: str | None = None) -> Figure:
         raise InputError(f'no numeric parameter varies in the scenario "{scenario}"')
     if len(axes) == 1:
         axes = {"configuration": (parameters.table["config"].iloc[rows], False)} | axes
-    names = list(axes)[:MOST_AXES]
+    names = list(axes)[: p.most_columns() + 1]
     side = len(names) - 1
     figure = new_figure(max(3.0, 1.45 * side + 0.6), f'The design of "{scenario}"')
     for (row, column), ax in np.ndenumerate(p.add_axes(figure, side, side)):
@@ -51,6 +53,6 @@ def projections(view: View, scenario: str | None = None) -> Figure:
         ax.plot(x, y, "o", color=COLOURS[0], rasterized=len(rows) > 1000, **dots)
         p.apply_scale(ax, "x", p.scale_for(x, log=x_log), labelled=row == side - 1)
         p.apply_scale(ax, "y", p.scale_for(y, log=y_log), labelled=column == 0)
-        ax.set_xlabel(short(names[column]) * (row == side - 1))
-        ax.set_ylabel(short(names[row + 1], 26) * (column == 0))
+        ax.set_xlabel(FORM.get().filled(names[column][:60], 100 // side) * (row == side - 1))
+        ax.set_ylabel(literal(textwrap.fill(names[row + 1][:60], 22)) * (column == 0))
     return figure

@@ -75,8 +75,8 @@ def published(view: View) -> Figure:
     looks = p.method_looks(view)
     names = [name for name in view.methods if name in set(table["method"])]
     groups = list(table.groupby(["measure", "estimand"], sort=False))
-    lines, columns = p.shape(len(groups))
-    band = p.Ideal(0.0, (-AGREEMENT, AGREEMENT))
+    lines, columns = p.shape(len(groups), p.label_width(looks[name] for name in names))
+    band = p.banded(0.0, -AGREEMENT, AGREEMENT)
     scale = p.scale_for(table["z"], [band])
     figure = new_figure(lines * (ROW * len(names) + 0.6) + 0.5, "Our figures against the published")
     for at, ax in enumerate(p.add_axes(figure, lines, columns).flat):
@@ -90,5 +90,7 @@ def published(view: View) -> Figure:
         ax.scatter(rows["z"], rows["method"].map(names.index), 9, colours, linewidths=0, zorder=3)
         p.apply_scale(ax, "x", scale)
         ax.set_title(short(f"{measure}, {view.labels.short(estimand)}"))
-    figure.supxlabel("ours minus published, in standard errors of the difference")
+    figure.supxlabel(
+        p.axis_label("ours minus published, in standard errors of the difference", scale)
+    )
     return figure

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import math
-import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import Formatter, Locator, LogLocator, MaxNLocator, NullLocator
 from scipy import special
 
 from simstudy.core.errors import InputError
 from simstudy.io.messages import as_list
 from simstudy.report.averages import grouped
-from simstudy.report.figures.style import BAND, INK, Figure, Look, literal, looks, short
+from simstudy.report.figures.rendering import text_width
+from simstudy.report.figures.style import BAND, FORM, INK, Figure, Look, looks, short
 from simstudy.report.tables.layout import heading
 from simstudy.report.view import SHORTFALL, Selection, View
 
@@ -55,10 +55,29 @@ def panels(view: View, selection: Selection, by: Names, *, besides: str = "") ->
     return found
 
 
-def shape(count: int) -> tuple[int, int]:
+def most_columns(labels: float = 0.5) -> int:
+    """Of panels, beside labels that take so many inches."""
+    return int(np.clip((FORM.get().width - labels) // 1.1, 1, MOST_COLUMNS))
+
+
+def shape(count: int, labels: float = 0.5) -> tuple[int, int]:
     """Rows and columns for so many panels, with few gaps."""
-    rows = math.ceil(count / MOST_COLUMNS)
+    rows = math.ceil(count / most_columns(labels))
     return rows, math.ceil(count / rows)
+
+
+def crossed_shape(found: Sequence[Panel]) -> tuple[int, int]:
+    """Where factors are crossed, the last one makes the columns."""
+    last = [panel.title.rpartition("\n")[2] for panel in found]
+    values = list(dict.fromkeys(last))
+    rows = len(found) // len(values)
+    is_grid = rows > 1 and 1 < len(values) <= most_columns() and last == values * rows
+    return (rows, len(values)) if is_grid else shape(len(found))
+
+
+def label_width(shown: Iterable[Look]) -> float:
+    """In inches."""
+    return 0.12 + max(text_width(look.label, 7, look.own) for look in shown)
 
 
 def title_height(found: Sequence[Panel]) -> float:
@@ -96,6 +115,10 @@ class Ideal(NamedTuple):
     band: tuple[float, float] | None = None
 
 
+def banded(line: float, low: float, high: float) -> Ideal:
+    return Ideal(line, None if FORM.get().plain else (low, high))
+
+
 def reference(measure: str, rows: pd.DataFrame, n: float | None = None) -> Ideal | None:
     if measure in _CENTRED_ON_ZERO:
         return Ideal(0.0)
@@ -106,9 +129,9 @@ def reference(measure: str, rows: pd.DataFrame, n: float | None = None) -> Ideal
         special.bdtr(np.arange(count + 1), count, level), [0.025, 0.975]
     ) / max(count, 1)
     if measure == "coverage":
-        return Ideal(level, (low, high))
+        return banded(level, low, high)
     top = level if measure == SHORTFALL else 1.0
-    return Ideal(top - level, (top - high, top - low))
+    return banded(top - level, top - high, top - low)
 
 
 def draw_reference(ax: Any, found: Ideal | None, axis: str) -> None:
@@ -146,18 +169,50 @@ def apply_scale(
     if scale.log:
         ax.set(**{f"{axis}scale": "log"})
         steps = (1.0,) if scale.high > 60 * scale.low else (1.0, 2.0, 5.0)
-        own.set_major_locator(LogLocator(subs=steps, numticks=ticks + 2))
+        own.set_major_locator(_Roomy(LogLocator(subs=steps, numticks=ticks + 2)))
         own.set_minor_locator(NullLocator())
     else:
-        own.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10], min_n_ticks=3))
-    own.set_major_formatter(FuncFormatter(_tick_label))
+        own.set_major_locator(_Roomy(MaxNLocator(ticks, steps=[1, 2, 5, 10], min_n_ticks=3)))
+    own.set_major_formatter(_Ticks(is_even=not scale.log))
     own.set_tick_params(label1On=labelled)
     ax.set(**{f"{axis}lim": scale[:2]})
 
 
-def _tick_label(value: float, _: int) -> str:
-    return f"{value + 0.0:.6g}".replace("-", "\u2212")
+class _Roomy(Locator):
+    """Of another locator's ticks, every second or third where their labels would meet."""
+
+    def __init__(self, ticks: Locator) -> None:
+        self._ticks = ticks
+
+    def __call__(self) -> Any:
+        axis: Any = self.axis
+        self._ticks.set_axis(axis)
+        values, (low, high) = np.asarray(self._ticks()), sorted(axis.get_view_interval())
+        values = values[(values >= low) & (values <= high)]
+        if axis.axis_name == "y" or len(values) < 2:
+            return values
+        places = axis.get_transform().transform(np.array([low, *values, high]))
+        gap = np.diff(places[1:-1]).min() / np.ptp(places) * axis.axes.bbox.width / axis.figure.dpi
+        every = math.ceil((0.062 * max(len(f"{x:.6g}") for x in values) + 0.04) / gap)
+        return values[np.argmin(np.abs(values)) % every :: every]
+
+
+class _Ticks(Formatter):
+    """Evenly spaced ones all have the same decimals."""
+
+    def __init__(self, is_even: bool) -> None:
+        self._is_even = is_even
+
+    def __call__(self, value: float, pos: int | None = None) -> str:
+        return self.format_ticks([value])[0]
+
+    def format_ticks(self, values: Any) -> list[str]:
+        texts = [f"{x + 0.0:.6g}" for x in values]
+        if self._is_even and texts and "e" not in "".join(texts):
+            decimals = max(len(text.partition(".")[2]) for text in texts)
+            texts = [f"{float(text):.{decimals}f}" for text in texts]
+        return [text.replace("-", "\u2212") for text in texts]
 
 
 def axis_label(words: str, scale: AxisRange) -> str:
-    return literal(textwrap.fill(words + " (log scale)" * scale.log, 80))
+    return FORM.get().filled(words + " (log scale)" * scale.log, 100)

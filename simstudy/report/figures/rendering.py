@@ -61,6 +61,17 @@ def rendered(figure: Figure) -> Rendered:
     return Rendered(png.getvalue(), pdf, *small.size, lacking)
 
 
+def saved(figure: Figure, kind: str) -> tuple[bytes, str]:
+    """As a file of that kind, with the characters that no font has."""
+    logging.getLogger("fontTools").setLevel(logging.ERROR)
+    with matplotlib.rc_context(SETTINGS), warnings.catch_warnings():
+        lacking = cover(figure)
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        options = {"pil_kwargs": {"compression": "tiff_lzw"}} if kind == "tiff" else {}
+        figure.savefig(file := io.BytesIO(), format=kind, dpi=600, **options)  # type: ignore[arg-type]
+    return file.getvalue(), lacking
+
+
 def _as_pdf(figure: Figure) -> bytes:
     for axis in (own for ax in figure.axes for own in (ax.xaxis, ax.yaxis)):
         if not axis.get_label_text():  # or every pass would measure the ticks to place it

@@ -5,13 +5,18 @@ from __future__ import annotations
 import io
 import textwrap
 from collections.abc import Callable, Collection, Sequence
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import matplotlib.figure
 from matplotlib.colors import to_hex
 from matplotlib.lines import Line2D
 
+from simstudy.core.errors import InputError
+from simstudy.io.messages import argument
+
 WIDTH = 7.2  # inches: a journal's two columns
+TITLE = 0.22
 INK, FAINT, BAND, HIGHLIGHT = "#222222", "#8a8a8a", "#e3e3e3", "#fff1b8"
 # Ten colours that stay apart under the common colour-vision deficiencies (Petroff 2021).
 COLOURS = [to_hex(colour) for colour in matplotlib.color_sequences["petroff10"]]
@@ -42,8 +47,35 @@ SETTINGS: Any = {
 }
 
 
+class Form(NamedTuple):
+    """A `plain` figure has no title, star, band or verdict, as a journal wants it."""
+
+    plain: bool = False
+    width: float = WIDTH
+
+    @classmethod
+    def of(cls, plain: bool, width: float | None) -> Form:
+        if width is not None and not (isinstance(width, int | float) and 3 <= width <= 30):
+            raise InputError(f"{argument('width')} is in inches, from 3 to 30, not {width!r}")
+        return cls(bool(plain), width or WIDTH)
+
+    @property
+    def is_narrow(self) -> bool:
+        return self.width < 5.5
+
+    def filled(self, text: str, letters: int) -> str:
+        """In lines that would have so many letters at the usual width."""
+        return literal(textwrap.fill(text, int(letters * self.width / WIDTH)))
+
+
+_USUAL = Form()
+FORM = ContextVar("form", default=_USUAL)
+
+
 class Figure(matplotlib.figure.Figure):
     """Shows itself in a notebook, though pyplot does not know of it."""
+
+    heading = ""  # the title, even where it is not drawn
 
     def _repr_png_(self) -> bytes:
         self.savefig(buffer := io.BytesIO(), format="png", dpi=130)
@@ -52,10 +84,19 @@ class Figure(matplotlib.figure.Figure):
 
 def new_figure(height: float, title: str = "", *, fixed: bool = False) -> Figure:
     """A `fixed` one has its axes placed by `place_axes`."""
-    figure = Figure(figsize=(WIDTH, height), layout=None if fixed else "constrained")
-    if title:
-        figure.suptitle(literal(textwrap.fill(title, 95)), y=1 - 0.08 / height if fixed else None)
+    form = FORM.get()
+    height += title_room(title) - TITLE
+    figure = Figure(figsize=(form.width, height), layout=None if fixed else "constrained")
+    figure.heading = title
+    if title and not form.plain:
+        figure.suptitle(form.filled(title, 92), y=1 - 0.08 / height if fixed else None)
     return figure
+
+
+def title_room(title: str) -> float:
+    """In inches. A figure's height allows for `TITLE`."""
+    form = FORM.get()
+    return 0.0 if form.plain else TITLE + 0.16 * form.filled(title, 92).count("\n")
 
 
 def place_axes(figure: Figure, left: float, bottom: float, width: float, height: float) -> Any:
@@ -97,7 +138,7 @@ def looks(
 ) -> dict[str, Look]:
     """A look for each method of a study. Where there are more methods than colours, those that
     share an estimator of tau2 share its colour, and the rule after it picks marker and dashes."""
-    few = len(methods) <= len(COLOURS)
+    few, own = len(methods) <= len(COLOURS), () if FORM.get().plain else own
     parts = {name: (name, "") if few else name.partition("+")[::2] for name in methods}
     families = list(dict.fromkeys(family for family, _ in parts.values()))
     rules = list(dict.fromkeys(["", *(rule for _, rule in parts.values())]))
@@ -114,10 +155,22 @@ def looks(
     return found
 
 
+def legend_columns(shown: Sequence[Look]) -> int:
+    longest = max(len(look.label) for look in shown)
+    return max(1, int((FORM.get().width - 0.5) / (0.42 + 0.057 * longest)))
+
+
+def legend_height(shown: Sequence[Look]) -> float:
+    """In a narrow figure, that of the row which the legend has to itself."""
+    return 0.135 * -(-len(shown) // legend_columns(shown)) + 0.05
+
+
 def legend(
     owner: Any, shown: Sequence[Look], *, lines: bool = True, markers: bool = True, **options: Any
 ) -> None:
     """A legend on an axes or a figure, with the user's own methods in bold."""
+    if FORM.get().is_narrow:  # the owner is then a row of its own
+        options = {"loc": "center", "ncols": legend_columns(shown), "columnspacing": 1}
     hidden: dict[str, Any] = {} if lines else {"linestyle": ""}
     handles = [
         Line2D([], [], **look.line | hidden, marker=look.marker * markers, markersize=4)
@@ -125,6 +178,7 @@ def legend(
     ]
     labels = [look.label for look in shown]
     box = owner.legend(handles, ["-"] * len(shown), handlelength=2.6, labelspacing=0.3, **options)
+    box.set_in_layout(not FORM.get().is_narrow)
     # Set afterwards, for matplotlib drops a label that starts with an underscore.
     for text, label, look in zip(box.get_texts(), labels, shown, strict=True):
         text.set(text=label, fontweight="bold" if look.own else "normal")

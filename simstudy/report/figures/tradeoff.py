@@ -15,11 +15,18 @@ from simstudy.core.errors import InputError
 from simstudy.report.averages import averaged
 from simstudy.report.figures import panels as p
 from simstudy.report.figures.rendering import text_width
-from simstudy.report.figures.style import FAINT, INK, WIDTH, Figure, Look, new_figure, place_axes
-from simstudy.report.tables.cells import percent
+from simstudy.report.figures.style import (
+    FAINT,
+    FORM,
+    INK,
+    Figure,
+    Look,
+    new_figure,
+    place_axes,
+)
 from simstudy.report.view import View
 
-SIZE, LINE = 6.5, 0.105  # of a label: points, and inches
+SIZE, LINE = 6.5, 0.11  # of a label: points, and inches
 # The axes span at least this much, so that trifling differences look trifling.
 LEAST_WIDTH_RATIO, LEAST_COVERAGE_SPAN = 1.3, 0.03
 
@@ -44,10 +51,11 @@ def tradeoff(
     if not all(map(len, points)):
         raise InputError(f"{width.title}: there is no finite figure to draw")
     across, up = _scales(pd.concat(points), level, view.rule.floor(level))
-    columns = min(2, len(found))
+    form = FORM.get()
+    columns = min(1 if form.is_narrow else 2, len(found))
     lines, top = math.ceil(len(found) / columns), p.title_height(found) + 0.12
-    size = (WIDTH - 0.7) / columns - 0.1, max(2.3, 0.14 * max(map(len, points)))
-    title = f"Coverage against mean width for {coverage.subject} at {percent(level)}"
+    size = (form.width - 0.7) / columns - 0.1, max(2.3, 0.17 * max(map(len, points)))
+    title = coverage.title.replace("Coverage", "Coverage against mean width", 1)
     figure = new_figure(lines * (size[1] + top + 0.2) + 0.65, title, fixed=True)
     for at, (panel, table) in enumerate(zip(found, points, strict=True)):
         line, column = divmod(at, columns)
@@ -66,7 +74,7 @@ def tradeoff(
             (level, view.rule.floor(level)),
         )
     figure.supxlabel(p.axis_label("mean width", across), y=0.08 / figure.get_figheight())
-    figure.supylabel("mean coverage", x=0.08 / WIDTH)
+    figure.supylabel("mean coverage", x=0.08 / form.width)
     return figure
 
 
@@ -92,9 +100,14 @@ def _points(
     ax.vlines(x, y - dy, y + dy, colours, linewidth=0.8, zorder=3, gid="coverage errors")
     areas = [30 if look.own else 12 for look in looks]
     ax.scatter(x, y, areas, colours, edgecolors=INK, linewidths=0.3, zorder=4, gid="means")
-    places = (ax.transScale + ax.transLimits).transform(np.column_stack([x, y])) * size
+    places, ends = (
+        (ax.transScale + ax.transLimits).transform(np.column_stack(at)) * size
+        for at in ((x, y), (x + dx, y + dy))
+    )
     widths = np.array([text_width(look.label, SIZE, look.own) for look in looks])
-    centres = label_centres(places, widths, size, np.interp(lines, ax.get_ylim(), (0, size[1])))
+    centres = label_centres(
+        places, widths, size, np.interp(lines, ax.get_ylim(), (0, size[1])), ends - places
+    )
     ends = np.clip(
         places,
         *(centres + sign * np.column_stack([widths, 0 * widths + LINE]) / 2 for sign in (-1, 1)),
@@ -106,15 +119,20 @@ def _points(
         ax.text(*centre, look.label, transform=ax.transAxes, ha="center", va="center", **style)
 
 
-def label_centres(points: Array, widths: Array, size: Array, lines: Array) -> Array:
+def label_centres(
+    points: Array, widths: Array, size: Array, lines: Array, errors: Array | None = None
+) -> Array:
     """For each point in turn, the most crowded first, the nearest free place, off the level
     lines if it can be. All in inches."""
     x, y = (np.arange(0, side, 0.035) for side in size)
     gaps = np.linalg.norm(points[:, None] - points, axis=-1)
-    taken, reach = points, np.full(points.shape, 0.035)  # the centres and half sides of boxes
+    taken, reach = points, np.full(points.shape, 0.05)  # the centres and half sides of boxes
+    if errors is not None:
+        taken = np.tile(points, (3, 1))
+        reach = np.vstack([reach, errors * [1, 0] + 0.01, errors * [0, 1] + 0.01])
     centres = np.empty_like(points)
     for at in np.argsort(-np.exp(-gaps / 0.2).sum(axis=1), kind="stable"):
-        half = np.array([widths[at] / 2 + 0.02, LINE / 2])
+        half = np.array([widths[at] * 0.53 + 0.02, LINE / 2])
         dx, dy = np.abs(x - points[at, 0]), np.abs(y - points[at, 1])[:, None]
         cost = np.hypot(np.maximum(dx - half[0], 0), np.maximum(dy - half[1], 0)) + 0.25 * dy
         cost[:, (x < half[0]) | (x > size[0] - half[0])] += 100

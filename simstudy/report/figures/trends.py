@@ -11,7 +11,15 @@ import pandas as pd
 from simstudy.core.data import Array
 from simstudy.core.errors import InputError
 from simstudy.report.figures import panels as p
-from simstudy.report.figures.style import BESIDE, Figure, Look, legend, new_figure
+from simstudy.report.figures.style import (
+    BESIDE,
+    FORM,
+    Figure,
+    Look,
+    legend,
+    legend_height,
+    new_figure,
+)
 from simstudy.report.view import Selection, View
 
 PANEL_HEIGHT = 1.45  # inches
@@ -34,9 +42,10 @@ def scatter(
         raise InputError(f'"{x}" is not a number' if x else "no numeric parameter varies")
     selection = view.select(measure, estimand, level, methods)
     along = parameters.column(x).to_numpy(dtype=float)
+    shown = along[selection.rows["row"].unique()] if view.shown else along
     selection.rows.loc[np.isnan(along[selection.rows["row"]]), "value"] = np.nan
     found = p.panels(view, selection, by, besides=x)
-    across = p.scale_for(along[~np.isnan(along)], log=parameters.is_logarithmic(x))
+    across = p.scale_for(shown[~np.isnan(shown)], log=parameters.is_logarithmic(x))
     everything = pd.concat(panel.rows for panel in found)
     line = p.reference(measure, everything)
     scale = p.scale_for(everything["value"], [line])
@@ -75,13 +84,13 @@ def by_group(
 
     `draw` gets one method's rows in a panel. `finish` is told whether a panel starts its line.
     """
-    looks, (lines, columns) = p.method_looks(view), p.shape(len(found))
+    looks, (lines, columns) = p.method_looks(view), p.crossed_shape(found)
     drawn = set(pd.concat(panel.rows["method"] for panel in found))
     groups = p.method_groups([name for name in selection.methods if name in drawn])
     each = (PANEL_HEIGHT + 0.6 * (lines * len(groups) == 1)) + p.title_height(found)
-    figure = new_figure(len(groups) * lines * each + 0.6, selection.title)
-    axes = p.add_axes(figure, len(groups) * lines, columns).reshape(len(groups), -1)
-    for names, block in zip(groups, axes, strict=True):
+    keys = [[looks[name] for name in names] for names in groups]
+    figure, blocks, owners = panel_blocks(selection.title, keys, each, lines, columns)
+    for names, block, owner, shown in zip(groups, blocks, owners, keys, strict=True):
         parts = [p.Panel(title, rows[rows["method"].isin(names)]) for title, rows in found]
         for at, (ax, part) in enumerate(zip(block, parts, strict=False)):
             for name, rows in part.rows.groupby("method", observed=True):
@@ -90,8 +99,27 @@ def by_group(
             ax.set_title(part.title)
         for ax in block[len(found) :]:
             ax.set_axis_off()
-        legend(block[columns - 1], [looks[name] for name in names], markers=markers, **BESIDE)
+        legend(owner, shown, markers=markers, **BESIDE)
     return figure
+
+
+def panel_blocks(
+    title: str, keys: list[list[Look]], height: float, lines: int, columns: int, foot: float = 0.0
+) -> tuple[Figure, list[list[Any]], list[Any]]:
+    """A block of axes for each legend, and the axes that own the legends. In a narrow figure those
+    are rows of their own. With a `foot`, a last block has one axes of that height."""
+    is_narrow = FORM.get().is_narrow
+    heights = [h for shown in keys for h in [legend_height(shown)] * is_narrow + [height] * lines]
+    heights += [foot] if foot else []
+    figure = new_figure(sum(heights) + 0.6 + 0.25 * is_narrow * len(keys) * lines, title)
+    grid, blocks, owners = figure.add_gridspec(len(heights), columns, height_ratios=heights), [], []
+    for top in range(0, len(keys) * (lines + is_narrow), lines + is_narrow):
+        places = np.ndindex(lines, columns)
+        blocks.append([figure.add_subplot(grid[top + is_narrow + r, c]) for r, c in places])
+        owners.append(figure.add_subplot(grid[top, :]) if is_narrow else blocks[-1][columns - 1])
+        if is_narrow:
+            owners[-1].set_axis_off()
+    return figure, blocks + ([[figure.add_subplot(grid[-1, :])]] if foot else []), owners
 
 
 def _local_linear(x: Array, y: Array, log: bool) -> tuple[Array, Array]:

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from simstudy.core.errors import InputError, listing, suggest
-from simstudy.io.messages import chosen_names
+from simstudy.io.messages import argument, chosen_names
 from simstudy.report.figures import panels as p
-from simstudy.report.figures.style import BAND, INK, Figure, new_figure
+from simstudy.report.figures.style import INK, Figure, new_figure
 from simstudy.report.tables.cells import percent
 from simstudy.report.view import View
 
@@ -22,13 +22,13 @@ _COVERS, _MISSES = "#9dc3e6", "#bd1f01"
 
 def zip_plot(
     view: View,
-    estimates: pd.DataFrame | str | os.PathLike[str],
+    estimates: pd.DataFrame | str | os.PathLike[str] | None = None,
     estimand: str | None = None,
     level: float | None = None,
     methods: p.Names = None,
 ) -> Figure:
     """Each replicate's interval less the truth, ranked by how far off it is for its width."""
-    table, level = _intervals(estimates), view.checked_level(level)
+    table, level = _intervals(_given(view, estimates)), view.checked_level(level)
     known = list(table["estimand"].unique())
     if estimand is None and len(known) > 1:
         raise InputError(f"say which estimand is meant: {listing(known)}")
@@ -58,6 +58,23 @@ def zip_plot(
     figure.supxlabel("interval minus the truth (red where it misses)")
     figure.supylabel("rank of the error relative to the width")
     return figure
+
+
+def _given(view: View, estimates: Any) -> Any:
+    """Results that were summarised from elsewhere have their own, for they cannot be made again."""
+    if estimates is not None:
+        if view.shown:
+            raise InputError(
+                "the estimates of a zip plot are of one configuration, so leave out where"
+            )
+        return estimates
+    if not view.stored.has("intervals"):
+        raise InputError(f'the figure "zip" needs {argument("estimates")}')
+    table = view.stored.read("intervals")
+    table = table[table["row"].isin(view.shown[0])] if view.shown else table
+    if table["row"].nunique() > 1:
+        raise InputError(f"a zip plot shows one configuration. Pick it with {argument('where')}.")
+    return table
 
 
 def _intervals(estimates: Any) -> pd.DataFrame:
@@ -96,7 +113,5 @@ def _draw(ax: Any, rows: pd.DataFrame, scale: p.AxisRange) -> float:
     ax.hlines(rank, low, high, colours, linewidth=max(0.3, 110 / len(order)), rasterized=True)
     ax.axvline(0, color=INK, linewidth=0.7)
     nominal = p.reference("coverage", rows, len(rows))
-    assert nominal and nominal.band
-    ax.axhspan(*nominal.band, color=BAND, linewidth=0, zorder=0.5)
-    ax.axhline(nominal.line, color=INK, linewidth=0.7)
+    p.draw_reference(ax, nominal, "y")
     return float(covers.mean())

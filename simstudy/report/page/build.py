@@ -15,6 +15,7 @@ from simstudy.io.messages import say
 from simstudy.report.advice import answers
 from simstudy.report.advice.phrases import rule_text
 from simstudy.report.figures.rendering import lacking_note
+from simstudy.report.figures.style import Form
 from simstudy.report.page import contents, description
 from simstudy.report.page.drawing import Drawing
 from simstudy.report.published import comparison
@@ -55,10 +56,11 @@ class _Section:
 _Sections = dict[tuple[str, float | None], _Section]
 
 
-def write_report(stored: StoredResults) -> Path:
+def write_report(stored: StoredResults, *, plain: bool = False, width: float | None = None) -> Path:
     view, files = View(stored, typeset=True), _Files()
     view.read(contents.MEASURES)
-    pictures = list(contents.pictures(view))
+    form = Form.of(plain, width)
+    pictures = [picture.in_form(form.plain, form.width) for picture in contents.pictures(view)]
     with Drawing(view, pictures) as drawing:  # other processes draw while the words are written
         sections = _sections(view, files)
         compared, methods_text = comparison(stored), MethodsText(view)
@@ -87,6 +89,7 @@ def write_report(stored: StoredResults) -> Path:
         "study.html",
         manifest=stored.manifest,
         study=view.study,
+        source=view.source,
         labels=view.labels,
         own={*map(view.labels.method, view.own), *map(view.labels.marked, view.own)},
         caveats=caveats(stored) + warnings,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,13 +24,14 @@ FEWEST_FOR_DENSITY = 20  # configurations in a panel
 MEASURES = ("coverage", "width", "empty", "rejection", "mse", "bias", "emp_se", "mean")
 _AT_EACH_LEVEL = ("coverage", "width", "rejection")
 _BAND = " The grey band holds 95% of what Monte Carlo error alone would give an exact method."
+_AGREEMENT = " The grey band reaches three standard errors."
 _CAPTIONS = {
     "box": "Boxes show the quartiles over configurations; dots are single configurations.",
     "lollipop": "Ticks are 1.96 Monte Carlo standard errors from the mean.",
     "scatter": "Each dot is a configuration, and each line a method's trend.",
     "density": "The distribution over configurations.",
     "tradeoff": "Means, with 1.96 Monte Carlo standard errors each way. The limit is dashed.",
-    "heat": "Each column is a configuration. The staircases rise through the values listed.",
+    "heat": "Each column is a configuration, whose values are written below it.",
     "nested-loop": "The configurations in turn. The staircases rise through the values listed.",
 }
 
@@ -45,6 +46,15 @@ class Picture:
     options: dict[str, Any]
     caption: str
     level: float | None = None  # under which the page shows it
+
+    def in_form(self, plain: bool, width: float) -> Picture:
+        caption = self.caption
+        for words in (_BAND, _AGREEMENT) if plain else ():
+            caption = caption.replace(words, "")
+        caption = caption.replace("coloured", "dark") if plain else caption
+        return replace(
+            self, options=self.options | {"plain": plain, "width": width}, caption=caption
+        )
 
 
 def _distinct(selection: Selection) -> list[str]:
@@ -100,7 +110,7 @@ def pictures(view: View) -> Iterator[Picture]:
             caption = "The configurations, projected on each pair of axes."
             yield Picture("design", f"design-{scenario}", "design", {"scenario": scenario}, caption)
     if len(view.stored.read("published")):
-        caption = "Each dot is one figure. The grey band reaches three standard errors."
+        caption = "Each dot is one figure." + _AGREEMENT
         yield Picture("published", "published", "published", {}, caption)
 
 

@@ -22,7 +22,7 @@ MOST_ROWS = 2000
 
 
 def meaning(view: View, estimand: str) -> str:
-    words = traits_of(estimand).meaning
+    words = "" if view.source else traits_of(estimand).meaning
     side = f"; its tests are one-sided, for a value {view.design.alternative} than zero"
     return words + side * view.design.is_one_sided(estimand)
 
@@ -158,6 +158,8 @@ def published(view: View, compared: pd.DataFrame) -> Layout:
 
 def command(view: View) -> str:
     study = view.study
+    if view.source:
+        return shlex.join(["simstudy", "report", study["name"]])
     plugins = [word for name in study["extra_plugins"] for word in ("--plugin", name)]
     name = study["name"] if study["bundled"] else study["file"]
     return shlex.join(

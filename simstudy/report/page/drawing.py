@@ -159,7 +159,7 @@ def _drawn(view: View, picture: Picture) -> Drawn | None:
         figure = draw(view, picture.kind, **picture.options)
     except InputError:  # there is nothing finite to draw, which the tables show
         return None
-    return Drawn(figure.get_suptitle().replace(r"\$", "$"), rendered(figure))
+    return Drawn(figure.heading, rendered(figure))
 
 
 _view: View | None = None  # in another process

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -44,6 +46,21 @@ def percent(share: float) -> str:
 
 def number(value: float, digits: int = 4) -> Cell:
     return Cell(as_text(float(value), digits), value)
+
+
+def same_decimals(values: Iterable[float], digits: int = 4) -> Callable[[float], str]:
+    """Writes numbers with the decimals that give the typical one of these so many digits. One
+    that is far smaller or larger keeps digits of its own."""
+    sizes = [abs(x) for x in values if x and math.isfinite(x)]
+    decimals = max(0, digits - 1 - math.floor(math.log10(np.median(sizes)))) if sizes else 0
+
+    def written(value: float) -> str:
+        is_near = value == 0 or 10.0**-decimals <= abs(value) < 1e9
+        return (
+            f"{value:.{decimals}f}" if is_near and decimals <= 8 else as_text(float(value), digits)
+        )
+
+    return written
 
 
 def aligned(lines: list[list[str]], text_columns: int) -> list[list[str]]:

@@ -33,8 +33,14 @@ _LATEX = {mark: "\\" + mark for mark in "&%$#_{}"} | {
     "\u2020": "\\dag{}",
     "\u2212": "$-$",
     "\u2264": r"$\le$",
-    "\u2265": r"$\ge$",
 }
+_SYMBOLS = (
+    "≥ge ≈approx ≠ne ±pm ×times ÷div ·cdot ∞infty →to ←leftarrow ∼sim √surd ∈in ∑sum ∂partial"
+)
+_SYMBOLS += " ‡ddagger ★star ′prime µmu ϕphi ϵepsilon ςvarsigma ∆Delta ≡equiv ∝propto ℓell"
+_LATEX |= {word[0]: f"$\\{word[1:]}$" for word in _SYMBOLS.split()}
+# pdfLaTeX has Greek in formulas only, and no command for the letters that look Latin.
+_LATEX |= dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
 
 
 def formatted(table: Table, form: str) -> str:
@@ -75,9 +81,10 @@ def as_markdown(layout: Layout) -> str:
 @functools.lru_cache(maxsize=4096)
 def latex_text(text: str) -> str:
     def spelt(mark: str) -> str:
-        name = re.fullmatch(r"GREEK SMALL LETTER (\w+)", unicodedata.name(mark, ""))
-        if name and name[1] != "OMICRON":  # pdfLaTeX has Greek in formulas only
-            return f"$\\{name[1].lower().replace('lamda', 'lambda')}$"
+        name = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(mark, ""))
+        if name and mark not in _LATEX:
+            letter = name[2].lower().replace("lamda", "lambda")
+            return f"$\\{letter if name[1] == 'SMALL' else letter.capitalize()}$"
         return _LATEX.get(mark, mark)
 
     text = re.sub("-(?=-)", "-{}", "".join(map(spelt, text)))

@@ -77,7 +77,9 @@ def further_tables(standings: Standings) -> list[Layout]:
     found = [_layout("Where each method does worst", _methods(standings, order) | places, 3)]
     if undecided := [name for name in order if table.at[name, "verdict"] == UNDECIDED]:
         reasons = {"why it is open": [Cell(why_open(view, n, table.loc[n])) for n in undecided]}
-        note = "These are rough. Add --settle to the run to spend replicates where they are needed."
+        note = "These are rough."
+        if not standings.verdicts.view.source:
+            note += " Add --settle to the run to spend replicates where they are needed."
         found.append(
             _layout(
                 "What would settle the undecided", _methods(standings, undecided) | reasons, 2, note

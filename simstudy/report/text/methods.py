@@ -39,7 +39,8 @@ class MethodsText:
     """The paragraph as plain text and as LaTeX for natbib, with the works that it cites."""
 
     def __init__(self, view: View) -> None:
-        parts = (_design, _methods, _precision, _failures, _verdicts, _software)
+        first = [_from_elsewhere] if view.source else [_design, _methods]
+        parts = (*first, _precision, _failures, _verdicts, _software)
         self._pieces = " ".join(text for part in parts for text in part(view)).split(MARK)
         self._manifest = view.stored.manifest
 
@@ -78,6 +79,18 @@ def _design(view: View) -> Iterator[str]:
         f"{counted(count, 'configuration')}{f', in {scenarios} scenarios' * (scenarios > 1)}."
     )
     yield from scenario_sentences(view)
+
+
+def _from_elsewhere(view: View) -> Iterator[str]:
+    assert view.source
+    count, ends = len(view.design.table), (view.source["fewest"], view.study["replicates"])
+    yield (
+        f"We summarised {' to '.join(dict.fromkeys(f'{n:,}' for n in ends))} replicates in "
+        f"{'each of ' * (count > 1)}{counted(count, 'configuration')}, for "
+        f"{joined([_label(view, name) for name in view.methods])}."
+    )
+    if any("width" in own for own in view.measures.values()):
+        yield f"The confidence level was {joined([percent(v) for v in view.study['levels']])}."
 
 
 def _is_users(view: View, label: str) -> bool:
@@ -169,7 +182,9 @@ def _precision(view: View) -> Iterator[str]:
         )
     yield f"Performance is given with Monte Carlo standard errors{cite('morris2019')}."
     if len(view.hit_counts):
-        error = 100 * math.sqrt(level * (1 - level) / view.study["replicates"])
+        error = 100 * math.sqrt(
+            level * (1 - level) / (view.source or {}).get("fewest", view.study["replicates"])
+        )
         yield (
             f"In one configuration, that of a coverage of {percent(level)} or a rejection rate of "
             f"{percent(1 - level)} is {error:.2g} percentage points."
@@ -265,7 +280,5 @@ def _settling(view: View) -> Iterator[str]:
 def _software(view: View) -> Iterator[str]:
     versions = view.stored.manifest["versions"]
     others = [f"{name} {versions[key]}" for key, name in _PACKAGES.items() if key in versions]
-    yield (
-        f"We used simstudy {versions['simstudy']}{cite(SOFTWARE)} with {joined(others)}, and the "
-        f"seed {view.study['seed']}."
-    )
+    seed = "" if view.source else f", and the seed {view.study['seed']}"
+    yield f"We used simstudy {versions['simstudy']}{cite(SOFTWARE)} with {joined(others)}{seed}."

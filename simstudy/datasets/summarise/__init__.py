@@ -1,0 +1,1 @@
+"""Makes a results folder from estimates that were simulated elsewhere."""
