@@ -12,6 +12,7 @@ from typing import Any
 from simstudy.core.errors import SimstudyError
 from simstudy.io.messages import on_command_line, say
 from simstudy.io.processes import ONE_THREAD
+from simstudy.io.system import IS_WINDOWS
 
 
 def exiting(command: Callable[..., None]) -> Callable[..., None]:
@@ -19,7 +20,9 @@ def exiting(command: Callable[..., None]) -> Callable[..., None]:
     def guarded(*arguments: Any, **keywords: Any) -> None:
         os.environ.update(ONE_THREAD)  # as on the workers, and before NumPy starts its threads
         if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(errors="replace")
+            # Windows would write a redirected table in its code page, and lose names.
+            is_file = IS_WINDOWS and not sys.stdout.isatty()
+            sys.stdout.reconfigure(encoding="utf-8" if is_file else None, errors="replace")
         try:
             with on_command_line():
                 command(*arguments, **keywords)

@@ -18,9 +18,11 @@ from simstudy.cluster.profile import Profile
 from simstudy.cluster.queues import QUEUES
 from simstudy.cluster.queues.common import ENDING, QueueBusy, QueuedJob, QueueError, quoted
 from simstudy.cluster.queues.slurm import on_each_node
+from simstudy.core.errors import InputError
 from simstudy.io.files import writing
 from simstudy.io.messages import say
 from simstudy.io.processes import ONE_THREAD, python_command
+from simstudy.io.system import IS_WINDOWS
 
 WORKER, COORDINATOR = "worker", "coordinator"
 STARTED = "SIMSTUDY_JOB_STARTED"  # the environment variable with the time at which a job began
@@ -48,6 +50,11 @@ class StudyJobs:
         return cls(profile.kind, folder, QUEUES[profile.kind].server_of(profile), outage)
 
     def require(self) -> None:
+        if IS_WINDOWS:
+            raise InputError(
+                "batch jobs cannot be submitted from Windows. Copy the workspace to the cluster, "
+                "and submit there: the work that is done is kept."
+            )
         advice = "Run this on the cluster's login node, or correct the profile's kind."
         self.queue.require(advice_inside_job() or advice)
 

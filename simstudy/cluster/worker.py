@@ -17,6 +17,7 @@ import threading
 from contextlib import suppress
 from typing import Any, NoReturn
 
+from simstudy.io import system
 from simstudy.io.processes import (
     package_versions,
     python_command,
@@ -88,13 +89,13 @@ class WorkerPool:
 
     def _start(self) -> tuple[str, subprocess.Popen[bytes]]:
         self._started += 1
-        return f"{self._prefix}/{self._started}", subprocess.Popen(
+        # Ctrl-C is for the coordinator, which stores its work first.
+        return f"{self._prefix}/{self._started}", system.start_apart(
             python_command("simstudy.cluster.worker"),
             stdin=subprocess.PIPE,
             stdout=2,
             bufsize=0,
             env=single_threaded_environment(),
-            start_new_session=True,  # Ctrl-C is for the coordinator, which stores its work first
         )
 
     def connect(self, connection: dict[str, Any]) -> None:
@@ -106,7 +107,7 @@ class WorkerPool:
     def _send(self, name: str) -> None:
         pipe = self.members[name].stdin
         assert pipe is not None
-        with suppress(BrokenPipeError):  # `ended` will tell
+        with suppress(OSError):  # `ended` will tell
             pipe.write(json.dumps(self._connection | {"name": name}).encode() + b"\n")
 
     def ended(self) -> dict[str, int]:

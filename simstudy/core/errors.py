@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import os
 import sysconfig
 import traceback
 from collections.abc import Iterable, Iterator
@@ -11,7 +12,10 @@ from pathlib import Path
 
 PACKAGE_DIR = Path(__file__).resolve().parents[1]
 LIBRARY_DIRS = tuple(
-    {sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")}
+    {
+        os.path.normcase(sysconfig.get_path(name))
+        for name in ("stdlib", "platstdlib", "purelib", "platlib")
+    }
 )
 
 
@@ -69,7 +73,7 @@ def listing(items: Iterable[object], *, most: int = 40) -> str:
 def is_library_file(filename: str) -> bool:
     """Whether a file belongs to Python or to an installed package."""
     return (
-        filename.startswith((*LIBRARY_DIRS, "<frozen"))
+        os.path.normcase(filename).startswith((*LIBRARY_DIRS, "<frozen"))
         or "site-packages" in filename
         or "dist-packages" in filename
     )

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import os
-import signal
 import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection, Pipe
 from typing import Any, TypeAlias
 
+from simstudy.io import system
 from simstudy.io.processes import python_command, single_threaded_environment
 
 Launched: TypeAlias = "tuple[subprocess.Popen[bytes], Connection]"
@@ -26,12 +26,11 @@ def launch() -> Launched:
         end(spare[0])
     connection, far_end = Pipe()
     with far_end:
-        process = subprocess.Popen(
+        process = system.start_apart(
             [*python_command("simstudy.execution.sandbox_process"), str(far_end.fileno())],
+            far_end.fileno(),
             stdin=subprocess.PIPE,  # never written to: it closes when this process ends
             stdout=2,  # what a plugin prints is no data
-            pass_fds=[far_end.fileno()],
-            start_new_session=True,
             env=single_threaded_environment(),
         )
     return process, connection
@@ -39,8 +38,7 @@ def launch() -> Launched:
 
 def end(process: subprocess.Popen[bytes]) -> int:
     """End a process and all that it started. Gives its exit status."""
-    with suppress(ProcessLookupError, PermissionError):
-        os.killpg(process.pid, signal.SIGKILL)
+    system.kill_with_children(process)
     assert process.stdin is not None
     process.stdin.close()
     return process.wait()

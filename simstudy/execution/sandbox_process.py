@@ -6,7 +6,6 @@ import faulthandler
 import gc
 import os
 import pickle
-import subprocess
 import sys
 import time
 import traceback
@@ -20,6 +19,7 @@ from numba.core import event
 from simstudy.core.catalogue import Part
 from simstudy.core.errors import ProcessEndedError, SimstudyError
 from simstudy.execution import sandbox
+from simstudy.io import system
 from simstudy.io.processes import SCRATCH
 from simstudy.plugins.identity.watching import Watcher
 from simstudy.plugins.shipping.shipment import unpack
@@ -77,9 +77,8 @@ class _Reporter(Monitor, event.Listener):
 
 def main() -> None:
     faulthandler.enable()
-    sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
-    connection = Connection(int(sys.argv[1]))
-    os.set_inheritable(connection.fileno(), False)
+    sys.stdout.reconfigure(line_buffering=True, errors="replace")  # type: ignore[union-attr]
+    connection = system.inherited_connection(int(sys.argv[1]))
     reporter = _Reporter(connection)
     event.register("numba:compile", reporter)
     try:
@@ -93,14 +92,12 @@ def _end_likewise(status: int) -> NoReturn:
     if status < 0:
         faulthandler.disable()
         os.kill(os.getpid(), -status)
-    os._exit(abs(status))
+    os._exit(abs(status) % 2**31)
 
 
 def _serve(connection: Connection, reporter: _Reporter) -> None:
     shipment, scratch, code = connection.recv_bytes(), os.fsdecode(connection.recv_bytes()), None
-    # A shell outlives a plugin that never lets go of the interpreter. When the parent dies and
-    # standard input closes, it tidies up and kills this process group.
-    subprocess.Popen(["/bin/sh", "-c", 'read _; rm -rf "$0"; kill -s KILL 0', scratch])
+    system.end_with_parent(scratch)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.environ[SCRATCH], mirror = scratch, os.path.join(scratch, "mirror")
     gc.freeze()  # the imports' objects need not be scanned again and again

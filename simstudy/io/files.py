@@ -15,6 +15,7 @@ from typing import Any
 
 from simstudy.core.errors import PACKAGE_DIR, IncompleteError, InputError
 from simstudy.core.limits import MAX_FILE_BYTES
+from simstudy.io import system
 from simstudy.io.messages import argument
 
 _MARKS = (
@@ -104,7 +105,7 @@ def write_atomically(path: Path, content: bytes, mode: int = 0o666) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        system.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
 

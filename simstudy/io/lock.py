@@ -8,7 +8,6 @@ never remove a later holder's. The holder touches its claim as a sign of life.
 
 from __future__ import annotations
 
-import fcntl
 import json
 import math
 import os
@@ -23,6 +22,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from simstudy.core.errors import IncompleteError
+from simstudy.io import system
 from simstudy.io.messages import say
 
 TOUCH_SECONDS = 2.0
@@ -45,7 +45,7 @@ class _Claim(NamedTuple):
         view = _view(self.path.parent)
         if view is None or self.holder.get("view") != view:
             return None
-        return bool(_start_time(self.holder["pid"]) == self.holder["started"])
+        return bool(system.start_time(self.holder["pid"]) == self.holder["started"])
 
     def __str__(self) -> str:
         return f"process {self.holder.get('pid')} on {self.holder.get('host')}"
@@ -57,9 +57,9 @@ def holding(path: Path, patience: float = math.inf) -> Iterator[None]:
     folder, deadline = _folder(path), time.monotonic() + patience
     with path.open("a") as file, ExitStack() as stack:
         # Where flock does work, it also guards a suspended holder, and one of an earlier release.
-        while not _flock(file, fcntl.LOCK_EX):
+        while not _flock(file):
             _wait(deadline, _read_claim(folder))
-        stack.callback(_flock, file, fcntl.LOCK_UN)
+        stack.callback(system.unlock, file)
         own = folder / uuid.uuid4().hex
         stack.callback(_withdraw, own)
         while not _try_claim(own):
@@ -77,8 +77,9 @@ def holding(path: Path, patience: float = math.inf) -> Iterator[None]:
 def is_held(path: Path) -> bool:
     """It neither waits nor writes, so it also serves in someone else's workspace."""
     with suppress(OSError), path.open() as file:
-        if not _flock(file, fcntl.LOCK_SH):
+        if not _flock(file, shared=True):
             return True
+        system.unlock(file)  # Windows may take its time to do that on closing
     if (claim := _read_claim(_folder(path))) is None:
         return False
     alive = claim.alive()
@@ -102,12 +103,11 @@ def _folder(path: Path) -> Path:
     return path.resolve().with_suffix(".holder")
 
 
-def _flock(file: Any, operation: int) -> bool:
+def _flock(file: Any, shared: bool = False) -> bool:
     try:
-        fcntl.flock(file, operation | fcntl.LOCK_NB)
-    except OSError as error:  # any other error means that there is no flock here
-        return not isinstance(error, BlockingIOError)
-    return True
+        return system.lock(file, shared=shared)
+    except OSError:  # there is no flock here
+        return True
 
 
 def _wait(deadline: float, claim: _Claim | None) -> None:
@@ -119,7 +119,7 @@ def _wait(deadline: float, claim: _Claim | None) -> None:
 def _try_claim(own: Path) -> bool:
     folder, pid = own.parent, os.getpid()
     holder = {"pid": pid, "host": socket.gethostname()}
-    holder |= {"view": _view(folder), "started": _start_time(pid)}
+    holder |= {"view": _view(folder), "started": system.start_time(pid)}
     draft = folder.with_name(f".{folder.name}-{own.name}")
     try:
         draft.mkdir()
@@ -177,18 +177,5 @@ def _is_dead(claim: _Claim) -> bool:
 
 def _view(folder: Path) -> str | None:
     """The same for processes that can see each other. A copied folder's differs."""
-    try:
-        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-        processes = os.readlink("/proc/self/ns/pid")
-    except OSError:
-        return None
-    return f"{socket.gethostname()} {boot} {processes} {os.getuid()} {folder}"
-
-
-def _start_time(pid: int) -> str | None:
-    """It tells a process from a later one with the same number. None if it has ended."""
-    try:
-        state, *fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
-    except OSError:
-        return None
-    return None if state in b"ZX" else fields[18].decode()
+    table = system.process_table()
+    return table and f"{socket.gethostname()} {table} {folder}"

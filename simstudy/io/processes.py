@@ -7,7 +7,6 @@ import gc
 import importlib
 import math
 import os
-import resource
 import signal
 import sys
 from collections.abc import Iterator
@@ -16,6 +15,7 @@ from pathlib import Path
 
 from simstudy.core.errors import PACKAGE_DIR, InputError
 from simstudy.core.version import __version__
+from simstudy.io import system
 
 MANY_MODULES = 50
 SCRATCH = "SIMSTUDY_SCRATCH"  # the variable that names a folder which goes when a sandbox ends
@@ -131,10 +131,7 @@ def _quotas() -> Iterator[int]:
 
 def allow_open_files(workers: int, each: int) -> None:
     """Raise the limit on open files for that many workers, or refuse before any is started."""
-    soft, hard = (
-        math.inf if limit == resource.RLIM_INFINITY else limit
-        for limit in resource.getrlimit(resource.RLIMIT_NOFILE)
-    )
+    hard = system.open_files_limit()
     needed = each * workers + SPARE_FILES
     if needed > hard:
         raise InputError(
@@ -142,7 +139,5 @@ def allow_open_files(workers: int, each: int) -> None:
             f"(`ulimit -Hn`). Use at most {max(1, (hard - SPARE_FILES) // each):,} workers, or ask "
             "an administrator to raise the limit."
         )
-    wanted = min(2 * needed, hard)  # a lost worker's connections may outlast its successor's start
-    if wanted > soft:
-        unchanged = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (int(wanted), unchanged))
+    # A lost worker's connections may outlast its successor's start.
+    system.raise_open_files_limit(int(min(2 * needed, hard)))

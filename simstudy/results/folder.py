@@ -15,6 +15,7 @@ from typing import Any
 
 from simstudy.core.errors import InputError
 from simstudy.core.version import RESULTS_FORMAT
+from simstudy.io import system
 from simstudy.io.files import check_format, file_hash, read_json, write_json, writing
 
 MANIFEST = "manifest.json"
@@ -71,9 +72,9 @@ def replacing(folder: Path) -> Iterator[Path]:
         try:
             yield draft
             for path in draft.iterdir():
-                with path.open("rb") as file:
+                with path.open("r+b") as file:
                     os.fsync(file.fileno())
-            draft.rename(folder / _INCOMING)
+            system.replace(draft, folder / _INCOMING)
         finally:
             shutil.rmtree(draft, ignore_errors=True)
         _move_in(folder)
@@ -113,7 +114,7 @@ def _move_in(folder: Path) -> None:
         for name in sorted({*waiting, *set(_TABLE_FILES).difference(manifest["files"])}):
             (folder / name).unlink(missing_ok=True)
         for name in (*waiting, MANIFEST):
-            (incoming / name).replace(folder / name)
+            system.replace(incoming / name, folder / name)
     shutil.rmtree(incoming)
 
 

@@ -18,6 +18,7 @@ from simstudy.core.limits import MAX_WORKERS, place_of_level
 from simstudy.design.study import Plugin, load_study
 from simstudy.io.files import writing
 from simstudy.io.messages import argument, counted, say
+from simstudy.io.system import ENDING_SIGNALS
 from simstudy.io.workspace import StudyPaths
 from simstudy.performance.bounds import Focus
 from simstudy.results.folder import REPORT_FILES, read_manifest
@@ -244,7 +245,7 @@ def _keeping_status(plan: Plan, options: dict[str, Any]) -> Iterator[None]:
 def _terminate_as_interrupt() -> Iterator[None]:
     """A queue or a closed terminal ends a run as Ctrl-C does: work is stored, workers are ended."""
     main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGTERM, signal.SIGHUP) if main else ()
+    numbers = ENDING_SIGNALS if main else ()
     taken = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
     for number in taken:
         signal.signal(number, signal.default_int_handler)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ast
-import fcntl
 import functools
 import getpass
 import hashlib
@@ -28,6 +27,7 @@ import numpy as np
 
 from simstudy.core.data import Array
 from simstudy.core.errors import PACKAGE_DIR
+from simstudy.io import system
 
 _CHECKSUM_BYTES = 32
 _SETTINGS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
@@ -147,11 +147,9 @@ class _CacheFiles:
             self._waited = True
             with suppress(OSError):  # where flock works, one compiles while the others wait
                 lock = self._compiling.enter_context(file.with_suffix(".lock").open("a"))
-                try:
-                    fcntl.flock(lock, fcntl.LOCK_EX | (0 if _waits.get() else fcntl.LOCK_NB))
-                except BlockingIOError:
-                    raise KernelBusy from None
-                self._compiling.callback(fcntl.flock, lock, fcntl.LOCK_UN)
+                if not system.lock(lock, wait=_waits.get()):
+                    raise KernelBusy
+                self._compiling.callback(system.unlock, lock)
         if not file.exists() or self._damaged:
             return None
         content = file.read_bytes()
@@ -166,7 +164,7 @@ class _CacheFiles:
         try:
             pickled = dumps(data)
             draft.write_bytes(hashlib.sha256(pickled).digest() + pickled)
-            draft.replace(self._file(key))
+            system.replace(draft, self._file(key))
         finally:
             draft.unlink(missing_ok=True)
 
@@ -208,7 +206,7 @@ def _cache_folder(module: str) -> Path | None:
     for root in _cache_roots():
         with suppress(OSError):
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if root.stat().st_uid != os.getuid():
+            if not system.is_own(root):
                 continue  # compiled code that someone else can replace
             folder = root / f"{module.rpartition('.')[2]}-{_source_hash(module)}"
             folder.mkdir(exist_ok=True)

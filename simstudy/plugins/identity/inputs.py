@@ -35,7 +35,7 @@ ABSENT = "absent"
 # Upgrading these does not outdate stored work; upgrading a package that a plugin calls does.
 UNVERSIONED = {"simstudy", "numpy", "scipy", "numba", "llvmlite", *sys.stdlib_module_names}
 _NEVER_LISTED = ("__pycache__", "jobs", "results")
-_ABSOLUTE_PATH = re.compile(r"""["'](/[^"'{\n/]+/[^"'{\n]*)""")
+_ABSOLUTE_PATH = re.compile(r"""["']((?:/[^"'{\n/]+/|[A-Za-z]:[/\\]|\\{2,4}\w)[^"'{\n]*)""")
 
 
 class Input(NamedTuple):
@@ -107,7 +107,18 @@ def _digest(value: object) -> str:
 
 
 def is_within(path: str, folder: str) -> bool:
-    return f"{path}/".startswith(folder.rstrip("/") + "/")
+    return os.path.normcase(path + os.sep).startswith(
+        os.path.normcase(folder).rstrip(os.sep) + os.sep
+    )
+
+
+def relative_name(path: str, start: str = os.curdir) -> str:
+    """With forward slashes, so that it means the same on any system. On another drive there is
+    none, and the path stands."""
+    try:
+        return os.path.relpath(path, start).replace(os.sep, "/")
+    except ValueError:
+        return path
 
 
 def folder_of(part: Part) -> str:
@@ -115,22 +126,27 @@ def folder_of(part: Part) -> str:
     return os.path.abspath(os.path.dirname(part.file) if os.path.isfile(part.file) else "")
 
 
+def _spelling(path: str) -> str:
+    """On Windows, source code may double its backslashes or turn them, and case does not count."""
+    return re.sub(r"\\+", r"\\", os.path.normcase(path))
+
+
 class PluginFolder:
     """Tells the paths that move with a plugin from those that stay where they are."""
 
     def __init__(self, part: Part) -> None:
         self.path, source = folder_of(part), source_text(part.file)
-        self._written_out = tuple(_ABSOLUTE_PATH.findall(source))
+        self._written_out = tuple(map(_spelling, _ABSOLUTE_PATH.findall(source)))
         self._knows_its_place = "__file__" in source
 
     def is_fixed(self, path: str) -> bool:
-        return path.startswith(self._written_out)
+        return _spelling(path).startswith(self._written_out)
 
     def moves(self, text: str) -> bool:
         """Whether a text is a path that the plugin has made from its own."""
-        if not text.startswith("/") or self.is_fixed(text):
+        if not os.path.isabs(text) or self.is_fixed(text):
             return False
-        top = "/".join(self.path.split("/")[:2])
+        top = str(Path(*Path(self.path).parts[:2]))
         return is_within(text, top if self._knows_its_place else self.path)
 
 
@@ -156,7 +172,7 @@ def _matches(folder: str, pattern: str) -> list[str]:
 
 
 def is_users_file(path: str) -> bool:
-    return not is_library_file(path) and not f"{path}/".startswith(f"{PACKAGE_DIR}/")
+    return not is_library_file(path) and not is_within(path, str(PACKAGE_DIR))
 
 
 def is_users_module(module: ModuleType | None) -> bool:

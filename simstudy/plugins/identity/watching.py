@@ -42,6 +42,7 @@ Observed = dict[str, set[Input]]  # by the identifier of the part
 
 _SYSTEM = re.compile(
     r"/(proc|sys|dev(?!/shm/)|etc|run(?!/(media|user|shm)/)|usr/share|(usr/)?lib(32|64|exec)?)/"
+    r"|(?i:[a-z]:\\windows\\)|\\\\\.\\"
 )
 _STARTS = ("subprocess.Popen", "os.system", "os.posix_spawn", "os.spawn", "os.exec", "os.fork")
 _MAKES = {"os.mkdir": 0, "tempfile.mkstemp": 0, "tempfile.mkdtemp": 0, "os.rename": 1}
@@ -238,7 +239,7 @@ class Watcher:
         if self._is_output(path) or (kind == FILE and os.path.isdir(path)):
             return
         if not os.path.isabs(given) and os.getcwd() == self._cwd:
-            name = os.path.relpath(path)
+            name = inputs.relative_name(path)
         else:
             name = self._mirror.original(path) if self._mirror else path
         one = as_it_is(kind, path)._replace(name=name)

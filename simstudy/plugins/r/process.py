@@ -1,11 +1,11 @@
-"""An R process that stays alive, and answers requests through a pair of pipes."""
+"""An R process that stays alive, and answers requests."""
 
 from __future__ import annotations
 
 import glob
 import os
 import re
-import select
+import selectors
 import shutil
 import signal
 import struct
@@ -18,9 +18,11 @@ from pathlib import Path
 from typing import IO, Any
 
 from simstudy.core.errors import ProcessEndedError
+from simstudy.io import system
 from simstudy.io.processes import SCRATCH, describe_exit, single_threaded_environment
 from simstudy.plugins.identity import inputs, watching
 from simstudy.plugins.identity.watching import unwatched
+from simstudy.plugins.r import channel
 from simstudy.plugins.r.serialisation import dumps, loads
 
 INSTALL = (
@@ -29,12 +31,8 @@ INSTALL = (
 )
 _SOURCES = [
     Path(__file__).with_name(f"{name}.R")
-    for name in ("server", "registration", "identity", "watch", "session")
+    for name in ("start", "server", "registration", "identity", "watch", "session")
 ]
-_START = (
-    "local({a<-commandArgs(TRUE);for(f in a[-(1:2)])sys.source(f,environment());"
-    "serve(a[1],a[2])},new.env(parent=baseenv()))"
-)
 _SIZE = struct.Struct("=i")
 _POLL_SECONDS = 0.0005  # for a reply, before going to sleep
 _STACK_SECONDS = 2.0  # that an interrupted R has, to say where it was
@@ -56,24 +54,9 @@ class RProcess:
 
     @unwatched()
     def __init__(self) -> None:
-        (theirs_in, requests), (replies, theirs_out) = os.pipe(), os.pipe()
-        self._requests, self._replies = open(requests, "wb"), open(replies, "rb")  # noqa: SIM115
-        self._poll = select.poll()
-        self._poll.register(replies, select.POLLIN)
-        channels = theirs_in, theirs_out
-        try:
-            # A profile could change the numbers unnoticed, and workers would not have it.
-            command = ["Rscript", "--no-init-file", "-e", _START]
-            self._process = subprocess.Popen(
-                [*command, *(f"/dev/fd/{channel}" for channel in channels), *_SOURCES],
-                stdin=subprocess.DEVNULL,
-                stdout=2,  # what a plugin prints is no data
-                pass_fds=channels,
-                env=single_threaded_environment() | {"LANGUAGE": "en"} | _temporary_folder(),
-            )
-        finally:
-            for channel in channels:
-                os.close(channel)
+        self._process, self._requests, self._replies = channel.started(_start)
+        self._waiting = getattr(selectors, "PollSelector", selectors.SelectSelector)()
+        self._waiting.register(self._replies, selectors.EVENT_READ)
         self.close = weakref.finalize(self, _end, self._process, self._requests, self._replies)
         libraries[:] = self.ask("libraries")[0]
 
@@ -91,7 +74,7 @@ class RProcess:
                 # A notebook's interrupt reaches an idle R too, which acts on it in the next call.
                 if not (remarks and remarks["failure"] and remarks["failure"]["interrupted"]):
                     return value, remarks
-        except (EOFError, BrokenPipeError):
+        except (EOFError, ConnectionError):
             status = self._process.wait()
             self.close()
             raise ProcessEndedError(f"R ended ({describe_exit(status)})", status) from None
@@ -109,8 +92,8 @@ class RProcess:
         """Before it replies, R may tell of things that the plugin is about to use."""
         # To wake an idle core of a virtual machine takes longer than a quick plugin does.
         until = time.perf_counter() + _POLL_SECONDS
-        while not self._poll.poll(0) and time.perf_counter() < until:
-            os.sched_yield()
+        while not self._waiting.select(0) and time.perf_counter() < until:
+            system.yield_core()
         while True:
             (size,) = _SIZE.unpack(self._read(_SIZE.size))
             if len(message := loads(self._read(size))) == 2:
@@ -126,10 +109,22 @@ class RProcess:
         return raw
 
     def _note_where_it_is(self, error: KeyboardInterrupt) -> None:
-        self._process.send_signal(signal.SIGINT)
-        if select.select([self._replies], [], [], _STACK_SECONDS)[0]:
+        if not system.IS_WINDOWS:  # where the console has told R too
+            self._process.send_signal(signal.SIGINT)
+        if self._waiting.select(_STACK_SECONDS):
             with suppress(Exception):
                 error.add_note(call_stack(self._reply()[1]["failure"]))
+
+
+def _start(ends: list[str], variables: dict[str, str], **options: Any) -> subprocess.Popen[bytes]:
+    # A profile could change the numbers unnoticed, and workers would not have it.
+    return subprocess.Popen(
+        ["Rscript", "--no-init-file", _SOURCES[0], *ends, *_SOURCES[1:]],
+        stdin=subprocess.DEVNULL,
+        stdout=2,  # what a plugin prints is no data
+        env=single_threaded_environment() | {"LANGUAGE": "en"} | _temporary_folder() | variables,
+        **options,
+    )
 
 
 def _temporary_folder() -> dict[str, str]:

@@ -33,12 +33,16 @@ plain <- function(x) {
   }
 }
 
+is_absolute <- function(paths) {
+  grepl(if (.Platform$OS.type == "windows") "^([A-Za-z]:)?[/\\\\]" else "^/", paths, useBytes = TRUE)
+}
+
 # Where a call was written, as "file:line", or "" inside a package.
 place_of <- function(call) {
   reference <- attr(call, "srcref")
   file <- attr(reference, "srcfile")
   if (is.null(file) || !nzchar(file$filename) || startsWith(file$filename, "<")) return("")
-  folder <- if (startsWith(file$filename, "/")) "" else paste0(file$wd, "/")
+  folder <- if (is_absolute(file$filename)) "" else paste0(file$wd, "/")
   paste0(folder, file$filename, ":", reference[[1L]])
 }
 
@@ -149,8 +153,7 @@ input <- output <- NULL
 
 send <- function(message) {
   bytes <- serialize(message, NULL, FALSE, FALSE, 2L)
-  writeBin(length(bytes), output)
-  writeBin(bytes, output)
+  writeBin(c(writeBin(length(bytes), raw()), bytes), output) # in one piece, which a socket sends at once
   flush(output)
 }
 
@@ -175,8 +178,14 @@ answer_requests <- function() {
 }
 
 serve <- function(requests, replies) {
-  input <<- file(requests, "rb", raw = TRUE)
-  output <<- file(replies, "wb", raw = TRUE)
+  if (requests == "port") {
+    input <<- output <<- socketConnection("127.0.0.1", as.integer(replies), blocking = TRUE, open = "r+b", timeout = 2e6)
+    writeBin(charToRaw(Sys.getenv("SIMSTUDY_R_SECRET")), output)
+    Sys.unsetenv("SIMSTUDY_R_SECRET")
+  } else {
+    input <<- file(requests, "rb", raw = TRUE)
+    output <<- file(replies, "wb", raw = TRUE)
+  }
   prepare_session()
   watch_base()
   watch_session()

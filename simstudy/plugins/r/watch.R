@@ -42,9 +42,10 @@ users_paths <- function(paths) {
   if (!watching || !is.character(paths)) return(character())
   paths <- paths[!is.na(paths) & nzchar(paths) & nchar(paths, "bytes") < 1024L]
   paths <- path.expand(paths[!grepl("\n|^[a-z]+://|^stdin$", paths, useBytes = TRUE)])
-  paths[relative] <- file.path(getwd(), paths[relative <- !startsWith(paths, "/")])
+  paths[relative] <- file.path(getwd(), paths[relative <- !is_absolute(paths)])
   homes <- c(R.home(), R.home("share"), R.home("etc"), .libPaths(), .Internal(tempdir(FALSE)))
-  Filter(function(path) !any(startsWith(paste0(path, "/"), paste0(homes, "/"))), paths)
+  spelt <- function(x) paste0(if (.Platform$OS.type == "windows") tolower(chartr("\\", "/", x)) else x, "/")
+  Filter(function(path) !any(startsWith(spelt(path), spelt(homes))), paths)
 }
 
 watch <- function(names, wrapper) {

@@ -80,7 +80,7 @@ class _Plugin:
             return (one.kind, one.name), _Entry(one.state)
         if not os.path.isabs(one.name):
             return (one.kind, one.name), _Entry(one.state, os.path.abspath(one.name))
-        name = _BESIDE + os.path.relpath(one.name, self.folder.path)
+        name = _BESIDE + inputs.relative_name(one.name, self.folder.path)
         moves = inputs.is_within(one.name, self.folder.path) and os.path.isfile(self.part.file)
         return (one.kind, name), _Entry(one.state, "" if moves else one.name)
 
