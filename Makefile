@@ -3,7 +3,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 PARALLEL := $(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal -q
 
-.PHONY: run install test test-long test-slurm test-sge test-slow test-pythons lint bench docs
+.PHONY: run install lint bench docs test-windows test-windows-system
+.PHONY: test test-long test-slurm test-sge test-condor test-slow test-pythons
 
 run: install  ## The study of Möbius (2014), and its report
 	@$(BIN)/simstudy run moebius-2014 --report
@@ -16,8 +17,14 @@ test: .venv/.installed-test  ## Tests that need R or Chromium are skipped where 
 test-long: .venv/.installed-test  ## Whole programs, installations and published tables
 	$(PARALLEL) -m long $(ARGS)
 
-test-slurm test-sge: test-%: .venv/.installed-test  ## The live tests, on a throwaway queue; as root
+test-slurm test-sge test-condor: test-%: .venv/.installed-test  ## On a throwaway queue; as root
 	.ci/with-$* $(BIN)/pytest -n 4 --dist worksteal -q -m live tests/cluster $(ARGS)
+
+test-windows: test-windows-system  ## Under Wine: what differs between systems, and the tutorials
+	.ci/with-windows $(BIN)/pytest -q tests/test_tutorials.py -k "not each_command"
+
+test-windows-system: .venv/.installed-test
+	.ci/with-windows windows-python -m pytest -q -p no:cacheprovider tests/test_any_system.py $(ARGS)
 
 test-slow: .venv/.installed-test  ## The bundled studies at full size
 	$(BIN)/pytest -q --slow -m slow -o faulthandler_timeout=0 $(ARGS)

@@ -42,15 +42,19 @@ class Daemons(ExitStack):
 
 
 @contextmanager
-def private_network(kind: str):
+def private_network(kind: str, user: str | None = None):
     """This process moves to a network with loopback alone, where any port is free. What it
-    mounts is private too."""
+    mounts is private too. It can pass for another user, who then seems to own root's files."""
     if os.environ.get("SIMSTUDY_TEST_QUEUE") != kind:
         os.environ["SIMSTUDY_TEST_QUEUE"] = kind
         os.execvp("unshare", ["unshare", "--net", "--mount", sys.executable, *sys.argv])
-    subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
-    # With 127.0.0.1 alone, getaddrinfo takes the machine to have no IPv4.
-    subprocess.run(["ip", "address", "add", "127.0.0.2/8", "dev", "lo"], check=True)
+    if os.getuid() == 0:
+        subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+        # With 127.0.0.1 alone, getaddrinfo takes the machine to have no IPv4.
+        subprocess.run(["ip", "address", "add", "127.0.0.2/8", "dev", "lo"], check=True)
+        if user:
+            mapping = f"--map-user={user}", f"--map-group={user}"
+            os.execvp("unshare", ["unshare", *mapping, sys.executable, *sys.argv])
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the daemons are ended
     with Daemons() as daemons:
         yield daemons

@@ -15,11 +15,12 @@ from support import ROOT, write
 
 pytestmark = pytest.mark.long
 SCRIPTS = os.environ.get("SIMSTUDY_TESTS_SCRIPTS", sysconfig.get_path("scripts"))
+UNDER_WINE = "SIMSTUDY_TESTS_WINE" in os.environ  # where there is no R, and no queue
 
 
 def comparable(text):
     """The lines that say something, without the timings."""
-    lines = re.sub(r"[\d,]+ µs", "some µs", text).splitlines()
+    lines = re.sub(r"[\d,]+ µs", "some µs", text).replace("\\", "/").splitlines()
     return [line.rstrip() for line in lines if line.strip() not in ("", "...")]
 
 
@@ -34,6 +35,8 @@ def follow(page, folder):
             command, _, shown = step.partition("\n")
             if command.startswith("cd "):
                 folder /= command.removeprefix("cd ")
+                continue
+            if UNDER_WINE and re.search(r"\.R$| submit ", command):
                 continue
             done = subprocess.run(
                 command, shell=True, cwd=folder, env=environment, capture_output=True, text=True

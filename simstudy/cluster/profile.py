@@ -31,6 +31,8 @@ class Profile(Strict):
     account: str | None = None
     setup: Annotated[list[str], _Lines] = []
     directives: Annotated[list[str], _Lines] = []
+    omit: Annotated[list[str], _Lines] = []
+    environment: Annotated[list[str], _Lines] | None = None
     python: str | None = None
     parallel_environment: str = "smp"
     coordinator_memory: str = "2GB"
@@ -109,6 +111,11 @@ def read_profile(path: Path) -> Profile:
                 raise InputError(f'"{key}" must be one word, not {getattr(profile, key)!r}')
         if not all(line.isprintable() for line in profile.directives):
             raise InputError('each of "directives" must be one line')
+        for name in profile.environment or ():
+            if not re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII):
+                raise InputError(
+                    f'"environment" lists the names of variables, and {name!r} is none'
+                )
         profile.ports()
         gigabytes = profile.cores
         if profile.nodes:

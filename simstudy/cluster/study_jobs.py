@@ -30,6 +30,9 @@ OUTAGE_SECONDS = 600.0  # that a run waits for a busy queue to answer
 BRIEF_OUTAGE_SECONDS = 30.0  # likewise, as it ends or is cancelled
 RETRY_SECONDS = (2.0, 60.0)  # the first pause, which doubles, and the longest
 
+# `module` is a shell function, which no variable can pass on.
+_DEFINE_MODULE = 'type module &>/dev/null || [ -z "$MODULESHOME" ] || . "$MODULESHOME/init/bash"'
+
 T = TypeVar("T")
 
 
@@ -70,11 +73,12 @@ class StudyJobs:
     def script(self, profile: Profile, module: str, arguments: Sequence[str]) -> str:
         """The shell lines that run a module of simstudy."""
         command = [*python_command(module, profile.python), *arguments]
-        inherited = self.queue.inherited(profile).items()
+        inherited = self.queue.environment(profile).items()
         lines = [
             f"export {STARTED}=$(date +%s)",
             *(f"export {key}={shlex.quote(value)}" for key, value in inherited),
             f"cd {shlex.quote(os.getcwd())}",
+            *([_DEFINE_MODULE] if profile.setup else []),
             *profile.setup,
             "export " + " ".join(f"{key}={value}" for key, value in ONE_THREAD.items()),
             f"exec {shlex.join(command)}\n",

@@ -24,6 +24,7 @@ from simstudy.design.study import Plugin, Study, load_study
 from simstudy.execution.sandbox import Crash, Sandbox
 from simstudy.io.messages import say
 from simstudy.io.workspace import StudyPaths
+from simstudy.plugins.identity.inputs import relative_name
 from simstudy.plugins.shipping.shipment import pack
 from simstudy.results import tables
 from simstudy.runner.stored.identities import Identities
@@ -192,7 +193,8 @@ def _after_move(plugin: str, study_file: str | None, paths: StudyPaths) -> str:
     """A plugin that is gone may have moved along with the study file."""
     if study_file is None or os.path.isfile(plugin):
         return plugin
-    moved = paths.file.resolve().parent / os.path.relpath(plugin, os.path.dirname(study_file))
+    was, study_file = (path.replace("\\", "/") for path in (plugin, study_file))  # from Windows
+    moved = paths.file.resolve().parent / relative_name(was, os.path.dirname(study_file))
     return os.path.normpath(moved) if moved.is_file() else plugin
 
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.cluster.queues import QUEUES
-from simstudy.cluster.queues.common import ENDING, RUNNING, QueuedJob, QueueError
-from simstudy.cluster.study_jobs import BRIEF_OUTAGE_SECONDS, COORDINATOR, StudyJobs
+from simstudy.cluster.queues.common import ENDING, RUNNING, STUCK, QueuedJob, QueueError
+from simstudy.cluster.study_jobs import BRIEF_OUTAGE_SECONDS, COORDINATOR, StudyJobs, never_starts
 from simstudy.core.errors import IncompleteError, InputError, SimstudyError
 from simstudy.io.files import writing
 from simstudy.io.messages import say
@@ -50,6 +50,9 @@ def status(paths: StudyPaths) -> dict[str, Any]:
     if running or any(job.state == RUNNING for job in coordinators):
         found |= {"state": "running", "error": None}
         found |= {"seconds_left": saved.get("seconds_left"), "workers": saved.get("workers", 0)}
+    elif coordinators and all(job.state == STUCK for job in coordinators):
+        why = f"The coordinator's {never_starts(coordinators[0])} Then cancel, and submit again."
+        found |= {"state": "failed", "error": why}
     elif coordinators or (jobs is None and found["state"] == "queued"):
         found["state"] = "queued"
     elif (

@@ -13,7 +13,7 @@ from pathlib import Path
 from simstudy.cluster.backend import Backend
 from simstudy.cluster.batch import WalltimeNear, cancel_workers
 from simstudy.cluster.profile import Profile, walltime_seconds
-from simstudy.cluster.queues.common import QueueBusy, QueueError
+from simstudy.cluster.queues.common import STUCK, QueueBusy, QueueError
 from simstudy.cluster.study_jobs import COORDINATOR, STARTED, WORKER, StudyJobs, never_starts
 from simstudy.core.errors import IncompleteError, InputError, SimstudyError, about
 from simstudy.design.study import load_study
@@ -143,7 +143,11 @@ def _submit_checked(study_jobs: StudyJobs, files: dict[str, str]) -> None:
     with suppress(QueueError):  # the job is in, and `status` will show its reason
         for pause in (0, REASON_SECONDS):
             time.sleep(pause)
-            hopeless = list(filter(study_jobs.queue.is_hopeless, study_jobs.jobs(COORDINATOR)))
+            hopeless = [
+                job
+                for job in study_jobs.jobs(COORDINATOR)
+                if job.state == STUCK or study_jobs.queue.is_hopeless(job)
+            ]
             if not hopeless:
                 return
         study_jobs.cancel(hopeless, patience=0)

@@ -1,4 +1,4 @@
-"""Live tests. `make test-slurm` and `make test-sge` start a throwaway queue for them."""
+"""Live tests. `make test-slurm`, `test-sge` and `test-condor` start a throwaway queue for them."""
 
 import json
 import os
@@ -9,6 +9,7 @@ import subprocess
 import psutil
 import pytest
 from commands import (
+    MARK,
     Running,
     assert_identical,
     command,
@@ -23,7 +24,7 @@ from commands import (
 from support import executable, write
 
 import simstudy
-from simstudy.cluster.queues.common import RUNNING
+from simstudy.cluster.queues.common import RUNNING, USUAL_ENVIRONMENT
 from simstudy.cluster.study_jobs import COORDINATOR, WORKER, StudyJobs
 from simstudy.io.files import read_json
 
@@ -31,6 +32,7 @@ KIND = os.environ.get("SIMSTUDY_TEST_QUEUE")
 SLURM = KIND == "slurm"
 pytestmark = [pytest.mark.live, pytest.mark.skipif(not KIND, reason="needs a throwaway queue")]
 slurm_only = pytest.mark.skipif(not SLURM, reason="is about Slurm")
+HOLD = {"slurm": "--begin=now+3600", "sge": "-h", "htcondor": "hold = true"}.get(KIND)
 SHORTEST = "00:01:00" if SLURM else "00:00:40"  # Slurm counts in minutes
 KEYS = gated_keys(0.4)
 PROFILE = {"kind": KIND, "memory": "1GB", "walltime": "00:20:00", "host": "127.0.0.1"}
@@ -119,9 +121,9 @@ def test_workers_that_reach_their_walltime_are_replaced(site, local):
 
 
 def test_run_survives_cancelled_workers_and_opens_no_door(site, local):
-    inherit = [] if SLURM else ["-V"]  # the mark by which the processes are found
+    keys = {"cores": 2, "port": "8700-8800", "environment": [*USUAL_ENVIRONMENT, MARK]}
     site.gate.touch()
-    with Running(*site.arguments("run", cores=2, port="8700-8800", directives=inherit)) as running:
+    with Running(*site.arguments("run", **keys)) as running:
         site.wait_for_progress()
         assert {address.ip for address in running.listening()} == {"127.0.0.1"}
         ends = [c for c in psutil.Process(running.process.pid).net_connections() if c.raddr]
@@ -143,7 +145,9 @@ def test_a_killed_coordinator_loses_its_workers_and_can_be_submitted_again(site,
     site.wait_for_progress()
     assert state(site.folder) == "running"
     assert "already" in command(*site.arguments("submit"), status=1).stderr
-    kill = ["scancel", "--signal=KILL", "--full"] if SLURM else ["qdel"]
+    kill = (
+        ["scancel", "--signal=KILL", "--full"] if SLURM else [site.study_jobs.queue.cancel_command]
+    )
     subprocess.run([*kill, *site.running(COORDINATOR)], check=True)
     wait_until(lambda: not site.study_jobs.jobs())
     assert state(site.folder) == "interrupted"
@@ -155,7 +159,7 @@ def test_a_killed_coordinator_loses_its_workers_and_can_be_submitted_again(site,
 def test_waiting_is_no_fault_and_cancel_spares_other_jobs(site, tmp_path):
     other = Site(tmp_path / "other")
     for place in (site, other):
-        place.submit(directives=["--begin=now+3600" if SLURM else "-h"])
+        place.submit(directives=[HOLD])
     assert state(site.folder) == "queued"
     assert (
         "1 coordinator job waiting" in invoke("status", "s.toml", "--workspace", site.folder).stdout
@@ -166,6 +170,7 @@ def test_waiting_is_no_fault_and_cancel_spares_other_jobs(site, tmp_path):
     assert state(site.folder) == "interrupted"
 
 
+@pytest.mark.skipif(KIND == "htcondor", reason="has no partitions")
 def test_a_rejected_partition_is_quoted(site):
     for verb in ("run", "submit"):
         message = command(*site.arguments(verb, queue="nowhere"), status=2).stderr
@@ -249,8 +254,36 @@ def test_run_with_nodes_keeps_its_workers_in_one_job(site, local):
     assert len(site.logs()) == 1
 
 
-@pytest.mark.skipif(SLURM, reason="is about Grid Engine")
+@pytest.mark.skipif(KIND != "sge", reason="is about Grid Engine")
 def test_a_job_in_an_error_state_has_its_reason_quoted(site):
     message = command(*site.arguments("run", directives=["-i /no/input"]), status=1).stderr
     assert "after 3 attempts" in message and "can't open /no/input" in message
     assert not site.study_jobs.jobs()
+
+
+@pytest.mark.skipif(KIND != "htcondor", reason="is about HTCondor")
+def test_held_jobs_have_their_reason_quoted(site):
+    held = ["periodic_hold = true", 'periodic_hold_reason = "over quota"', "requirements = false"]
+    message = command(*site.arguments("run", directives=held), status=1).stderr
+    assert "after 3 attempts" in message and "over quota" in message
+    assert not site.study_jobs.jobs()
+    site.submit(directives=["periodic_hold = time() > QDate + 15", *held[1:]])
+    wait_until(lambda: state(site.folder) == "failed")
+    assert "over quota" in invoke("status", "s.toml", "--workspace", site.folder).stdout
+
+
+@slurm_only
+def test_settling_and_stress_give_on_a_queue_what_they_give_here(site, tmp_path):
+    keys = {"methods": ["dl+kh"], "replicates": 200}
+    here = study(tmp_path / "here", **keys).parent
+    study(site.folder, **keys)
+    profile = site.arguments("run")[-1]
+    printed = {}
+    for folder, place in ((here, ("--workers", "1")), (site.folder, ("--cluster", profile))):
+        settled = command(folder, "run", "s.toml", "--settle", *place).stdout
+        stressed = command(
+            folder, "stress", "s.toml", "--method", "dl+kh", "--budget", "20000", *place
+        ).stdout
+        printed[folder] = settled, stressed
+    assert "dl+kh" in printed[here][1] and printed[here] == printed[site.folder]
+    assert len(site.logs()) >= 2 and not site.study_jobs.jobs()

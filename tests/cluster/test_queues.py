@@ -13,7 +13,7 @@ from support import ROOT, executable, write
 
 from simstudy.cluster.profile import read_profile
 from simstudy.cluster.queues import QUEUES
-from simstudy.cluster.queues.common import RUNNING, WAITING
+from simstudy.cluster.queues.common import RUNNING, STUCK, WAITING, QueueBusy
 from simstudy.cluster.study_jobs import StudyJobs
 
 PROFILE = (
@@ -59,7 +59,10 @@ LISTINGS = {
         + "</job_info>",
     ),
     "lsf": ("bjobs", "1 ours-a RUN\n2 ours-b PEND\n3 theirs RUN"),
-    "htcondor": ("condor_q", "1 ours-a 2\n2 ours-b 1\n3 undefined 2"),
+    "htcondor": (
+        "condor_q",
+        "".join(f"{job} undefined undefined\n" for job in ("1 ours-a 2", "2 ours-b 1", "3 x 2")),
+    ),
 }
 
 
@@ -105,12 +108,86 @@ def test_a_dry_run_of_each_bundled_profile_prints_scripts_and_writes_nothing(kin
     assert os.listdir(tmp_path) == ["s.toml"]
 
 
-@pytest.mark.parametrize(("unit", "limit"), [(None, 2097152), ("MB", 2048), ('"GB"', 2)])
-def test_lsf_gets_memory_in_the_sites_unit(unit, limit, tmp_path, monkeypatch):
-    write(tmp_path / "lsf.conf", f"{'#' * (not unit)}LSF_UNIT_FOR_LIMITS={unit or 'TB'}")
-    monkeypatch.setenv("LSF_ENVDIR", str(tmp_path))
-    profile = read_profile(write(tmp_path / "p.toml", 'kind = "lsf"\nmemory = "2GiB"'))
-    assert f"#BSUB -M {limit}\n" in QUEUES["lsf"]().header(profile, "job")
+def header(folder, kind, keys=""):
+    profile = read_profile(write(folder / "p.toml", f'kind = "{kind}"\nmemory = "2GiB"\n{keys}'))
+    return QUEUES[kind]().header(profile, "job").replace(PREFIXES[kind], "").splitlines()
+
+
+def test_lsf_is_told_the_unit_and_reserves_the_memory(tmp_path):
+    assert {"-M 2048MB", '-R "rusage[mem=2048MB]"'} <= set(header(tmp_path, "lsf"))
+
+
+def test_pbs_writes_the_log_while_the_job_runs(tmp_path):
+    assert "-k oed" in header(tmp_path, "pbs")
+
+
+@pytest.mark.parametrize(
+    ("kind", "directive", "ours"),
+    [
+        ("slurm", "--mem-per-cpu=1G", "--mem=2G"),
+        ("slurm", "--time=5", "-t 01:00:00"),
+        ("pbs", "-l select=1:ncpus=1:model=a", "-l select=1:ncpus=1:mem=2048MB"),
+        ("sge", "-l mem_free=1G", "-l mem_free=2048M"),
+        ("lsf", "-R rusage[mem=100]", '-R "rusage[mem=2048MB]"'),
+        ("htcondor", "Request_Disk = 5G", "request_disk = 1G"),
+    ],
+)
+def test_a_line_of_ours_can_be_replaced_or_omitted(kind, directive, ours, tmp_path):
+    others = header(tmp_path, kind)
+    others.remove(ours)
+    assert header(tmp_path, kind, f"directives = [{directive!r}]") == [*others, directive]
+    assert header(tmp_path, kind, f"omit = [{ours[:-2]!r}]") == others
+
+
+@pytest.mark.parametrize("kind", ["pbs", "sge", "htcondor"])
+@pytest.mark.parametrize(
+    ("key", "expected"),
+    [("", "a $b||loaded"), ('environment = ["TOKEN", "MODULESHOME"]', "|secret|loaded")],
+)
+def test_a_job_finds_its_programs_and_gets_no_secret_unasked(
+    kind, key, expected, tmp_path, monkeypatch
+):
+    write(tmp_path / "init/bash", "module() { export MODULE=${1}ed; }")
+    for name, value in {"R_LIBS": "a $b", "TOKEN": "secret", "MODULESHOME": tmp_path}.items():
+        monkeypatch.setenv(name, str(value))
+    python = executable(tmp_path / "python", 'echo "$R_LIBS|$TOKEN|$MODULE"')
+    text = f'kind = "{kind}"\npython = "{python}"\nsetup = ["module load"]\n{key}'
+    files = StudyJobs(kind, tmp_path).worker_files(
+        read_profile(write(tmp_path / "p.toml", text)), "job"
+    )
+    said = subprocess.check_output(["/bin/bash", "-c", files["job.sh"]], env={}, text=True)
+    assert said.strip() == expected
+
+
+PBS_HELD = "Job Id: 1\n    Job_Name = ours-a\n    job_state = H\n    comment = "
+
+
+@pytest.mark.parametrize(
+    ("kind", "listed", "reason", "state"),
+    [
+        ("htcondor", "1 ours-a 5 34 ", "Job has gone over its memory limit", STUCK),
+        ("htcondor", "1 ours-a 5 1 ", "via condor_hold (by user me)", WAITING),
+        ("pbs", PBS_HELD, "job held, too many failed attempts to run", STUCK),
+        ("pbs", PBS_HELD, "Job held by me", WAITING),
+    ],
+)
+def test_a_held_job_is_stuck_unless_its_owner_held_it(
+    kind, listed, reason, state, tmp_path, monkeypatch
+):
+    executable(tmp_path / LISTINGS[kind][0], f"echo '{listed}{reason}'")
+    executable(tmp_path / "qselect", "echo 1")
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    (job,) = QUEUES[kind]().jobs("ours-")
+    assert (job.state, job.reason) == (state, reason)
+
+
+def test_a_schedd_that_cannot_be_found_is_asked_again(tmp_path, monkeypatch):
+    fails = """echo "Error: Can't find address of local schedd" >&2; exit 1"""
+    executable(tmp_path / "condor_q", f"[ -e {tmp_path}/up ] && exit; touch {tmp_path}/up; {fails}")
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    with pytest.raises(QueueBusy):
+        QUEUES["htcondor"]().jobs("ours-")
+    assert not QUEUES["htcondor"]().jobs("ours-")
 
 
 def test_a_dry_run_shows_all_that_is_taken_from_the_environment(tmp_path, monkeypatch):
@@ -157,6 +234,8 @@ def test_a_missing_sbatch_is_named(verb, tmp_path, monkeypatch):
         ('kind = "slurm"\ndirectives = ["--job-name=x"]', "sets the name or the log"),
         ('kind = "slurm"\ndirectives = ["-M a,b"]', 'on one cluster, not on "a,b"'),
         ('kind = "slurm"\nport = "8800-8700"', 'a range such as "8700-8800"'),
+        ('kind = "slurm"\nomit = ["--output"]', "by which simstudy knows its jobs"),
+        ('kind = "pbs"\nenvironment = ["A=1"]', "the names of variables"),
         ('kind = "slurm"\nport = 70000', "up to 65535"),
         ('kind = "slurm"\nnodes = 2\njobs = 2', 'Leave out "jobs"'),
         ('kind = "pbs"\nnodes = 2', 'only for kind = "slurm"'),

@@ -18,11 +18,16 @@ WAITING, RUNNING, ENDING, STUCK = "waiting", "running", "ending", "stuck"
 COMMAND_SECONDS = 120
 NOTHING = "(?!)"  # a pattern that never matches
 
+# What lets a job find the programs and libraries that the command found. None holds a secret.
+USUAL_ENVIRONMENT = (
+    *("PATH", "HOME", "USER", "LANG", "LC_ALL", "LD_LIBRARY_PATH", "PYTHONPATH", "R_LIBS"),
+    *("R_LIBS_USER", "R_LIBS_SITE", "MODULEPATH", "MODULESHOME", "SIMSTUDY_CACHE", "CONDOR_CONFIG"),
+)
 # How the queues' commands say that their server is overloaded or restarting.
 _BUSY = re.compile(
     r"timed out|temporarily|try again|not responding|zero bytes|(connection|communications?) "
     r"(refused|reset|failure|error)|(unable to|failed to|can ?not|can't|could not) (contact|connect"
-    r"|send message)|commlib error|failed receiving gdi|lsf is down|is in standby mode",
+    r"|send message|find address)|commlib error|failed receiving gdi|lsf is down|in standby mode",
     re.I,
 )
 
@@ -52,6 +57,8 @@ class BatchSystem:
     marker: ClassVar[str]  # starts a line of the header
     reserved: ClassVar[str]  # matches the directives that set a job's name or log
     states: ClassVar[dict[str, str]]  # those left out are running
+    synonyms: ClassVar[dict[str, str]] = {}  # options that ask for the same thing as one of ours
+    passes_environment: ClassVar[bool] = False  # whether a job gets the variables of its submitter
     overriding: ClassVar[str] = NOTHING  # the variables that would change what a command does
     hopeless: ClassVar[str] = NOTHING  # the reasons for waiting that no wait will cure,
     hopeless_after: ClassVar[float] = 0.0  # once they have been given for so many seconds
@@ -67,9 +74,37 @@ class BatchSystem:
         """The user's variables that fill a gap in the profile. Jobs get them too."""
         return {}
 
+    def environment(self, profile: Profile) -> dict[str, str]:
+        """The variables that a job's script sets."""
+        usual = () if self.passes_environment else USUAL_ENVIRONMENT
+        names = usual if profile.environment is None else profile.environment
+        passed = {name: os.environ[name] for name in names if name in os.environ}
+        return passed | self.inherited(profile)
+
     def header(self, profile: Profile, name: str) -> str:
-        lines = [*self._requests(profile, name), *self._directives(profile)]
-        return "\n".join(self.marker + line for line in lines if line)
+        """A directive takes the place of our line for the same option."""
+        directives = self._directives(profile)
+        omitted = tuple(filter(None, map(_bare, profile.omit)))
+        taken = {option for line in directives for option in self._options(line)}
+        lines = []
+        for line in filter(None, self._requests(profile, name)):
+            if line.startswith(omitted) and re.search(self.reserved, line):
+                raise InputError(
+                    f'"omit" would drop "{line}", by which simstudy knows its jobs and their logs'
+                )
+            if not line.startswith(omitted) and taken.isdisjoint(self._options(line)):
+                lines.append(line)
+        return "\n".join(self.marker + line for line in (*lines, *directives) if line)
+
+    def _options(self, line: str) -> set[str]:
+        """What a line sets. Each resource after -l or -R is an option of its own."""
+        found = set()
+        for flag, value in re.findall(r"(?:^|\s)(--[\w-]+|-pe|-[A-Za-z])((?:(?!\s-).)*)", line):
+            resources = (
+                re.findall(r"(?:^|[\s,\"'])(\w+)[=\[]", value) if flag in ("-l", "-R") else ()
+            )
+            found |= {f"{flag} {name}" for name in resources} or {flag}
+        return {self.synonyms.get(option, option) for option in found}
 
     def _requests(self, profile: Profile, name: str) -> list[str | None]:
         """The header's own lines. Those that are empty are left out."""
@@ -113,7 +148,7 @@ class BatchSystem:
         return []
 
     def _directives(self, profile: Profile) -> list[str]:
-        lines = [re.sub(r"^#(SBATCH|PBS|BSUB|\$) +", "", d.strip()) for d in profile.directives]
+        lines = list(map(_bare, profile.directives))
         for line in lines:
             if re.search(self.reserved, line):
                 raise InputError(
@@ -146,6 +181,10 @@ class BatchSystem:
             kind = QueueBusy if _BUSY.search(complaint) else QueueError
             raise kind(f"{command[0]} failed:\n{quoted(complaint)}")
         return done.stdout
+
+
+def _bare(line: str) -> str:
+    return re.sub(r"^#(SBATCH|PBS|BSUB|\$) +", "", line.strip())
 
 
 def memory_in(unit: int, profile: Profile) -> int:

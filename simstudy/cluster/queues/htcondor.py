@@ -10,6 +10,8 @@ from simstudy.cluster.profile import Profile, walltime_seconds
 from simstudy.cluster.queues.common import ENDING, STUCK, WAITING, BatchSystem, memory_in, rows
 from simstudy.core.errors import InputError
 
+_HELD_ON_PURPOSE = ("1", "15", "16")  # by the user, as it was submitted, or for its input
+
 
 class HTCondor(BatchSystem):
     submit_command, cancel_command = "condor_submit", "condor_rm"
@@ -39,7 +41,12 @@ class HTCondor(BatchSystem):
         description = f"{self.header(profile, name)}\nqueue\n"
         return {f"{name}.sh": f"#!/bin/bash\n{body}", f"{name}.sub": description}
 
+    def _options(self, line: str) -> set[str]:
+        return {line.partition("=")[0].strip().lower()}
+
     def _listed(self, prefix: str) -> Iterable[tuple[str, ...]]:
-        return rows(
-            self._call("condor_q", getpass.getuser(), "-af:j", "JobBatchName", "JobStatus"), 3
-        )
+        fields = "JobBatchName", "JobStatus", "HoldReasonCode", "HoldReason"
+        output = self._call("condor_q", getpass.getuser(), "-af:j", *fields)
+        for number, name, state, code, reason in rows(output, 5):
+            is_waiting = state == "5" and code in _HELD_ON_PURPOSE
+            yield number, name, "1" if is_waiting else state, reason if state == "5" else ""

@@ -9,14 +9,17 @@ from collections.abc import Iterable
 from typing import ClassVar
 
 from simstudy.cluster.profile import Profile
-from simstudy.cluster.queues.common import ENDING, WAITING, BatchSystem, clock, memory_in
+from simstudy.cluster.queues.common import ENDING, STUCK, WAITING, BatchSystem, clock, memory_in
 
 
 class PBS(BatchSystem):
     submit_command, cancel_command = "qsub", "qdel"
     marker = "#PBS "
     reserved = r"(^|\s)-[Noej]"
-    states: ClassVar = dict.fromkeys("QHWTS", WAITING) | dict.fromkeys("ECFX", ENDING)
+    states: ClassVar = (
+        dict.fromkeys("QHWTS", WAITING) | dict.fromkeys("ECFX", ENDING) | {STUCK: STUCK}
+    )
+    synonyms: ClassVar = {"-l nodes": "-l select", "-l ncpus": "-l select"}
     overriding = "PBS_DPREFIX"
     hopeless, hopeless_after = "Can Never Run", 900.0  # a cloud says so until its nodes have booted
 
@@ -42,6 +45,7 @@ class PBS(BatchSystem):
             f"-l walltime={clock(profile)}",
             f"-o {name}.log",
             "-j oe",
+            "-k oed",  # or the log would stay on the node until the job ends
         ]
 
     def _listed(self, prefix: str) -> Iterable[tuple[str, ...]]:
@@ -54,4 +58,5 @@ class PBS(BatchSystem):
                 number, fields = entry.split()[0], dict(re.findall(r"^ +(\w+) = (.*)", entry, re.M))
                 self._names[number], state = fields.get("Job_Name", ""), fields.get("job_state", "")
                 reason = fields.get("comment", "") if self.states.get(state) == WAITING else ""
-                yield number, self._names[number], state, reason
+                is_given_up = state == "H" and "failed attempts" in reason
+                yield number, self._names[number], STUCK if is_given_up else state, reason

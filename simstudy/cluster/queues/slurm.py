@@ -20,6 +20,14 @@ class Slurm(BatchSystem):
     reserved = r"(^|\s)(-[Joe]|--(job-name|output|error|chdir)\b)"
     states: ClassVar = dict.fromkeys(("PD", "CF", "RQ", "RH", "RF", "RD", "S"), WAITING)
     states |= dict.fromkeys(("CG", "SO"), ENDING)
+    synonyms: ClassVar = {"--partition": "-p", "--account": "-A", "--time": "-t", "--ntasks": "-n"}
+    synonyms |= {
+        "-c": "--cpus-per-task",
+        "-N": "--nodes",
+        "--mem-per-cpu": "--mem",
+        "--mem-per-gpu": "--mem",
+    }
+    passes_environment = True
     # The SLURM_ ones describe the job that submits. They would pass into the new job, and its srun.
     overriding = (
         r"(SBATCH|SQUEUE|SCANCEL|SRUN)_|SLURM_(CLUSTERS|HINT|CPU|MEM|GPU|TRES|DIST|N?TASKS|NPROCS"
@@ -54,14 +62,13 @@ class Slurm(BatchSystem):
         spread = [f"--nodes={profile.nodes}", "--ntasks-per-node=1", "--no-kill"]
         megabytes = memory_in(2**20, profile)
         memory = f"{megabytes}M" if megabytes % 1024 else f"{megabytes // 1024}G"
-        per_cpu = any("--mem-per-" in line for line in profile.directives)
         return [
             f"-J {name}",
             profile.queue and f"-p {profile.queue}",
             account and f"-A {account}",
             *(spread if profile.nodes else ["-n 1"]),
             f"--cpus-per-task={profile.cores}",
-            None if per_cpu else f"--mem={memory}",  # Slurm refuses the two together
+            f"--mem={memory}",
             f"-t {clock(profile)}",
             f"--output={name}.log",
             "--open-mode=append",

@@ -34,6 +34,7 @@ from simstudy.plugins.identity.inputs import (
     as_it_is,
     is_users_file,
     is_users_module,
+    relative_name,
 )
 from simstudy.plugins.identity.source import (
     Setting,
@@ -164,7 +165,7 @@ class _Walker:
 
     def _text(self, text: str) -> None:
         if self._folder.moves(text):
-            self._write("beside", os.path.relpath(text, self._folder.path))
+            self._write("beside", relative_name(text, self._folder.path))
         else:
             self._write(None if text == self._module else text)  # the module's name has its path
 

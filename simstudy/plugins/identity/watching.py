@@ -202,7 +202,7 @@ class Watcher:
         folder = self._folders[self._running or ""]
         if not _counts(path, folder) or _is_machinery(event, folder):
             return
-        if event == "open" and path.endswith(".pyc") and "__pycache__" in path:
+        if event == "open" and path.endswith(".pyc") and _is_cached(path):
             raise FileNotFoundError(path)  # Python then reads the source
         if self._mirror:
             self._mirror.bring(path, entries=event in ("os.listdir", "os.scandir"))
@@ -254,6 +254,11 @@ class Watcher:
 
 _EVENTS = {*_STARTS, *_MAKES, "open", "import", "os.listdir", "os.scandir", "os.chdir"}
 _EVENTS |= {"os.remove", "os.rmdir", "sqlite3.connect", "ctypes.dlopen"}
+
+
+def _is_cached(path: str) -> bool:
+    elsewhere = sys.pycache_prefix
+    return "__pycache__" in path or bool(elsewhere and is_within(path, os.path.abspath(elsewhere)))
 
 
 def _makes_anew(flags: int, path: str) -> bool:

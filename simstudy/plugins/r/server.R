@@ -33,8 +33,10 @@ plain <- function(x) {
   }
 }
 
+on_windows <- .Platform$OS.type == "windows"
+
 is_absolute <- function(paths) {
-  grepl(if (.Platform$OS.type == "windows") "^([A-Za-z]:)?[/\\\\]" else "^/", paths, useBytes = TRUE)
+  grepl(if (on_windows) "^([A-Za-z]:)?[/\\\\]" else "^/", paths, useBytes = TRUE)
 }
 
 # Where a call was written, as "file:line", or "" inside a package.
@@ -153,7 +155,7 @@ input <- output <- NULL
 
 send <- function(message) {
   bytes <- serialize(message, NULL, FALSE, FALSE, 2L)
-  writeBin(c(writeBin(length(bytes), raw()), bytes), output) # in one piece, which a socket sends at once
+  writeBin(c(writeBin(length(bytes), raw()), bytes), output) # a socket sends one piece at once
   flush(output)
 }
 
@@ -179,7 +181,9 @@ answer_requests <- function() {
 
 serve <- function(requests, replies) {
   if (requests == "port") {
-    input <<- output <<- socketConnection("127.0.0.1", as.integer(replies), blocking = TRUE, open = "r+b", timeout = 2e6)
+    input <<- output <<- socketConnection(
+      "127.0.0.1", as.integer(replies), blocking = TRUE, open = "r+b", timeout = 2e6
+    )
     writeBin(charToRaw(Sys.getenv("SIMSTUDY_R_SECRET")), output)
     Sys.unsetenv("SIMSTUDY_R_SECRET")
   } else {

@@ -1,6 +1,7 @@
 # Rscript start.R REQUESTS REPLIES SOURCE...
 local({
-  given <- commandArgs(TRUE)
-  for (source in given[-(1:2)]) sys.source(source, environment())
-  serve(given[[1L]], given[[2L]])
-}, new.env(parent = baseenv()))
+  arguments <- commandArgs(TRUE)
+  server <- new.env(parent = baseenv())
+  for (file in arguments[-(1:2)]) sys.source(file, server)
+  server$serve(arguments[[1L]], arguments[[2L]])
+})

@@ -44,7 +44,7 @@ users_paths <- function(paths) {
   paths <- path.expand(paths[!grepl("\n|^[a-z]+://|^stdin$", paths, useBytes = TRUE)])
   paths[relative] <- file.path(getwd(), paths[relative <- !is_absolute(paths)])
   homes <- c(R.home(), R.home("share"), R.home("etc"), .libPaths(), .Internal(tempdir(FALSE)))
-  spelt <- function(x) paste0(if (.Platform$OS.type == "windows") tolower(chartr("\\", "/", x)) else x, "/")
+  spelt <- function(x) paste0(if (on_windows) tolower(chartr("\\", "/", x)) else x, "/")
   Filter(function(path) !any(startsWith(spelt(path), spelt(homes))), paths)
 }
 

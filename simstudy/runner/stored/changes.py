@@ -13,6 +13,7 @@ from simstudy.core.errors import listing
 from simstudy.io.files import read_json, writing
 from simstudy.io.messages import argument
 from simstudy.io.workspace import StudyPaths
+from simstudy.plugins.identity.inputs import relative_name
 from simstudy.results.folder import read_manifest
 from simstudy.runner.plan import Plan
 from simstudy.runner.stored import identities, worst_cases
@@ -109,7 +110,7 @@ def dropped(plan: Plan) -> Iterator[str]:
 
 def _plugins_left_out(old: dict[str, Any], saved: dict[str, Any], plan: Plan) -> list[str]:
     """The results know a plugin by its name alone, and the status file by its path."""
-    paths = {os.path.basename(path): os.path.relpath(path) for path in saved.get("plugins", ())}
+    paths = {os.path.basename(path): relative_name(path) for path in saved.get("plugins", ())}
     files = [paths.get(n, n) for n in old["extra_plugins"] if n not in plan.study.extra_plugins]
     given = [f"the function {name} as a plugin" for name in saved.get("functions", ())]
     return [argument("plugins", files)] if files else given[:1]
