@@ -19,6 +19,7 @@ from simstudy.plugins.identity.inputs import is_within
 from simstudy.plugins.r import channel
 
 pytestmark = pytest.mark.long
+PIPES = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)  # Wine needs all three
 READER = """
     from pathlib import Path
     from lib.helper import SHIFT
@@ -81,8 +82,8 @@ def test_a_workspace_that_was_begun_on_windows_goes_on_without_computing(tmp_pat
 def test_a_lock_has_one_holder_and_is_free_once_that_is_killed(tmp_path):
     code = "import pathlib, sys; from simstudy.io.lock import holding\n"
     code += "with holding(pathlib.Path(sys.argv[1])): print(flush=True); input()"
-    path, pipes = tmp_path / "a.lock", dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-    with subprocess.Popen([sys.executable, "-c", code, path], **pipes) as holder:
+    path = tmp_path / "a.lock"
+    with subprocess.Popen([sys.executable, "-c", code, path], **PIPES) as holder:
         holder.stdout.readline()
         assert is_held(path)
         with pytest.raises(Locked, match=r"process \d+"), holding(path, 0):
@@ -95,11 +96,8 @@ def test_a_lock_has_one_holder_and_is_free_once_that_is_killed(tmp_path):
 
 def test_a_file_is_replaced_although_a_reader_has_it_open_for_a_moment(tmp_path):
     code = "import sys, time; file = open(sys.argv[1]); print(flush=True); time.sleep(1)"
-    path, pipes = (
-        write(tmp_path / "a", "old"),
-        dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE),
-    )
-    with subprocess.Popen([sys.executable, "-c", code, path], **pipes) as reader:
+    path = write(tmp_path / "a", "old")
+    with subprocess.Popen([sys.executable, "-c", code, path], **PIPES) as reader:
         reader.stdout.readline()
         write_atomically(path, b"new")
     assert path.read_text() == "new"

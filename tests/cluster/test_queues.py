@@ -30,7 +30,7 @@ HEADERS = {
     ],
     "sge": ["-N job", "-q short", "-P acc", "-pe smp 4", "-l mem_free=2048M", "-l h_rt=25:30:00"],
     "lsf": ["-J job", "-q short", '-P "acc"', "-n 4", '-R "span[hosts=1]"', "-W 25:30"],
-    "htcondor": ["batch_name = job", "accounting_group = acc", "allowed_execute_duration = 91800"],
+    "htcondor": ["batch_name = job", "accounting_group = acc", "allowed_job_duration = 91800"],
 }
 PREFIXES = {"slurm": "#SBATCH ", "pbs": "#PBS ", "sge": "#$ ", "lsf": "#BSUB ", "htcondor": ""}
 USER = getpass.getuser()

@@ -30,7 +30,8 @@ class HTCondor(BatchSystem):
             f"request_cpus = {profile.cores}",
             f"request_memory = {memory_in(2**20, profile)}M",
             "request_disk = 1G",
-            f"allowed_execute_duration = {walltime_seconds(profile.walltime)}",
+            # allowed_execute_duration is not enforced on a job that transfers no files.
+            f"allowed_job_duration = {walltime_seconds(profile.walltime)}",
             f"executable = {name}.sh",
             f"output = {name}.log",
             f"error = {name}.log",
