@@ -10,6 +10,7 @@ import psutil
 import pytest
 from commands import (
     MARK,
+    SCENARIO,
     Running,
     assert_identical,
     command,
@@ -274,16 +275,16 @@ def test_held_jobs_have_their_reason_quoted(site):
 
 @slurm_only
 def test_settling_and_stress_give_on_a_queue_what_they_give_here(site, tmp_path):
-    keys = {"methods": ["dl+kh"], "replicates": 200}
+    ranged = SCENARIO.replace("tau2 = 0.2", "tau2 = { range = [0, 1] }\npoints = 2")
+    keys = {"methods": ["dl+kh"], "replicates": 200, "scenario": ranged}
     here = study(tmp_path / "here", **keys).parent
     study(site.folder, **keys)
     profile = site.arguments("run")[-1]
-    printed = {}
     for folder, place in ((here, ("--workers", "1")), (site.folder, ("--cluster", profile))):
-        settled = command(folder, "run", "s.toml", "--settle", *place).stdout
-        stressed = command(
-            folder, "stress", "s.toml", "--method", "dl+kh", "--budget", "20000", *place
-        ).stdout
-        printed[folder] = settled, stressed
-    assert "dl+kh" in printed[here][1] and printed[here] == printed[site.folder]
+        command(folder, "run", "s.toml", "--settle", *place)
+        command(folder, "stress", "s.toml", "--method", "dl+kh", "--budget", "20000", *place)
+    ours, theirs = (simstudy.load(folder / "results/s") for folder in (here, site.folder))
+    assert (here / "results/s/settle.parquet").exists() and len(ours.stress)
+    assert ours.verdicts.equals(theirs.verdicts)
+    assert ours.stress.to_json() == theirs.stress.to_json()
     assert len(site.logs()) >= 2 and not site.study_jobs.jobs()
