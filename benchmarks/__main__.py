@@ -20,6 +20,7 @@ NAMES = [
     "rare_events",
     "kernels",
     "release",
+    "benchmark",
     "thesis",
     "stress",
     "settle",

@@ -14,6 +14,7 @@ import pandas as pd
 from simstudy.core.errors import InputError
 from simstudy.io.messages import as_list
 from simstudy.report.advice.answers import answers_table
+from simstudy.report.advice.scorecard import scorecard
 from simstudy.report.published import comparison
 from simstudy.report.tables.formats import formatted
 from simstudy.report.tables.measures import make_table
@@ -92,6 +93,7 @@ class Results:
         `worst` is the lowest coverage seen, or a test's largest size, at `scenario` and `config`.
         `worst_lower` and `worst_upper` are one-sided 95% bounds on its true value, and `limit` is
         what the tolerance allows. An undecided verdict has its `reason` and `more_replicates`.
+        With `verdicts = "by-scenario"`, here and in `answers`, `scope` names the scenario.
         """
         return self._view.verdicts.drop(columns=EXTRAS)
 
@@ -103,7 +105,17 @@ class Results:
         rate of 5% although it was picked from many, and only then does the sentence say "use". An
         estimand without intervals or tests has one row, without a level, on the lowest MSE.
         """
-        return answers_table(self._typeset_view)
+        return self._typeset_view.over_scopes(answers_table)
+
+    @functools.cached_property
+    def scorecard(self) -> pd.DataFrame:
+        """A row for each method and scenario, on the scenario's main `estimand` at the main level.
+
+        `verdict` may also be "ruled out", by `stress` or for a flaw, or "does not apply".
+        `relative_width` is the mean width over that of the narrowest interval that holds there,
+        `relative_rmse` the root of the mean MSE over the lowest, and `failed` a share.
+        """
+        return scorecard(self._view)
 
     @functools.cached_property
     def stress(self) -> pd.DataFrame:
@@ -185,12 +197,13 @@ class Results:
         """A matplotlib figure.
 
         Args:
-            kind: "answer", "box", "lollipop", "scatter", "density", "tradeoff", "heat",
+            kind: "answer", "scorecard", "box", "lollipop", "scatter", "density", "tradeoff",
+            "heat",
                 "nested-loop", "zip", "design" or "published".
-            options: Most kinds take `measure`, `estimand`, `level`, `methods`, `by` and `where`, as
-            `table`
-                does. "scatter" also takes `x`, "zip" `estimates`, and "design" `scenario`. All take
-                `width`, in inches, and `plain=True` for no title, star, band or verdict.
+            options: Most kinds take `measure`, `estimand`, `level`, `methods`, `by` and `where`,
+                as `table` does. "scatter" also takes `x`, "zip" `estimates`, and "answer" and
+                "design" `scenario`. All take `width`, in inches, and `plain=True` for no title,
+                star, band or verdict.
 
         Examples:
             >>> results = simstudy.run("quickstart", workers=1, quiet=True)
@@ -259,10 +272,10 @@ def summarise(
     """Make results from estimates that were simulated elsewhere, a row a replicate and method.
 
     Args:
-        frame: A DataFrame, or the path of a file. The output of `estimates` needs no other
-        argument. name: That of the folder in `results/`. estimate: The column of the estimates. It,
-        `se`, `lower`, `upper`, `df`, `method_column` and
-            `replicate` are found unasked under their usual names.
+        frame: A DataFrame, or the path of a file. One from `estimates` needs no other argument.
+        name: That of the folder in `results/`.
+        estimate: The column of the estimates. It, `se`, `lower`, `upper`, `df`, `method_column`
+            and `replicate` are found unasked under their usual names.
         truth: A column, or a number.
         by: The columns that make the configurations.
         estimand: Its name, by default "beta0".

@@ -136,8 +136,8 @@ def plot(
         str,
         Argument(
             metavar="KIND",
-            help="answer, box, lollipop, scatter, density, tradeoff, heat, nested-loop, zip, "
-            "design or published.",
+            help="answer, scorecard, box, lollipop, scatter, density, tradeoff, heat, nested-loop, "
+            "zip, design or published.",
         ),
     ],
     out: Annotated[Path, Option(metavar="FILE", help="A .pdf, .png, .svg, .eps or .tiff file.")],
@@ -150,7 +150,7 @@ def plot(
     x: Annotated[
         str | None, Option("--x", metavar="PARAMETER", help="The axis of scatter.")
     ] = None,
-    scenario: Annotated[str | None, Option(metavar="S", help="The scenario of design.")] = None,
+    scenario: Annotated[str | None, Option(metavar="S", help="For answer or design.")] = None,
     estimates: Annotated[
         Path | None, Option(metavar="FILE", help="For zip: a file that `estimates` wrote.")
     ] = None,

@@ -18,7 +18,9 @@ from simstudy.core.limits import MAX_WORKERS, checked_count
 from simstudy.io.messages import counted, duration, say
 from simstudy.io.processes import available_cores
 from simstudy.io.workspace import StudyPaths, study_files
+from simstudy.plugins.identity.inputs import relative_name
 from simstudy.report.advice.answers import main_answers
+from simstudy.report.advice.overview import overview
 from simstudy.report.advice.phrases import open_verdicts, tally
 from simstudy.report.advice.wording import plain
 from simstudy.report.averages import fallen_back
@@ -71,7 +73,10 @@ def conclude(summary: Summary, report: bool) -> None:
         say(f"The report was of the earlier results, and was removed. For a new one: {again}")
     elif not summary.problems:
         say(f"For tables and figures: {command_for(paths, 'report')}")
-    show_answers(view)
+    if view.by_scenario:
+        _show_overview(view, plan)
+    else:
+        show_answers(view)
     if summary.problems:
         raise IncompleteError("\n".join(summary.problems))
 
@@ -81,6 +86,29 @@ def show_answers(view: View) -> None:
         cautions = plain(view, answer.cautions * (not at), " ")
         lines = plain(view, answer.claims), cautions, plain(view, answer.own)
         print("", *filter(None, lines), sep="\n", flush=True)
+
+
+def _show_overview(view: View, plan: Plan) -> None:
+    study, blocks = plan.study, overview(view)
+    for block in blocks:
+        print(
+            f"\n{block.heading}:",
+            *(_paragraph(plain(view, line)) for line in block.lines),
+            sep="\n",
+        )
+    files = [path for path in study.inputs if Path(path).name in study.extra_plugins]
+    flags = [word for path in files for word in ("--plugin", relative_name(path))]
+    flags += ["--replicates", str(study.replicates)] * (study.replicates != study.planned)
+    commands = []
+    if any(block.is_open for block in blocks) and not view.stored.has("settle"):
+        settle = command_for(study.paths, "run", *flags, "--settle")
+        commands.append(f"To decide what is open: {settle}")
+    if names := [
+        word for block in blocks for name in block.unstressed for word in ("--method", name)
+    ]:
+        stress = command_for(study.paths, "stress", *flags, *names)
+        commands.append(f"To search for worse cases: {stress}")
+    print(*[""] * bool(commands), *commands, sep="\n", end="\n" * bool(commands), flush=True)
 
 
 def _show_settled(summary: Summary, view: View) -> None:

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
 from pydantic import BeforeValidator, Field
 
@@ -53,6 +53,7 @@ class _StudyFile(Strict):
     intercept: bool = True  # for the scenarios that do not say
     time_limit: float = Field(300.0, gt=0)
     tolerance: float = Field(TOLERANCE, ge=0, le=10)
+    verdicts: Literal["overall", "by-scenario"] = "overall"
     settle_replicates: Any = SETTLE_REPLICATES
     methods: Annotated[list[str], _OneOrMore] | None = None
     measures: Annotated[list[str], _OneOrMore] = []
@@ -84,6 +85,7 @@ class Study:
     alternative: str
     time_limit: float
     rule: Rule  # for its verdicts
+    by_scenario: bool  # whether each scenario has verdicts of its own
     methods: list[Method]
     measures: list[Part]  # that it adds to the usual ones
     nulls: dict[str, str]  # see `null_marks`
@@ -190,6 +192,7 @@ def load_study(
         alternative=alternative,
         time_limit=file.time_limit,
         rule=Rule(replicates or planned, file.tolerance, most),
+        by_scenario=file.verdicts == "by-scenario",
         methods=methods,
         measures=measures,
         nulls=nulls,

@@ -99,7 +99,8 @@ def _variances(
     if pairs.empty:
         return np.full(len(slope), np.nan), np.zeros(len(slope))
     if selection.estimand not in view.batches:
-        view.batches = {selection.estimand: _Cells(view, selection.estimand)}
+        view.batches.clear()
+        view.batches[selection.estimand] = _Cells(view, selection.estimand)
     cells = view.batches[selection.estimand]
     ours, n, cut = cells.of(pairs, selection.measure)
     place, first = numbered(_places(view, pairs))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -106,6 +106,8 @@ class View:
         self.judged: dict[tuple[Any, ...], Any] = {}  # what `judge` has worked out
         self.batches: dict[str, Any] = {}  # of the last estimand that `paired` has read
         self.source: dict[str, Any] | None = self.study.get("summarised")  # if simulated elsewhere
+        self.by_scenario: bool = self.study.get("by_scenario", False)
+        self.scenario: str | None = None  # to which it is confined
         self.shown: tuple[Array, str] | None = None
         self._read: dict[str, dict[str, pd.DataFrame]] = {}
 
@@ -116,9 +118,59 @@ class View:
         return other
 
     @functools.cached_property
+    def scenarios(self) -> list[View]:
+        """For each scenario, a view to which that is the whole study."""
+        self._present, self.hit_counts  # noqa: B018  (worked out once, for all the copies)
+        return [self._confined(scenario["name"]) for scenario in self.study["scenarios"]]
+
+    def _confined(self, scenario: str) -> View:
+        other, rows = copy.copy(self), np.flatnonzero(self.design.table["scenario"] == scenario)
+        for worked_out in ("measures", "verdicts", "claims"):
+            vars(other).pop(worked_out, None)
+        other.scenario, other.by_scenario, other.judged = scenario, False, {}
+        other.shown = rows, f"scenario == {scenario!r}"
+        other.parameters = self.parameters.showing(rows)
+        other.hit_counts = self.hit_counts[self.hit_counts["row"].isin(rows)]
+        return other
+
+    def within(self, scenario: str | None) -> View:
+        """Without a name, the whole study, if that is judged as one."""
+        parts = {str(part.scenario): part for part in self.scenarios} if scenario else {}
+        if scenario is None and self.by_scenario:
+            names = listing(own["name"] for own in self.study["scenarios"])
+            raise InputError(f"each scenario is judged by itself. Say which is meant: {names}")
+        if scenario and scenario not in parts:
+            hint = suggest(scenario, parts, list_all=True)
+            raise InputError(f'no scenario "{scenario}". {hint}')
+        return parts[scenario] if scenario else self
+
+    @property
+    def scopes(self) -> list[View]:
+        """What gets verdicts of its own: the study, or each scenario."""
+        return self.scenarios if self.by_scenario else [self]
+
+    @property
+    def rows(self) -> Array:
+        """The places of its scenario's configurations, or of all."""
+        names = self.design.table["scenario"]
+        return np.flatnonzero((names == self.scenario) | (self.scenario is None))
+
+    def over_scopes(self, table_of: Callable[[View], pd.DataFrame]) -> pd.DataFrame:
+        """One table, in which scenarios that are judged by themselves are named in `scope`."""
+        if not self.by_scenario:
+            return table_of(self)
+        tables = [table_of(part).assign(scope=part.scenario) for part in self.scopes]
+        table = pd.concat([own for own in tables if len(own)] or tables, ignore_index=True)
+        return table[["scope", *table.columns[:-1]]]
+
+    @functools.cached_property
+    def _present(self) -> list[tuple[str, ...]]:
+        return self.stored.distinct("performance", ["scenario", "estimand", "measure"])
+
+    @functools.cached_property
     def measures(self) -> dict[str, list[str]]:
         """The measures of each estimand. Heterogeneity comes first, and the intercept last."""
-        pairs = self.stored.distinct("performance", ["estimand", "measure"])
+        pairs = dict.fromkeys(own[1:] for own in self._present if self.scenario in (None, own[0]))
         found: dict[str, list[str]] = {}
         for estimand, measure in sorted(pairs, key=lambda pair: _precedence(pair[0])):
             found.setdefault(estimand, []).extend([measure, *[SHORTFALL] * (measure == "coverage")])
@@ -131,6 +183,8 @@ class View:
     @functools.cached_property
     def verdicts(self) -> pd.DataFrame:
         """As `verdict_table` gives them, in the study's order of methods."""
+        if self.by_scenario:
+            return self.over_scopes(lambda part: part.verdicts)
         table = verdict_table(self.hit_counts, self.design, self.rule).sort_values(
             ["estimand", "level"]
         )
@@ -194,6 +248,7 @@ class View:
         if measure == SHORTFALL:
             rows["value"] = rows["level"] - rows["value"]
         condition = f", where {self.shown[1]}" if self.shown else ""
+        condition = f", in {self.scenario}" if self.scenario else condition
         return Selection(measure, estimand, level, rows, self.labels.subject(estimand), condition)
 
     def _checked_estimand(self, measure: str, estimand: str | None) -> str:

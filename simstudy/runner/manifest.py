@@ -62,6 +62,7 @@ def _resolved(plan: Plan) -> dict[str, Any]:
         "alternative": study.alternative,
         "tolerance": study.rule.tolerance,
         "settle_replicates": study.rule.settle_replicates,
+        **({"by_scenario": True} if study.by_scenario else {}),
         "extra_plugins": study.extra_plugins,
         "measures": {
             m.name: {"meaning": m.summary, "per_level": m.per_level} for m in study.measures

@@ -55,16 +55,20 @@ class Settling:
         self._view = View(StoredResults(plan.study.paths.results))
         self._places = {method.name: place for place, method in enumerate(plan.code.methods)}
         self._own = _in_focus(own_counts(self._view.stored, self._view.design), focus)
-        self._counts = [self._own]  # the latest first, for it takes the place of an earlier one
+        self._counts: list[pd.DataFrame] = []  # the latest first, for it replaces an earlier one
         self._blocks = np.zeros(plan.applies.shape, dtype=int)
         self._work, self._rounds, self._fits = self._stored_work(), 0, 0
 
     def run(self) -> int:
         """Gives the number of fits that were computed."""
-        if len(self._own):
-            self._decide()
-            self._confirm()
-            self._tell_doubts()
+        counts = self._own
+        for scope in self._view.scopes:
+            self._view, self._own = scope, counts[counts["row"].isin(scope.rows)]
+            self._counts, self._rounds = [self._own], 0
+            if len(self._own):
+                self._decide()
+                self._confirm()
+                self._tell_doubts()
         return self._fits
 
     def _decide(self) -> None:
@@ -140,7 +144,9 @@ class Settling:
             for task in tasks:
                 missing[task.job, task.methods] += task.stop - task.start
             self._fits += int(missing.sum())
-            purpose = f"round {self._rounds}, {purpose}"
+            purpose = ", ".join(
+                filter(None, [self._view.scenario, f"round {self._rounds}", purpose])
+            )
             self._dispatcher.run(BlockTasks(self._plan, self._store, tasks, missing, purpose))
             self._work = self._stored_work()
         for cell, blocks in wanted.items():

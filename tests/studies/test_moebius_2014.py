@@ -48,8 +48,13 @@ def test_the_slopes_coverage_runs_from_ml_wald_to_sj_kh_adhoc(results):
 
 def test_q_profile_holds_its_level_in_the_canonical_model_and_ml_wald_does_not(results):
     view = View(StoredResults(results.folder))
-    assert judge(view, "tau2", 0.95, "canonical").table.at["q-profile", "verdict"] != FALLS_SHORT
-    assert judge(view, "beta1", 0.95, "canonical").table.at["ml+wald", "verdict"] == FALLS_SHORT
+    assert (
+        judge(view.within("canonical"), "tau2", 0.95).table.at["q-profile", "verdict"]
+        != FALLS_SHORT
+    )
+    assert (
+        judge(view.within("canonical"), "beta1", 0.95).table.at["ml+wald", "verdict"] == FALLS_SHORT
+    )
     exact = results.table("coverage", "tau2", by=["scenario", "level"], methods="q-profile")
     exact = exact[exact["scenario"] == "canonical"]
     assert ((exact["value"] - exact["level"]).abs() < 4 * exact["mcse"]).all()

@@ -83,7 +83,7 @@ def main_answers(view: View) -> list[Answer]:
     is compared."""
     view.read(MEASURES)
     found: list[Answer] = []
-    for estimand in _main_estimands(view):
+    for estimand in main_estimands(view):
         answer = at_level(view, estimand, view.main_level)
         points = on_points(view, estimand) if not answer or (view.own and not answer.own) else None
         if answer and points:
@@ -92,7 +92,7 @@ def main_answers(view: View) -> list[Answer]:
     return found
 
 
-def _main_estimands(view: View) -> list[str]:
+def main_estimands(view: View) -> list[str]:
     """The effects first. Beside a slope, the intercept matters only for a user's own method."""
     judged = set(view.hit_counts["estimand"])
     names = [e for e, own in view.measures.items() if e in judged or {"mse", "rejection"} & {*own}]

@@ -75,7 +75,8 @@ def why_open(view: View, method: str, row: pd.Series) -> str:
 
 def open_verdicts(view: View, table: pd.DataFrame) -> list[str]:
     return [
-        f"{row['method']} for {row['estimand']} at {percent(row['level'])}: "
+        f"{row['method']} for {row['estimand']} at {percent(row['level'])}"
+        f"{' in ' + row['scope'] if 'scope' in row else ''}: "
         f"{why_open(view, row['method'], row)}."
         for _, row in table[table["verdict"] == v.UNDECIDED].iterrows()
     ]

@@ -147,30 +147,25 @@ def differences(
     )
 
 
-def judge(
-    view: View, estimand: str, level: float, scenario: str | None = None, *, is_test: bool = False
-) -> Verdicts | None:
+def judge(view: View, estimand: str, level: float, *, is_test: bool = False) -> Verdicts | None:
     """None if there is nothing to judge. Methods with an interval are not judged as tests."""
-    if (key := (estimand, level, scenario, is_test)) not in view.judged:
+    if (key := (estimand, level, is_test)) not in view.judged:
         view.judged[key] = _judged(view, *key)
     return view.judged[key]  # type: ignore[no-any-return]
 
 
-def _judged(
-    view: View, estimand: str, level: float, scenario: str | None, is_test: bool
-) -> Verdicts | None:
-    measure, scenarios = "rejection" if is_test else "coverage", view.design.table["scenario"]
-    places = np.flatnonzero(scenarios == scenario) if scenario else np.arange(len(scenarios))
+def _judged(view: View, estimand: str, level: float, is_test: bool) -> Verdicts | None:
+    measure, places = "rejection" if is_test else "coverage", view.rows
     counts = view.claims.get((estimand, level, measure))
-    if counts is None or (counts := counts[counts["row"].isin(places)]).empty:
+    if counts is None or measure not in view.measures.get(estimand, ()):
         return None
     table = verdict_table(counts, view.design, view.rule).set_index("method")
     table = table.reindex([name for name in view.methods if name in table.index])
-    everything = _within(view.select(measure, estimand, level), places)
+    everything = view.select(measure, estimand, level)
     is_judged = np.isin(_cells(view, everything.rows), _cells(view, counts))
     judged = everything.where(is_judged)
     design, nothing = view.design, _within(everything, places[:0])
-    widths = nothing if is_test else _within(view.select("width", estimand, level), places)
+    widths = nothing if is_test else view.select("width", estimand, level)
     powers, has_power = nothing, is_test or traits_of(estimand).is_directed
     if has_power and "rejection" in view.measures[estimand]:
         effects = np.intersect1d(places, design.effect_rows(estimand))
@@ -207,12 +202,11 @@ class Standings:
     """Verdicts together with what `stress` has found, and with the methods' flaws."""
 
     verdicts: Verdicts
-    scenario: str | None = None
 
     @functools.cached_property
     def stressed(self) -> pd.DataFrame:
         v = self.verdicts
-        return stress.findings(v.view, v.estimand, v.level, v.judged.measure, self.scenario)
+        return stress.findings(v.view, v.estimand, v.level, v.judged.measure)
 
     def is_refuted(self, method: str) -> bool:
         return method in self.stressed.index and bool(self.stressed.at[method, "refuted"])

@@ -20,28 +20,26 @@ def refutes(hits: Any, n: Any, floor: float, searches: int) -> Any:
     return upper_bound(np.asarray(hits), np.asarray(n), ERROR_RATE / searches) < floor
 
 
-def has_ranges(view: View, scenario: str | None = None) -> bool:
-    return bool(_ranged(view, scenario))
+def has_ranges(view: View) -> bool:
+    return bool(_ranged(view))
 
 
-def _ranged(view: View, scenario: str | None) -> dict[str, list[str]]:
+def _ranged(view: View) -> dict[str, list[str]]:
     """The ranges of each scenario that has some."""
     found = {
         own["name"]: [
             k for k, form in forms_of(own).items() if isinstance(form, dict) and "range" in form
         ]
         for own in view.study["scenarios"]
-        if scenario in (None, own["name"])
+        if view.scenario in (None, own["name"])
     }
     return {name: keys for name, keys in found.items() if keys}
 
 
-def findings(
-    view: View, estimand: str, level: float, measure: str, scenario: str | None = None
-) -> pd.DataFrame:
+def findings(view: View, estimand: str, level: float, measure: str) -> pd.DataFrame:
     """`COLUMNS` by method: its worst figure, the share of failures in that, whether it refutes it,
     whether every scenario with ranges was searched, and words for the place."""
-    rows, ranged = {}, _ranged(view, scenario)
+    rows, ranged = {}, _ranged(view)
     table = view.stored.read("stress") if view.stored.has("stress") else None
     if table is not None:
         table = table[(table["estimand"] == estimand) & (table["level"] == level)]

@@ -223,7 +223,7 @@ def _worst(verdicts: Verdicts, method: str) -> str:
 
 def _stress_words(standings: Standings, method: str) -> str:
     """The end of a sentence. Without ranges, there is nothing for `stress` to search."""
-    if not has_ranges(standings.verdicts.view, standings.scenario):
+    if not has_ranges(standings.verdicts.view):
         return ""
     if method not in standings.stressed.index:
         return "; stress has not been run on it"

@@ -16,6 +16,7 @@ from simstudy.report.figures import (
     design,
     distributions,
     grids,
+    scorecard,
     tradeoff,
     trends,
     zipper,
@@ -25,6 +26,7 @@ from simstudy.report.view import View
 
 KINDS: dict[str, Callable[..., Figure]] = {
     "answer": answer.answer,
+    "scorecard": scorecard.scorecard,
     "box": by_method.box,
     "lollipop": by_method.lollipop,
     "scatter": trends.scatter,
@@ -38,7 +40,7 @@ KINDS: dict[str, Callable[..., Figure]] = {
 }
 
 
-_OF_THE_WHOLE_STUDY = ("answer", "design", "published")
+_OF_THE_WHOLE_STUDY = ("answer", "scorecard", "design", "published")
 
 
 def draw(

@@ -45,9 +45,10 @@ def answer(
     level: float | None = None,
     methods: p.Names = None,
     measure: str | None = None,
+    scenario: str | None = None,
 ) -> Figure:
     """By default of intervals, or of tests if there are none; `measure` can say "rejection"."""
-    standings = _standings(view, estimand, level, measure)
+    standings = _standings(view.within(scenario), estimand, level, measure)
     verdicts = standings.verdicts
     names = standings.leading(MOST_ANSWERED)
     if methods is not None:

@@ -13,7 +13,9 @@ from simstudy.core.errors import IncompleteError
 from simstudy.io.files import write_atomically, write_each, write_json, writing
 from simstudy.io.messages import say
 from simstudy.report.advice import answers
+from simstudy.report.advice.overview import overview
 from simstudy.report.advice.phrases import rule_text
+from simstudy.report.advice.scorecard import scorecard
 from simstudy.report.figures.rendering import lacking_note
 from simstudy.report.figures.style import Form
 from simstudy.report.page import contents, description
@@ -53,7 +55,7 @@ class _Section:
     figures: list[dict[str, Any]] = field(default_factory=list)
 
 
-_Sections = dict[tuple[str, float | None], _Section]
+_Sections = dict[tuple[str, float | None, str | None], _Section]  # by estimand, level and scope
 
 
 def write_report(stored: StoredResults, *, plain: bool = False, width: float | None = None) -> Path:
@@ -74,7 +76,8 @@ def write_report(stored: StoredResults, *, plain: bool = False, width: float | N
                 "file": stem,
                 "kind": picture.kind,
             }
-            sections.setdefault((picture.section, picture.level), _Section()).figures.append(shown)
+            place = picture.section, picture.level, picture.scope
+            sections.setdefault(place, _Section()).figures.append(shown)
             lacking += found.image.lacking
     warnings = [lacking_note("".join(sorted(set(lacking))))] * bool(lacking)
     for warning in warnings:
@@ -83,6 +86,8 @@ def write_report(stored: StoredResults, *, plain: bool = False, width: float | N
         files.add("tables", "published", csv=as_csv(compared).encode())
     if len(view.hit_counts):
         files.add("tables", "verdicts", csv=as_csv(view.verdicts.drop(columns=EXTRAS)).encode())
+    if view.by_scenario:
+        files.add("tables", "scorecard", csv=as_csv(scorecard(view)).encode())
     files.add("text", "methods", tex=methods_text.latex.encode())
     files.add("text", "references", bib=methods_text.bibtex.encode())
     files[REPORT] = page(
@@ -95,6 +100,8 @@ def write_report(stored: StoredResults, *, plain: bool = False, width: float | N
         caveats=caveats(stored) + warnings,
         first=_first_screen(view, sections),
         sections=sections,
+        shown={place[:2] for place in sections},
+        scopes=[part.scenario for part in view.scopes if part.scenario],
         estimands=list(view.measures)[: contents.MOST_TABLED_ESTIMANDS],
         untabled=list(view.measures)[contents.MOST_TABLED_ESTIMANDS :],
         main_level=view.main_level,
@@ -115,30 +122,43 @@ def write_report(stored: StoredResults, *, plain: bool = False, width: float | N
 def _sections(view: View, files: _Files) -> _Sections:
     sections: _Sections = {}
     for estimand in list(view.measures)[: contents.MOST_TABLED_ESTIMANDS]:
-        for level in sorted(view.study["levels"], key=lambda level: level != view.main_level):
-            if answer := answers.at_level(view, estimand, level):
-                section = sections[estimand, level] = _Section(answer)
-                for standings in answer.standings:
-                    name = f"{estimand}-{'test-' * bool(section.tables)}verdicts"
-                    table = verdicts_table(standings)
-                    name = contents.at_level(view, name, level)
-                    files.add("tables", name, tex=as_latex(table).encode())
-                    section.tables += [table, *further_tables(standings)]
-        if answer := answers.on_points(view, estimand):
-            sections[estimand, None] = _Section(answer)
+        for part in view.scopes:
+            sections |= _answered(part, estimand, files) if estimand in part.measures else {}
     for estimand, level, name, found in contents.tables(view):
         layout = lay_out(found)
         files.add("tables", name, csv=as_csv(found.frame).encode(), tex=as_latex(layout).encode())
-        sections.setdefault((estimand, level), _Section()).tables.append(layout)
+        sections.setdefault((estimand, level, None), _Section()).tables.append(layout)
+    return sections
+
+
+def _answered(view: View, estimand: str, files: _Files) -> _Sections:
+    sections: _Sections = {}
+    prefix = f"{view.scenario}-" if view.scenario else ""
+    for level in sorted(view.study["levels"], key=lambda level: level != view.main_level):
+        if answer := answers.at_level(view, estimand, level):
+            section = sections[estimand, level, view.scenario] = _Section(answer)
+            for standings in answer.standings:
+                name = f"{prefix}{estimand}-{'test-' * bool(section.tables)}verdicts"
+                table = verdicts_table(standings)
+                name = contents.at_level(view, name, level)
+                files.add("tables", name, tex=as_latex(table).encode())
+                section.tables += [table, *further_tables(standings)]
+    if answer := answers.on_points(view, estimand):
+        sections[estimand, None, view.scenario] = _Section(answer)
     return sections
 
 
 def _first_screen(view: View, sections: _Sections) -> dict[str, Any]:
-    """A sentence for each main estimand, and the first one's figure."""
-    main = answers.main_answers(view)
-    own = (sections.get((answer.estimand, answer.level), _Section()) for answer in main)
-    figure = next((figure for section in own for figure in section.figures), None)
-    return {"estimand": main[0].estimand if main else None, "figure": figure, "answers": main}
+    """A sentence for each main estimand and the first one's figure, or else the scorecard."""
+    main = [] if view.by_scenario else answers.main_answers(view)
+    places = [("scorecard", None), *((answer.estimand, answer.level) for answer in main)]
+    own = (sections.get((*place, None), _Section()) for place in places)
+    return {
+        "estimand": next(iter(answers.main_estimands(view.scopes[0])), None),
+        "figure": next((figure for section in own for figure in section.figures), None),
+        "answers": main,
+        "overview": overview(view) if view.by_scenario else [],
+    }
 
 
 def _write(stored: StoredResults, files: _Files) -> None:

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.core.estimands import coefficient_index
+from simstudy.core.estimands import coefficient_index, traits_of
 from simstudy.report.averages import averaged
+from simstudy.report.labels import NAIVE
 from simstudy.report.tables.measures import Table, make_table
 from simstudy.report.view import SHORTFALL, Selection, View
 
@@ -40,12 +41,13 @@ _CAPTIONS = {
 class Picture:
     """A figure to be drawn."""
 
-    section: str  # an estimand, "design" or "published"
+    section: str  # an estimand, "scorecard", "design" or "published"
     name: str
     kind: str
     options: dict[str, Any]
     caption: str
     level: float | None = None  # under which the page shows it
+    scope: str | None = None  # likewise
 
     def in_form(self, plain: bool, width: float) -> Picture:
         caption = self.caption
@@ -98,7 +100,8 @@ def _leading(view: View, measure: str, estimand: str, names: list[str]) -> list[
 def pictures(view: View) -> Iterator[Picture]:
     estimands = list(view.measures)[:MOST_DRAWN_ESTIMANDS]
     coefficients = [name for name in estimands if coefficient_index(name) is not None]
-    for estimand in estimands:
+    yield from _by_scenario(view) if view.by_scenario else ()
+    for estimand in () if view.by_scenario else estimands:
         yield from _answers(view, estimand)
         brief = estimand in coefficients[1:]
         for kind, measure, extra in _kinds(view, view.measures[estimand], brief):
@@ -112,6 +115,24 @@ def pictures(view: View) -> Iterator[Picture]:
     if len(view.stored.read("published")):
         caption = "Each dot is one figure." + _AGREEMENT
         yield Picture("published", "published", "published", {}, caption)
+
+
+def _by_scenario(view: View) -> Iterator[Picture]:
+    """No figure pools the scenarios, whose units may differ."""
+    caption = (
+        "A method is ruled out if stress has refuted it, or if it is biased, powerless or at times "
+        "unbounded. No width is given if none holds, or if it applies to only part of a scenario."
+    )
+    yield Picture(
+        "scorecard", "scorecard", "scorecard", {}, caption + f" {NAIVE}" * bool(view.naive)
+    )
+    for part in view.scopes:
+        for estimand in view.measures:
+            for picture in _answers(part, estimand) if traits_of(estimand).is_directed else ():
+                name, options = f"{part.scenario}-{picture.name}", {"scenario": part.scenario}
+                yield replace(
+                    picture, name=name, options=picture.options | options, scope=part.scenario
+                )
 
 
 def at_level(view: View, name: str, level: float) -> str:
@@ -191,7 +212,7 @@ def _pictures(
 
 def tables(view: View) -> Iterator[tuple[str, float | None, str, Table]]:
     """Each table with its estimand, its level and its name."""
-    facets = view.parameters.facets()
+    facets = ["scenario"] if view.by_scenario else view.parameters.facets()
     for estimand in list(view.measures)[:MOST_TABLED_ESTIMANDS]:
         for measure in (*MEASURES, *view.added):
             if not (names := methods_for(view, measure, estimand)):

@@ -31,6 +31,7 @@ from simstudy.results.stored import StoredResults
 
 MOST_PROCESSES = 4
 FEWEST_EACH = 4  # figures that repay a process's imports
+_OF_VERDICTS = "answer", "scorecard"
 CACHE = ".figures"  # in the results folder, which outlasts a change of its tables
 
 
@@ -49,7 +50,7 @@ class Drawing(ExitStack):
         self._found = {at: found for at, key in enumerate(self._keys) if (found := self._kept(key))}
         self._new = [at for at in range(len(pictures)) if at not in self._found]
         # Others take from the left. The answers are left to this process, which has the verdicts.
-        self._waiting = deque(sorted(self._new, key=lambda at: pictures[at].kind == "answer"))
+        self._waiting = deque(sorted(self._new, key=lambda at: pictures[at].kind in _OF_VERDICTS))
         others = min(available_cores(), MOST_PROCESSES, len(self._new) // FEWEST_EACH) - 1
         self._feeders: list[Thread] = []
         self.callback(self._waiting.clear)
@@ -136,7 +137,7 @@ def _key(view: View, picture: Picture) -> str:
     key = hashlib.sha256(
         _code_hash() + repr([picture, study]).encode() + stored.digest("configurations")
     )
-    if picture.kind in ("answer", "published"):
+    if picture.kind in (*_OF_VERDICTS, "published"):
         key.update(repr([stored.manifest.get(name) for name in ("content", "files")]).encode())
         key.update(
             b"".join(stored.digest(name) for name in ("settle", "stress") if stored.has(name))

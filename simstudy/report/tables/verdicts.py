@@ -26,7 +26,9 @@ def _methods(standings: Standings, names: list[str]) -> dict[str, list[Cell]]:
 
 def _subject(standings: Standings) -> str:
     verdicts = standings.verdicts
-    return f"{verdicts.view.labels.subject(verdicts.estimand)} at {percent(verdicts.level)}"
+    view = verdicts.view
+    place = f", in {view.scenario}" if view.scenario else ""
+    return f"{view.labels.subject(verdicts.estimand)} at {percent(verdicts.level)}{place}"
 
 
 def verdicts_table(standings: Standings) -> Layout:
@@ -89,7 +91,9 @@ def further_tables(standings: Standings) -> list[Layout]:
     if 1 < len(scenarios) <= MOST_SCENARIOS and verdicts.level == view.main_level:
         columns = _methods(standings, order)
         for name in (s["name"] for s in view.study["scenarios"] if s["name"] in scenarios):
-            own = judge(view, verdicts.estimand, verdicts.level, name, is_test=verdicts.is_test)
+            own = judge(
+                view.within(name), verdicts.estimand, verdicts.level, is_test=verdicts.is_test
+            )
             if own is not None:
                 columns[f"in {name}"] = list(
                     map(Cell, own.table["verdict"].reindex(order).fillna("-"))

@@ -242,6 +242,8 @@ def _verdicts(view: View) -> Iterator[str]:
         f"configuration, with {percent(POOLED_TAIL)} divided by their number, or that of all "
         f"together, with {percent(POOLED_TAIL)}. Otherwise it was undecided."
     )
+    if view.by_scenario:
+        yield "Each scenario was judged by itself."
     if stored.has("settle"):
         yield from _settling(view)
     yield f"Each verdict is wrong with a chance of at most {percent(ERROR_RATE)}."

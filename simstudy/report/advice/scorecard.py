@@ -1,0 +1,169 @@
+"""Methods by scenarios: each one's verdict, and how the user's stand against the built-in ones."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from simstudy.report.advice.answers import MEASURES, main_estimands
+from simstudy.report.advice.flaws import without_finite_mse
+from simstudy.report.advice.ranking import Standings, is_distinct, judge
+from simstudy.report.averages import averaged
+from simstudy.report.page.contents import methods_for
+from simstudy.report.paired import paired
+from simstudy.report.view import Selection, View
+from simstudy.results.verdicts import FALLS_SHORT, HOLDS, UNDECIDED
+
+COLUMNS = ["method", "scenario", "verdict", "relative_width", "relative_rmse", "failed", "estimand"]
+RULED_OUT, SKIPPED = "ruled out", "does not apply"
+BEATS, MAY_BEAT, TIES, BEHIND, ALONE = "beats", "may beat", "ties", "behind", "alone"
+SAME = 1e-5  # two codes of one method differ by no more than this share
+
+
+class Outcome(NamedTuple):
+    """The user's best method in a scenario. `ratio` is its figure over that of `theirs`."""
+
+    scenario: str
+    word: str
+    mine: str = ""
+    theirs: str = ""
+    ratio: float = np.nan
+
+
+def standings_in(part: View, estimand: str | None = None) -> Standings | None:
+    """At the main level: of the intervals, or of the tests if there are none."""
+    if (estimand := estimand or next(iter(main_estimands(part)), None)) is None:
+        return None
+    judged = (judge(part, estimand, part.main_level, is_test=test) for test in (False, True))
+    return next(map(Standings, filter(None, judged)), None)
+
+
+def verdict_of(standings: Standings, method: str) -> str:
+    verdict = str(standings.verdicts.table.at[method, "verdict"])
+    is_out = standings.is_refuted(method) or method in standings.flaws
+    return RULED_OUT if is_out and verdict != FALLS_SHORT else verdict
+
+
+def contenders(standings: Standings, method: str) -> list[str]:
+    """The others that hold or still may, with a better mean width or power."""
+    verdicts = standings.verdicts
+    merit = verdicts.table[verdicts.merit] * (-1 if verdicts.by_power else 1)
+    better = merit.index[(merit < merit[method]) & verdicts.table["everywhere"]]
+    return [name for name in better if verdict_of(standings, name) in (HOLDS, UNDECIDED)]
+
+
+def scorecard(view: View, estimand: str | None = None) -> pd.DataFrame:
+    view.read(MEASURES)
+    cards = [
+        _card(part, name).assign(scenario=part.scenario, estimand=name)
+        for part in view.scenarios
+        for name in ([estimand] if estimand else main_estimands(part)[:1])
+        if name in part.measures
+    ]
+    if not cards:
+        return pd.DataFrame(columns=COLUMNS)
+    table = pd.concat(cards).rename_axis("method").reset_index()
+    has_figure = table[["verdict", "relative_rmse"]].notna().any(axis=1)
+    table = table[has_figure.groupby(table["method"]).transform("any")]
+    table["verdict"] = table["verdict"].where(has_figure, SKIPPED)
+    return table[COLUMNS].reset_index(drop=True)
+
+
+def _card(part: View, estimand: str) -> pd.DataFrame:
+    card = pd.DataFrame(np.nan, part.methods, COLUMNS[2:6]).astype({"verdict": object})
+    if "mse" in part.measures[estimand]:
+        means = _means(part, part.select("mse", estimand))
+        card["failed"] = means["failed"] / (means["n"] + means["failed"])
+        whole = means["value"][means["configurations"] == means["configurations"].max()]
+        card["relative_rmse"] = np.sqrt(whole / whole.min())
+    if standings := standings_in(part, estimand):
+        table = standings.verdicts.table
+        card.loc[table.index, "verdict"] = [verdict_of(standings, name) for name in table.index]
+        card.loc[table.index, "failed"] = table["failed"] / (table["n"] + table["failed"])
+        widths = table["width"].where(table["everywhere"])
+        card["relative_width"] = widths / widths[standings.sound].min()
+    return card
+
+
+def _means(part: View, selection: Selection) -> pd.DataFrame:
+    return averaged(part, selection).astype({"method": str}).set_index("method")
+
+
+def own_estimand(view: View) -> str | None:
+    """None for each scenario's main one. Another only if the user has no verdict on those."""
+    counts = view.hit_counts
+    own = list(counts["estimand"][counts["method"].isin(view.own)].unique())
+    main = {name for part in view.scenarios for name in main_estimands(part)[:1]}
+    return own[0] if own and main.isdisjoint(own) else None
+
+
+def on_verdicts(part: View, estimand: str | None) -> Outcome:
+    """To beat the others it must be confirmed, and better than all that may yet hold."""
+    scenario, standings = str(part.scenario), standings_in(part, estimand)
+    own = [name for name in standings.order if name in part.own] if standings else []
+    if standings is None or (mine := standings.best_of(own)) is None:
+        return Outcome(scenario, SKIPPED)
+    verdicts = standings.verdicts
+    words = {name: verdict_of(standings, name) for name in standings.order}
+    if mine not in standings.sound:
+        is_open = any(words[name] in (HOLDS, UNDECIDED) for name in own)
+        return Outcome(scenario, UNDECIDED if is_open else FALLS_SHORT, mine)
+    if not (sound := [name for name in standings.sound if name not in own]):
+        return Outcome(scenario, ALONE, mine)
+    if verdicts.merits.only([mine]).rows.empty:  # a test whose power is not known
+        return Outcome(scenario, HOLDS, mine)
+    outcome = _against(part, verdicts.merits, mine, sound[0], len(own), verdicts.by_power)
+    if outcome.word != BEATS:
+        return outcome
+    is_sure = mine in verdicts.confirmed and set(contenders(standings, mine)) <= part.own
+    return outcome if is_sure else outcome._replace(word=MAY_BEAT)
+
+
+def _against(
+    part: View, figures: Selection, mine: str, theirs: str, tries: int, highest: bool = False
+) -> Outcome:
+    """By the paired error, which allows for `mine` being the best of so many tries."""
+    gap = paired(part, figures.only([mine]), theirs, ratio=True).iloc[0]
+    ratio, error = float(gap["value"]), np.maximum(gap["mcse"], SAME)
+    word = BEATS if (ratio > 1) == highest else BEHIND
+    word = word if np.isinf(ratio) or is_distinct(ratio - 1, error, gap["df"], tries) else TIES
+    return Outcome(str(part.scenario), word, mine, theirs, ratio)
+
+
+def own_estimators(view: View, estimand: str) -> list[str]:
+    return [name for name in methods_for(view, "mse", estimand) if name in view.own]
+
+
+def on_mse(part: View, estimand: str, own: list[str]) -> Outcome:
+    """Among the methods that have a figure in all configurations, where the MSE is finite."""
+    order: list[str] = []
+    if "mse" in part.measures.get(estimand, ()):
+        figures = part.select("mse", estimand)
+        endless = figures.rows["row"].isin(without_finite_mse(part, estimand)[0]).to_numpy()
+        if len((figures := figures.where(~endless)).rows):
+            means = _means(part, figures)
+            whole = means[means["configurations"] == means["configurations"].max()]
+            order = list(whole["value"].dropna().sort_values(kind="stable").index)
+    mine, theirs = [n for n in order if n in own], [n for n in order if n not in part.own]
+    if not (mine and theirs):
+        return Outcome(str(part.scenario), ALONE if mine else SKIPPED, "".join(mine[:1]))
+    return _against(part, figures, mine[0], theirs[0], len(mine))
+
+
+def twins(view: View, estimand: str, own: list[str]) -> Iterator[tuple[str, str]]:
+    """Each of the user's estimators that has a built-in one's MSE wherever it applies."""
+    rows = view.select("mse", estimand).rows.astype({"method": str})
+    wide = rows.pivot(index="row", columns="method", values="value")
+    for mine in own:
+        figures = wide.dropna(subset=mine)
+        same = (
+            name
+            for name in view.methods
+            if name in figures and name not in view.own
+            if len(figures) and np.allclose(figures[name], figures[mine], SAME, 0)
+        )
+        if twin := next(same, None):
+            yield mine, twin

@@ -1,0 +1,124 @@
+"""Verdicts by scenario, the scorecard, and what is said of the user's method."""
+
+import numpy as np
+import pytest
+from commands import invoke, study
+from scipy import stats
+
+import simstudy
+
+SCENARIOS = """
+[[scenario]]
+name = "alike"
+model = "canonical"
+k = 5
+beta = [0.3]
+tau2 = 0
+delta = 0.1
+
+[[scenario]]
+name = "unlike"
+model = "canonical"
+k = 5
+beta = [0.3]
+tau2 = 1
+delta = 0.1
+
+[[scenario]]
+name = "slope"
+model = "canonical"
+k = 6
+moderators = "index"
+beta = [0.3, 0.1]
+tau2 = 0.1
+delta = 0.1
+"""
+# Exact if tau2 is zero, and far too narrow otherwise.
+NAIVE = """
+@simstudy.method("naive", batched=True, needs="intercept-only")
+def naive(data, levels):
+    from scipy.special import ndtri
+    mean, half = data.y.mean(axis=-1), ndtri(0.5 + np.asarray(levels) / 2) * (0.1 / 5) ** 0.5
+    ends = {"lower": mean[:, None] - half, "upper": mean[:, None] + half}
+    return {"beta0": simstudy.Estimate(value=mean, **ends)}
+"""
+# With equal variances and no moderator, REML has this closed form.
+COPY = """
+@simstudy.heterogeneity("copy", batched=True, needs="intercept-only")
+def copy(data):
+    return (data.y.var(axis=-1, ddof=1) - data.v.mean(axis=-1)).clip(0)
+"""
+
+
+def run(folder, plugin, methods, *more, replicates=20000):
+    keys = {"methods": methods, "replicates": replicates, "verdicts": "by-scenario"}
+    file = study(folder, plugin, SCENARIOS, **keys)
+    said = invoke("run", file, "--workspace", folder, "--workers", 1, *more).stdout
+    return simstudy.load(folder / "results/s"), " ".join(said.split())
+
+
+@pytest.fixture(scope="module")
+def naive(tmp_path_factory):
+    return run(tmp_path_factory.mktemp("naive"), NAIVE, ["reml+kh", "naive"])
+
+
+def test_each_scenario_has_its_own_verdicts_and_answer(naive):
+    verdicts = naive[0].verdicts.query("method == 'naive'").set_index("scope")["verdict"]
+    assert verdicts.to_dict() == {"alike": "holds", "unlike": "falls short"}
+    answers = naive[0].answers.query("estimand == 'beta0'").set_index("scope")["method"]
+    assert answers[["alike", "unlike"]].tolist() == ["naive", "reml+kh"]
+
+
+def test_the_scorecard_has_the_widths_that_theory_gives(naive):
+    card = naive[0].scorecard.set_index(["method", "scenario"])
+    mean_sd = np.sqrt(2 / 4) * stats.chi(4).mean() / np.sqrt(2)
+    ratio = stats.t(4).ppf(0.975) * mean_sd / stats.norm.ppf(0.975)
+    widths = card["relative_width"]
+    assert widths["naive", "alike"] == widths["reml+kh", "unlike"] == 1
+    assert widths["reml+kh", "alike"] == pytest.approx(ratio, rel=0.01)  # four standard errors
+    assert widths["naive", "unlike"] == pytest.approx(11**-0.5 / ratio, rel=0.01)
+    assert card.loc[("naive", "unlike"), ["relative_rmse", "failed"]].tolist() == pytest.approx(
+        [1, 0]
+    )
+    assert card.loc[("naive", "slope"), ["verdict", "estimand"]].tolist() == [
+        "does not apply",
+        "beta1",
+    ]
+
+
+def test_the_terminal_says_where_a_method_wins_fails_and_does_not_apply(naive):
+    assert (
+        "Beats the best built-in one in alike (naive: 0.75 times the width of reml+kh)." in naive[1]
+    )
+    assert "Falls short in unlike. Does not apply in slope." in naive[1]
+
+
+def test_a_copy_of_reml_ties_with_it(tmp_path):
+    _, said = run(tmp_path, COPY, ["reml", "reml+kh", "copy", "copy+kh"])
+    assert "Ties with the best built-in one in alike (copy+kh: 1.00 times" in said
+    assert "copy ties with reml everywhere." in said and "Beats" not in said
+
+
+def test_a_scenario_is_settled_although_another_falls_short(tmp_path):
+    before, said = run(tmp_path, NAIVE, ["naive"], replicates=200)
+    assert (
+        before.verdicts["verdict"].tolist() == ["undecided", "falls short"] and "--settle" in said
+    )
+    after, _ = run(tmp_path, NAIVE, ["naive"], "--settle", replicates=200)
+    assert after.verdicts["verdict"].tolist() == ["holds", "falls short"]
+
+
+def test_an_answers_figure_needs_its_scenario(naive):
+    with pytest.raises(simstudy.InputError, match="alike, unlike, slope"):
+        naive[0].plot("answer", estimand="beta0")
+    assert "in unlike" in naive[0].plot("answer", estimand="beta0", scenario="unlike").heading
+
+
+@pytest.mark.long
+def test_the_report_opens_with_the_scorecard_and_pools_no_scenarios(naive):
+    page = naive[0].report().read_text("utf-8")
+    assert page.index("figures/scorecard.pdf") < page.index("Beats the best") < page.index("Aims")
+    names = {path.stem.split("-")[0] for path in (naive[0].folder / "figures").iterdir()}
+    assert names == {"scorecard", "alike", "unlike", "slope"}
+    texts = {text.get_text() for text in naive[0].plot("scorecard").axes[0].texts}
+    assert {"\u2713 1.00", "\u2713 1.33", "\u00d7 0.23"} <= texts
