@@ -12,28 +12,28 @@ from simstudy.report.text.bibliography import Reference, bibliography, cited_in,
 # The headings by module, in the page's order. Any other module follows under its name.
 FAMILIES = {
     "tau2.estimators": "Estimators of tau2",
+    "tau2.intervals": "Intervals for tau2",
+    "homogeneity": "Tests of homogeneity",
     "rules.intervals": "Interval rules",
     "rules.permutation": "Interval rules",
-    "prediction": "Prediction",
-    "publication_bias.selection": "Publication bias",
-    "publication_bias.regression": "Publication bias",
-    "publication_bias.funnel": "Publication bias",
-    "publication_bias.asymmetry": "Tests of asymmetry",
     "few_trials.intervals": "Few trials",
     "few_trials.bayesian": "Few trials",
-    "moderators": "Moderators",
-    "dependent": "Dependent effects",
-    "tau2.intervals": "Intervals for tau2",
     "generalised": "Generalised inference",
-    "rules.regions": "Regions",
-    "common_mean.estimators": "A common mean",
-    "common_mean.intervals": "A common mean",
-    "common_mean.p_values": "A common mean",
-    "homogeneity": "Tests of homogeneity",
     "weights": "Fixed weights",
     "stabilised": "Standardised differences",
     "counts": "Counts",
     "rare_events": "Counts",
+    "prediction": "Prediction",
+    "moderators": "Moderators",
+    "rules.regions": "Regions",
+    "dependent": "Dependent effects",
+    "publication_bias.selection": "Publication bias",
+    "publication_bias.regression": "Publication bias",
+    "publication_bias.funnel": "Publication bias",
+    "publication_bias.asymmetry": "Tests of asymmetry",
+    "common_mean.estimators": "A common mean",
+    "common_mean.intervals": "A common mean",
+    "common_mean.p_values": "A common mean",
     "fixed_effects.intervals": "Fixed effects",
     "fixed_effects.bayesian": "Fixed effects",
     "fixed_effects.shrinkage": "Shrinkage",
@@ -52,7 +52,33 @@ squares under the weights w = 1 / (v + tau2), and q(0) is Cochran's Q. Methods c
 where v is a scaled chi-squared variable that is independent of y, and otherwise approximate.
 Empirical quantiles interpolate linearly, so that on average an interval from m draws holds
 (m - 1) / (m + 1) of its level: 94.8% for 95% with 1,000 draws. Options show their defaults.
+
+## From metafor's calls
+
+| metafor | simstudy |
+|---|---|
+| `rma(method = "REML")`, `"DL"`, `"HE"` | `reml+wald`, `dl+wald`, `he+wald` |
+| `rma(method = "HS")`, `"SJ"`, `"ML"` | `hs+wald`, `sj+wald`, `ml+wald` |
+| `rma(method = "PM")`, `"EE"`, `"GENQ"` | `mp+wald`, `fe+wald`, `gmm` |
+| `test = "knha"`, `"adhoc"`, `"t"` | `+kh`, `+kh-adhoc`, `+t` |
+| `confint()`; the test `QE` | `q-profile`; `cochran` |
+| `rma.mh()`, `rma.peto()` | `mh`, `peto` |
+| `rma.glmm(model = "CM.EL")`, `"CM.AL"` | `hypergeometric`, `binomial-conditional` |
+| `rma.glmm(model = "UM.RS")` | `glmm-random`, with quadrature for Laplace's approximation |
+| `rma.mv(random = ~ 1 \\| study / row, test = "t")` | `three-level` |
+| `trimfill()` and `hc()` of a fit by `"DL"` | `trim-fill`, `henmi-copas` |
+| `selmodel(type = "stepfun")` | `step-selection` |
+| `regtest(model = "lm")`, `ranktest()` | `egger`, `begg` |
 """
+INTRODUCTIONS = {
+    "Generalised inference": """\
+These intervals are quantiles of simulated pivots, which carry the uncertainty about tau2 over to
+the coefficients. A draw of **T** is the tau2 at which q equals a chi-squared variate on k - p
+degrees of freedom, or zero if there is none. A draw of **L** is one coefficient's weighted estimate
+at that tau2, plus a normal error with its variance there. **R** is the same for all the
+coefficients at once, with their covariances. The methods that end in `-adj` draw the variances too.
+""",
+}
 
 
 def module_of(part: Part) -> str:
@@ -67,7 +93,7 @@ def entries() -> Iterator[str]:
         module = module_of(part)
         heading = FAMILIES.get(module, module.replace("_", " ").capitalize())
         if heading != last:
-            yield f"## {heading}\n"
+            yield from filter(None, [f"## {heading}\n", INTRODUCTIONS.get(heading)])
         last = heading
         text = re.sub(r"^(?=[+-] )", r"\\", inspect.getdoc(part.function) or "", flags=re.M)
         yield f"### `{part.label}`\n\n{text}\n"
