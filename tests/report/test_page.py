@@ -16,7 +16,7 @@ from simstudy.report.figures import KINDS
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_of_figure_draws_awkward_names_as_they_are(results, kind):
     options = {"measure": "coverage"}
-    if kind in ("tradeoff", "published"):
+    if kind in ("tradeoff", "published", "scorecard"):
         options = {}
     elif kind == "design":
         options = {"scenario": "cube $_$ <i>"}

@@ -24,6 +24,7 @@ COVERAGE = {"measure": "coverage", "estimand": "beta0"}
 KINDS = dict.fromkeys(
     ("answer", "box", "lollipop", "scatter", "density", "heat", "nested-loop"), COVERAGE
 )
+KINDS |= {"scorecard": {}}
 KINDS |= {"tradeoff": {"estimand": "beta0"}, "design": {}, "zip": {"estimand": "beta0"}}
 
 
