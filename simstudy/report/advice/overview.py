@@ -56,11 +56,13 @@ def _best(view: View) -> Iterator[Block]:
         verdicts, best = standings.verdicts, standings.best
         rivals = card.contenders(standings, best)
         words = "use" if standings.is_confirmed and not rivals else "the best candidate is"
-        better = "more powerful " if verdicts.by_power else "narrower "
+        better = "more powerful" if verdicts.by_power else "narrower"
+        after = f"; it may yet lose to {counted(len(rivals), better + ' method')}"
         if not standings.candidates:
-            words, better = "none is shown to hold, and the closest is", ""
-            rivals = verdicts.having(UNDECIDED)
-        after = f"; {counted(len(rivals), better + 'method')} may yet hold" * bool(rivals)
+            words = "none is shown to hold, and the closest is"
+            rivals = [n for n in standings.order if card.verdict_of(standings, n) == UNDECIDED]
+            after = f"; {counted(len(rivals), 'method')} may yet hold"
+        after *= bool(rivals)
         lines.append([Claim(f"{part.scenario}: {words} ", [best], f"{after}.")])
         is_open |= bool(rivals or (standings.candidates and not standings.is_confirmed))
     if lines:
