@@ -108,7 +108,9 @@ def _show_overview(view: View, plan: Plan) -> None:
     ]:
         stress = command_for(study.paths, "stress", *flags, *names)
         commands.append(f"To search for worse cases: {stress}")
-    print(*[""] * bool(commands), *commands, sep="\n", end="\n" * bool(commands), flush=True)
+    if commands:
+        print("", *commands, sep="\n")
+    sys.stdout.flush()
 
 
 def _show_settled(summary: Summary, view: View) -> None:

@@ -135,14 +135,16 @@ class View:
 
     def within(self, scenario: str | None) -> View:
         """Without a name, the whole study, if that is judged as one."""
-        parts = {str(part.scenario): part for part in self.scenarios} if scenario else {}
-        if scenario is None and self.by_scenario:
-            names = listing(own["name"] for own in self.study["scenarios"])
-            raise InputError(f"each scenario is judged by itself. Say which is meant: {names}")
-        if scenario and scenario not in parts:
-            hint = suggest(scenario, parts, list_all=True)
-            raise InputError(f'no scenario "{scenario}". {hint}')
-        return parts[scenario] if scenario else self
+        names = [own["name"] for own in self.study["scenarios"]]
+        if scenario in names:
+            return self.scenarios[names.index(scenario)]
+        if scenario is not None:
+            raise InputError(f'no scenario "{scenario}". {suggest(scenario, names, list_all=True)}')
+        if self.by_scenario:
+            raise InputError(
+                f"each scenario is judged by itself. Say which is meant: {listing(names)}"
+            )
+        return self
 
     @property
     def scopes(self) -> list[View]:

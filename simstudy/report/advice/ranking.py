@@ -69,6 +69,11 @@ class Verdicts:
         return "power" if self.by_power else "width"
 
     @property
+    def costs(self) -> pd.Series:
+        """Each method's mean `merit`, signed so that lower is better."""
+        return self.table[self.merit] * (-1 if self.by_power else 1)
+
+    @property
     def merits(self) -> Selection:
         return self.powers if self.by_power else self.widths
 
@@ -219,9 +224,8 @@ class Standings:
     @functools.cached_property
     def sound(self) -> list[str]:
         """Those that hold, and are neither refuted nor flawed, with the best first."""
-        table, sign = self.verdicts.table, -1 if self.verdicts.by_power else 1
         names = [n for n in self.verdicts.holding if not (self.is_refuted(n) or n in self.flaws)]
-        return list((sign * table.loc[names, self.verdicts.merit]).sort_values(kind="stable").index)
+        return list(self.verdicts.costs.loc[names].sort_values(kind="stable").index)
 
     @functools.cached_property
     def candidates(self) -> list[str]:
@@ -261,7 +265,7 @@ class Standings:
         rank = table["verdict"].map({HOLDS: 0, UNDECIDED: 2, FALLS_SHORT: 4})
         rank = rank.mask(table.index.map(self.is_refuted), 4) + ~table["everywhere"] * (rank < 4)
         rank = rank.clip(upper=4).mask(table.index.isin(self.candidates), -1)
-        merit = (-1 if v.by_power else 1) * table[v.merit].where(rank < 4)
+        merit = v.costs.where(rank < 4)
         keys = pd.DataFrame({"rank": rank, "merit": merit, "worst": -worst})
         return list(keys.sort_values(list(keys), kind="stable").index)
 

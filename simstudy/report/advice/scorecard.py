@@ -49,9 +49,8 @@ def verdict_of(standings: Standings, method: str) -> str:
 
 def contenders(standings: Standings, method: str) -> list[str]:
     """The others that hold or still may, with a better mean width or power."""
-    verdicts = standings.verdicts
-    merit = verdicts.table[verdicts.merit] * (-1 if verdicts.by_power else 1)
-    better = merit.index[(merit < merit[method]) & verdicts.table["everywhere"]]
+    costs, table = standings.verdicts.costs, standings.verdicts.table
+    better = costs.index[(costs < costs[method]) & table["everywhere"]]
     return [name for name in better if verdict_of(standings, name) in (HOLDS, UNDECIDED)]
 
 

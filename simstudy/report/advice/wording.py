@@ -158,8 +158,7 @@ def _set_aside(standings: Standings) -> Iterator[Claim]:
     v, best, flaws = standings.verdicts, standings.best, standings.flaws
     flawed = [name for name in standings.order if name in v.holding and name in flaws]
     if standings.candidates:
-        merit = v.table[v.merit] * (-1 if v.by_power else 1)
-        flawed = [name for name in flawed if merit[name] < merit[best]]
+        flawed = [name for name in flawed if v.costs[name] < v.costs[best]]
     if not flawed:
         if best in flaws:
             yield Claim(f" It {flaws[best]}", [])

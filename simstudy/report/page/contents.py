@@ -98,14 +98,7 @@ def _leading(view: View, measure: str, estimand: str, names: list[str]) -> list[
 
 
 def pictures(view: View) -> Iterator[Picture]:
-    estimands = list(view.measures)[:MOST_DRAWN_ESTIMANDS]
-    coefficients = [name for name in estimands if coefficient_index(name) is not None]
-    yield from _by_scenario(view) if view.by_scenario else ()
-    for estimand in () if view.by_scenario else estimands:
-        yield from _answers(view, estimand)
-        brief = estimand in coefficients[1:]
-        for kind, measure, extra in _kinds(view, view.measures[estimand], brief):
-            yield from _pictures(view, estimand, kind, measure, extra)
+    yield from _by_scenario(view) if view.by_scenario else _of_the_whole(view)
     table = view.parameters.table
     for scenario in table["scenario"].unique()[:4]:
         varied = view.parameters.varied(np.flatnonzero(table["scenario"] == scenario))
@@ -115,6 +108,16 @@ def pictures(view: View) -> Iterator[Picture]:
     if len(view.stored.read("published")):
         caption = "Each dot is one figure." + _AGREEMENT
         yield Picture("published", "published", "published", {}, caption)
+
+
+def _of_the_whole(view: View) -> Iterator[Picture]:
+    estimands = list(view.measures)[:MOST_DRAWN_ESTIMANDS]
+    coefficients = [name for name in estimands if coefficient_index(name) is not None]
+    for estimand in estimands:
+        yield from _answers(view, estimand)
+        brief = estimand in coefficients[1:]
+        for kind, measure, extra in _kinds(view, view.measures[estimand], brief):
+            yield from _pictures(view, estimand, kind, measure, extra)
 
 
 def _by_scenario(view: View) -> Iterator[Picture]:
