@@ -51,34 +51,73 @@ class Settling:
         before_work: Callable[[], None],
     ) -> None:
         self._plan, self._store, self._dispatcher = plan, store, dispatcher
-        self._before_work, self._rule = before_work, plan.study.rule
-        self._view = View(StoredResults(plan.study.paths.results))
+        self._focus, self._before_work = focus, before_work
         self._places = {method.name: place for place, method in enumerate(plan.code.methods)}
-        self._own = _in_focus(own_counts(self._view.stored, self._view.design), focus)
-        self._counts: list[pd.DataFrame] = []  # the latest first, for it replaces an earlier one
         self._blocks = np.zeros(plan.applies.shape, dtype=int)
-        self._work, self._rounds, self._fits = self._stored_work(), 0, 0
+        self._work = self._stored_work()
+        self._fits = 0
 
     def run(self) -> int:
         """Gives the number of fits that were computed."""
-        counts = self._own
-        for scope in self._view.scopes:
-            self._view, self._own = scope, counts[counts["row"].isin(scope.rows)]
-            self._counts, self._rounds = [self._own], 0
-            if len(self._own):
-                self._decide()
-                self._confirm()
-                self._tell_doubts()
+        view = View(StoredResults(self._plan.study.paths.results))
+        counts = _in_focus(own_counts(view.stored, view.design), self._focus)
+        for scope in view.scopes:
+            if len(own := counts[counts["row"].isin(scope.rows)]):
+                _Rounds(self, scope, own).run()
         return self._fits
+
+    def next_blocks(self, cells: pd.DataFrame, round_number: int) -> Wanted:
+        """What one verdict needs next."""
+        rule = self._plan.study.rule
+        method, jobs = self._places[cells["method"].iloc[0]], self._plan.job_of[cells["row"]]
+        if self._dispatcher.has_banned(method):
+            return {}
+        blocks = self._blocks[jobs, method]
+        looks = np.searchsorted(rule.looks, blocks, side="right") - 1
+        chosen = next_cells(cells, looks, rule, round_number)
+        stops = next_stops(cells.iloc[chosen], blocks[chosen], rule).tolist()
+        return {(job, method): stop for job, stop in zip(jobs[chosen].tolist(), stops, strict=True)}
+
+    def compute(self, wanted: Wanted, purpose: str) -> pd.DataFrame:
+        """Gives the rows of settle.parquet for these blocks."""
+        if tasks := list(self._work.tasks(wanted)):
+            if not self._fits:
+                self._before_work()
+            missing = np.zeros(self._blocks.shape, dtype=int)
+            for task in tasks:
+                missing[task.job, task.methods] += task.stop - task.start
+            self._fits += int(missing.sum())
+            self._dispatcher.run(BlockTasks(self._plan, self._store, tasks, missing, purpose))
+            self._work = self._stored_work()
+        for cell, blocks in wanted.items():
+            self._blocks[cell] = blocks
+        return self._work.table(wanted).to_pandas()
+
+    def _stored_work(self) -> SettledWork:
+        return SettledWork(self._plan, self._store, corrected(self._plan, self._store.index())[0])
+
+
+class _Rounds:
+    """Those of the study, or of a scenario that is judged by itself, from its `own` counts."""
+
+    def __init__(self, settling: Settling, view: View, own: pd.DataFrame) -> None:
+        self._settling, self._view, self._own = settling, view, own
+        self._counts = [own]  # the latest first, for it replaces an earlier one
+        self._rounds = 0
+
+    def run(self) -> None:
+        self._decide()
+        self._confirm()
+        self._tell_doubts()
 
     def _decide(self) -> None:
         counts = self._own
         while True:
             wanted, claims = Wanted(), []
-            for _, cells in bounded(counts, self._view.design, self._rule).groupby("claim"):
+            for _, cells in bounded(counts, self._view.design, self._view.rule).groupby("claim"):
                 if verdict_on(cells) == UNDECIDED:
                     claims.append(cells[CLAIM].iloc[:1])
-                    _add(wanted, self._next(cells))
+                    _add(wanted, self._settling.next_blocks(cells, self._rounds))
             if not wanted:
                 return
             later = self._advance(wanted, f"{counted(len(claims), 'verdict')} open")
@@ -101,10 +140,10 @@ class Settling:
                 while queue:
                     claim = pd.Series([queue[0], verdicts.estimand, verdicts.level], index=CLAIM)
                     own = counts[(counts[CLAIM] == claim).all(axis=1)]
-                    cells = bounded(own, view.design, self._rule, verdicts.rivals)
+                    cells = bounded(own, view.design, self._view.rule, verdicts.rivals)
                     if verdict_on(cells) == HOLDS:
                         queue.clear()
-                    elif more := self._next(cells):
+                    elif more := self._settling.next_blocks(cells, self._rounds):
                         _add(wanted, more)
                         break
                     else:
@@ -114,44 +153,18 @@ class Settling:
             self._advance(wanted, "confirming the best methods")
 
     def _tell_doubts(self) -> None:
-        cells = bounded(pd.concat(self._counts), self._view.design, self._rule)
+        cells = bounded(pd.concat(self._counts), self._view.design, self._view.rule)
         for method in cells["method"][cells["doubted"]].unique():
             say(
                 f'"{method}" says that it is equivariant, but its intervals do not cover as often '
                 "as that implies. So only their plain hits were counted."
             )
 
-    def _next(self, cells: pd.DataFrame) -> Wanted:
-        method, jobs = self._places[cells["method"].iloc[0]], self._plan.job_of[cells["row"]]
-        if self._dispatcher.has_banned(method):
-            return {}
-        blocks = self._blocks[jobs, method]
-        looks = np.searchsorted(self._rule.looks, blocks, side="right") - 1
-        chosen = next_cells(cells, looks, self._rule, self._rounds)
-        stops = next_stops(cells.iloc[chosen], blocks[chosen], self._rule).tolist()
-        return {(job, method): stop for job, stop in zip(jobs[chosen].tolist(), stops, strict=True)}
-
-    def _stored_work(self) -> SettledWork:
-        return SettledWork(self._plan, self._store, corrected(self._plan, self._store.index())[0])
-
     def _advance(self, wanted: Wanted, purpose: str) -> pd.DataFrame:
         """Compute these blocks, and give the counts after them."""
         self._rounds += 1
-        if tasks := list(self._work.tasks(wanted)):
-            if not self._fits:
-                self._before_work()
-            missing = np.zeros(self._blocks.shape, dtype=int)
-            for task in tasks:
-                missing[task.job, task.methods] += task.stop - task.start
-            self._fits += int(missing.sum())
-            purpose = ", ".join(
-                filter(None, [self._view.scenario, f"round {self._rounds}", purpose])
-            )
-            self._dispatcher.run(BlockTasks(self._plan, self._store, tasks, missing, purpose))
-            self._work = self._stored_work()
-        for cell, blocks in wanted.items():
-            self._blocks[cell] = blocks
-        settled = self._work.table(wanted).to_pandas()
+        words = self._view.scenario, f"round {self._rounds}", purpose
+        settled = self._settling.compute(wanted, ", ".join(filter(None, words)))
         later = with_settled(self._own, settled, self._view.design)[len(self._own) :]
         self._counts.insert(0, later)
         return later
