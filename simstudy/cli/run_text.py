@@ -43,7 +43,8 @@ def command_for(paths: StudyPaths, verb: str, *arguments: object) -> str:
         study_files(paths.workspace).get(paths.file.stem, Path()).resolve() == paths.file.resolve()
     )
     words = ["simstudy", verb, paths.file.stem if by_name else paths.file, *arguments]
-    words += ["--workspace", paths.workspace] * (paths.workspace.resolve() != Path.cwd())
+    if paths.workspace.resolve() != Path.cwd():
+        words += ["--workspace", paths.workspace]
     return shlex.join(map(str, words))
 
 
@@ -83,7 +84,7 @@ def conclude(summary: Summary, report: bool) -> None:
 
 def show_answers(view: View) -> None:
     for at, answer in enumerate(main_answers(view)):
-        cautions = plain(view, answer.cautions * (not at), " ")
+        cautions = plain(view, [] if at else answer.cautions, " ")
         lines = plain(view, answer.claims), cautions, plain(view, answer.own)
         print("", *filter(None, lines), sep="\n", flush=True)
 
@@ -98,9 +99,10 @@ def _show_overview(view: View, plan: Plan) -> None:
         )
     files = [path for path in study.inputs if Path(path).name in study.extra_plugins]
     flags = [word for path in files for word in ("--plugin", relative_name(path))]
-    flags += ["--replicates", str(study.replicates)] * (study.replicates != study.planned)
+    if study.replicates != study.planned:
+        flags += ["--replicates", str(study.replicates)]
     commands = []
-    if any(block.is_open for block in blocks) and not view.stored.has("settle"):
+    if any(block.is_open for block in blocks):
         settle = command_for(study.paths, "run", *flags, "--settle")
         commands.append(f"To decide what is open: {settle}")
     if names := [

@@ -95,9 +95,7 @@ class View:
         self.stored, self.study = stored, stored.manifest["study"]
         self.design, self.rule = Design(stored), rule_of(self.study)
         self.parameters = Parameters(self.design.table, self.study["scenarios"])
-        self.labels = self.parameters.labels = Labels(
-            self.study, typeset, "beta1" in self.parameters.table
-        )
+        self._typeset = typeset
         self.methods = [method["name"] for method in self.study["methods"] if method["runs"]]
         self.own = {method["name"] for method in self.study["methods"] if method["own"]}
         # Those that take rows for independent trials where they are not.
@@ -110,6 +108,14 @@ class View:
         self.scenario: str | None = None  # to which it is confined
         self.shown: tuple[Array, str] | None = None
         self._read: dict[str, dict[str, pd.DataFrame]] = {}
+        self._label()
+
+    def _label(self) -> None:
+        """Scenarios that are judged apart call beta0 an intercept only if each has a slope."""
+        table = self.parameters.table.iloc[self.rows]
+        slopes = table["beta1"].notna() if "beta1" in table else np.zeros(1, bool)
+        has_slopes = bool(slopes.all() if self.by_scenario else slopes.any())
+        self.labels = self.parameters.labels = Labels(self.study, self._typeset, has_slopes)
 
     def where(self, formula: str) -> View:
         """A view that selects only the configurations for which the formula is true."""
@@ -120,16 +126,18 @@ class View:
     @functools.cached_property
     def scenarios(self) -> list[View]:
         """For each scenario, a view to which that is the whole study."""
-        self._present, self.hit_counts  # noqa: B018  (worked out once, for all the copies)
         return [self._confined(scenario["name"]) for scenario in self.study["scenarios"]]
 
     def _confined(self, scenario: str) -> View:
-        other, rows = copy.copy(self), np.flatnonzero(self.design.table["scenario"] == scenario)
+        rows = np.flatnonzero(self.design.table["scenario"] == scenario)
+        other = copy.copy(self)
         for worked_out in ("measures", "verdicts", "claims"):
             vars(other).pop(worked_out, None)
         other.scenario, other.by_scenario, other.judged = scenario, False, {}
         other.shown = rows, f"scenario == {scenario!r}"
         other.parameters = self.parameters.showing(rows)
+        other._label()
+        other._present = self._present
         other.hit_counts = self.hit_counts[self.hit_counts["row"].isin(rows)]
         return other
 

@@ -95,7 +95,7 @@ def test_the_terminal_says_where_a_method_wins_fails_and_does_not_apply(naive):
 
 def test_a_copy_of_reml_ties_with_it(tmp_path):
     _, said = run(tmp_path, COPY, ["reml", "reml+kh", "copy", "copy+kh"])
-    assert "Ties with the best built-in one in alike (copy+kh: 1.00 times" in said
+    assert "Ties with the best built-in one in alike and unlike (copy+kh: 1.00 times" in said
     assert "copy ties with reml everywhere." in said and "Beats" not in said
 
 
@@ -106,6 +106,46 @@ def test_a_scenario_is_settled_although_another_falls_short(tmp_path):
     )
     after, _ = run(tmp_path, NAIVE, ["naive"], "--settle", replicates=200)
     assert after.verdicts["verdict"].tolist() == ["holds", "falls short"]
+
+
+def test_settling_is_offered_again_only_for_a_method_that_it_has_not_tried(tmp_path):
+    assert "--settle" not in run(tmp_path, NAIVE, ["naive"], "--settle", replicates=200)[1]
+    edited = NAIVE.replace("0.1 / 5", "0.101 / 5")
+    assert "--settle" in run(tmp_path, edited, ["naive"], replicates=200)[1]
+
+
+def test_it_is_said_when_the_built_in_methods_fall_short_too(tmp_path):
+    results, said = run(tmp_path, NAIVE, ["fe+wald", "naive"], replicates=2000)
+    assert "Falls short, as every built-in one does, in unlike." in said
+    texts = [text.get_text() for text in results.plot("scorecard").axes[0].texts]
+    worst = results.verdicts.query("method == 'naive' and scope == 'unlike'")["worst"].item()
+    assert worst == pytest.approx(2 * stats.norm.cdf(1.96 / 11**0.5) - 1, abs=0.045)
+    assert f"\u00d7 {worst:.1%}" in texts
+
+
+def test_holding_is_no_win_over_built_in_methods_that_are_undecided(tmp_path):
+    wide = NAIVE.replace("0.1 / 5", "0.3 / 5")
+    _, said = run(tmp_path, wide, ["reml+kh", "naive"], replicates=200)
+    assert "Holds, while the built-in ones are undecided at best, in alike (naive)." in said
+
+
+def test_an_estimator_cannot_win_by_failing_where_it_would_be_wrong(tmp_path):
+    picky = COPY.replace("    return (", "    tau2 = (") + (
+        "    return np.where(tau2 > 0.01, np.nan, tau2)\n"
+    )
+    _, said = run(tmp_path, picky, ["reml", "copy"], replicates=2000)
+    assert "Fails on over 1% of the replicates, and is not compared, in alike and unlike." in said
+
+
+def test_a_regression_is_judged_by_the_main_coefficient_of_each_scenario(tmp_path):
+    plugin = """
+@simstudy.method("ols")
+def ols(data, levels):
+    beta = np.linalg.lstsq(data.x, data.y, rcond=None)[0]
+    return {f"beta{j}": simstudy.Estimate(value=value) for j, value in enumerate(beta)}
+"""
+    _, said = run(tmp_path, plugin, ["reml+kh", "ols"], replicates=200)
+    assert "Ties with the best built-in one in alike, unlike and slope" in said
 
 
 def test_an_answers_figure_needs_its_scenario(naive):

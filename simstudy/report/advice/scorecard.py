@@ -15,11 +15,13 @@ from simstudy.report.averages import averaged
 from simstudy.report.page.contents import methods_for
 from simstudy.report.paired import paired
 from simstudy.report.view import Selection, View
-from simstudy.results.verdicts import FALLS_SHORT, HOLDS, UNDECIDED
+from simstudy.results.verdicts import FAILURES, FALLS_SHORT, HOLDS, NO_FIGURE, UNDECIDED
 
 COLUMNS = ["method", "scenario", "verdict", "relative_width", "relative_rmse", "failed", "estimand"]
 RULED_OUT, SKIPPED = "ruled out", "does not apply"
 BEATS, MAY_BEAT, TIES, BEHIND, ALONE = "beats", "may beat", "ties", "behind", "alone"
+UNMATCHED, ALL_FALL_SHORT = "holds beside undecided ones", "all fall short"
+MOST_FAILED = 0.01  # an MSE leaves out the failures, which may well be the hardest replicates
 SAME = 1e-5  # two codes of one method differ by no more than this share
 
 
@@ -47,11 +49,28 @@ def verdict_of(standings: Standings, method: str) -> str:
     return RULED_OUT if is_out and verdict != FALLS_SHORT else verdict
 
 
+def is_in_play(standings: Standings, method: str) -> bool:
+    return verdict_of(standings, method) in (HOLDS, UNDECIDED)
+
+
 def contenders(standings: Standings, method: str) -> list[str]:
     """The others that hold or still may, with a better mean width or power."""
     costs, table = standings.verdicts.costs, standings.verdicts.table
     better = costs.index[(costs < costs[method]) & table["everywhere"]]
-    return [name for name in better if verdict_of(standings, name) in (HOLDS, UNDECIDED)]
+    return [name for name in better if is_in_play(standings, name)]
+
+
+def can_be_settled(standings: Standings, method: str) -> bool:
+    """Whether `--settle` has yet to try a verdict that bears on the place of this method."""
+    v = standings.verdicts
+    rivals = contenders(standings, method) if method in standings.sound else standings.order
+    names = {name for name in rivals if verdict_of(standings, name) == UNDECIDED}
+    names -= set(v.table.index[v.table["reason"].isin([FAILURES, NO_FIGURE])])
+    if standings.sound[:1] == [method] and method not in v.confirmed:
+        names.add(method)
+    counts = v.view.claims[v.estimand, v.level, v.judged.measure]
+    tried = set(counts["method"][counts["look"] > 0])
+    return bool(names - tried) and len(v.view.rule.looks) > 1
 
 
 def scorecard(view: View, estimand: str | None = None) -> pd.DataFrame:
@@ -75,9 +94,9 @@ def _card(part: View, estimand: str) -> pd.DataFrame:
     card = pd.DataFrame(np.nan, part.methods, COLUMNS[2:6]).astype({"verdict": object})
     if "mse" in part.measures[estimand]:
         means = _means(part, part.select("mse", estimand))
-        card["failed"] = means["failed"] / (means["n"] + means["failed"])
-        whole = means["value"][means["configurations"] == means["configurations"].max()]
-        card["relative_rmse"] = np.sqrt(whole / whole.min())
+        card["failed"], whole = means["failed"], means[means["is_whole"]]
+        best = whole["value"][whole["failed"] <= MOST_FAILED].min()
+        card["relative_rmse"] = np.sqrt(whole["value"] / best)
     if standings := standings_in(part, estimand):
         table = standings.verdicts.table
         card.loc[table.index, "verdict"] = [verdict_of(standings, name) for name in table.index]
@@ -88,7 +107,12 @@ def _card(part: View, estimand: str) -> pd.DataFrame:
 
 
 def _means(part: View, selection: Selection) -> pd.DataFrame:
-    return averaged(part, selection).astype({"method": str}).set_index("method")
+    """By method: the mean `value`, the share `failed`, and whether it has every configuration."""
+    means = averaged(part, selection).astype({"method": str}).set_index("method")
+    return means.assign(
+        failed=means["failed"] / (means["n"] + means["failed"]),
+        is_whole=means["configurations"] == means["configurations"].max(),
+    )
 
 
 def own_estimand(view: View) -> str | None:
@@ -106,14 +130,20 @@ def on_verdicts(part: View, estimand: str | None) -> Outcome:
     if standings is None or (mine := standings.best_of(own)) is None:
         return Outcome(scenario, SKIPPED)
     verdicts = standings.verdicts
-    words = {name: verdict_of(standings, name) for name in standings.order}
+    in_play = [name for name in standings.order if is_in_play(standings, name)]
+    rivals = [name for name in in_play if name not in own]
     if mine not in standings.sound:
-        is_open = any(words[name] in (HOLDS, UNDECIDED) for name in own)
-        return Outcome(scenario, UNDECIDED if is_open else FALLS_SHORT, mine)
-    if not (sound := [name for name in standings.sound if name not in own]):
+        if len(rivals) < len(in_play):
+            return Outcome(scenario, UNDECIDED, mine)
+        has_built_in = len(own) < len(standings.order)
+        word = ALL_FALL_SHORT if has_built_in and not rivals else FALLS_SHORT
+        return Outcome(scenario, word, mine)
+    if not rivals:
         return Outcome(scenario, ALONE, mine)
     if verdicts.merits.only([mine]).rows.empty:  # a test whose power is not known
         return Outcome(scenario, HOLDS, mine)
+    if not (sound := [name for name in standings.sound if name not in own]):
+        return Outcome(scenario, UNMATCHED, mine)
     outcome = _against(part, verdicts.merits, mine, sound[0], len(own), verdicts.by_power)
     if outcome.word != BEATS:
         return outcome
@@ -136,27 +166,33 @@ def own_estimators(view: View, estimand: str) -> list[str]:
     return [name for name in methods_for(view, "mse", estimand) if name in view.own]
 
 
-def on_mse(part: View, estimand: str, own: list[str]) -> Outcome:
+def on_mse(part: View, estimand: str | None) -> Outcome:
     """Among the methods that have a figure in all configurations, where the MSE is finite."""
-    order: list[str] = []
-    if "mse" in part.measures.get(estimand, ()):
-        figures = part.select("mse", estimand)
-        endless = figures.rows["row"].isin(without_finite_mse(part, estimand)[0]).to_numpy()
-        if len((figures := figures.where(~endless)).rows):
-            means = _means(part, figures)
-            whole = means[means["configurations"] == means["configurations"].max()]
-            order = list(whole["value"].dropna().sort_values(kind="stable").index)
+    scenario, estimand = str(part.scenario), estimand or next(iter(main_estimands(part)), "")
+    if "mse" not in part.measures.get(estimand, ()):
+        return Outcome(scenario, SKIPPED)
+    figures = part.select("mse", estimand)
+    endless = figures.rows["row"].isin(without_finite_mse(part, estimand)[0]).to_numpy()
+    if (figures := figures.where(~endless)).rows.empty:
+        return Outcome(scenario, SKIPPED)
+    means = _means(part, figures).query("is_whole").sort_values("value", kind="stable")
+    order = list(means.query(f"failed <= {MOST_FAILED}").dropna(subset="value").index)
+    own = [name for name in own_estimators(part, estimand) if name in means.index]
     mine, theirs = [n for n in order if n in own], [n for n in order if n not in part.own]
-    if not (mine and theirs):
-        return Outcome(str(part.scenario), ALONE if mine else SKIPPED, "".join(mine[:1]))
+    if not mine:
+        return Outcome(scenario, FAILURES if own else SKIPPED)
+    if not theirs:
+        return Outcome(scenario, ALONE, mine[0])
     return _against(part, figures, mine[0], theirs[0], len(mine))
 
 
-def twins(view: View, estimand: str, own: list[str]) -> Iterator[tuple[str, str]]:
+def twins(view: View, estimands: list[str]) -> Iterator[tuple[str, str]]:
     """Each of the user's estimators that has a built-in one's MSE wherever it applies."""
-    rows = view.select("mse", estimand).rows.astype({"method": str})
-    wide = rows.pivot(index="row", columns="method", values="value")
-    for mine in own:
+    rows = pd.concat(view.select("mse", name).rows.assign(estimand=name) for name in estimands)
+    wide = rows.astype({"method": str}).pivot(
+        index=["estimand", "row"], columns="method", values="value"
+    )
+    for mine in own_estimators(view, estimands[0]):
         figures = wide.dropna(subset=mine)
         same = (
             name

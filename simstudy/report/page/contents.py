@@ -10,7 +10,6 @@ import numpy as np
 
 from simstudy.core.estimands import coefficient_index, traits_of
 from simstudy.report.averages import averaged
-from simstudy.report.labels import NAIVE
 from simstudy.report.tables.measures import Table, make_table
 from simstudy.report.view import SHORTFALL, Selection, View
 
@@ -124,11 +123,9 @@ def _by_scenario(view: View) -> Iterator[Picture]:
     """No figure pools the scenarios, whose units may differ."""
     caption = (
         "A method is ruled out if stress has refuted it, or if it is biased, powerless or at times "
-        "unbounded. No width is given if none holds, or if it applies to only part of a scenario."
+        "unbounded. No width is given if it applies to only part of a scenario."
     )
-    yield Picture(
-        "scorecard", "scorecard", "scorecard", {}, caption + f" {NAIVE}" * bool(view.naive)
-    )
+    yield Picture("scorecard", "scorecard", "scorecard", {}, caption)
     for part in view.scopes:
         for estimand in view.measures:
             for picture in _answers(part, estimand) if traits_of(estimand).is_directed else ():
