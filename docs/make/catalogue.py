@@ -63,6 +63,7 @@ Empirical quantiles interpolate linearly, so that on average an interval from m 
 | `test = "knha"`, `"adhoc"`, `"t"` | `+kh`, `+kh-adhoc`, `+t` |
 | `confint()`; the test `QE` | `q-profile`; `cochran` |
 | `rma.mh()`, `rma.peto()` | `mh`, `peto` |
+| `rma.glmm()`, whose model is `"UM.FS"` | `glmm` |
 | `rma.glmm(model = "CM.EL")`, `"CM.AL"` | `hypergeometric`, `binomial-conditional` |
 | `rma.glmm(model = "UM.RS")` | `glmm-random`, with quadrature for Laplace's approximation |
 | `rma.mv(random = ~ 1 \\| study / row, test = "t")` | `three-level` |
@@ -71,6 +72,10 @@ Empirical quantiles interpolate linearly, so that on average an interval from m 
 | `regtest(model = "lm")`, `ranktest()` | `egger`, `begg` |
 """
 INTRODUCTIONS = {
+    "Tests of homogeneity": "Each tests whether all the trials have the same true effect.\n",
+    "Interval rules": """\
+A rule follows an estimator of tau2, and gives an interval or a test for each coefficient.
+""",
     "Generalised inference": """\
 These intervals are quantiles of simulated pivots, which carry the uncertainty about tau2 over to
 the coefficients. A draw of **T** is the tau2 at which q equals a chi-squared variate on k - p
@@ -78,6 +83,16 @@ degrees of freedom, or zero if there is none. A draw of **L** is one coefficient
 at that tau2, plus a normal error with its variance there. **R** is the same for all the
 coefficients at once, with their covariances. The methods that end in `-adj` draw the variances too.
 """,
+    "Counts": "These work from the events in two arms, and not from y and v.\n",
+    "Publication bias": "These estimate the mean effect as it was before trials were selected.\n",
+    "A common mean": """\
+These estimate the one mean that several normal samples share, where their variances differ.
+""",
+    "Fixed effects": """\
+These take the trials' true effects as [fixed and unequal](fixed-effects.md). They estimate
+`beta_f`, the effects' precision-weighted average, or `zeta2`, their weighted spread around it.
+""",
+    "Shrinkage": "These estimate `theta`, each trial's own true effect.\n",
 }
 
 
@@ -104,7 +119,8 @@ def entries() -> Iterator[str]:
         ]
         if works := [*origins(part.label), *cited_in(text)]:
             details.append(f"References: {', '.join(dict.fromkeys(map(link, works)))}.")
-        yield from [" ".join(details) + "\n"] * bool(details)
+        if details:
+            yield " ".join(details) + "\n"
 
 
 def link(work: Reference) -> str:

@@ -58,9 +58,10 @@ def with_causes(estimates: Estimates, data: Data, otherwise: str = "") -> Estima
 
 @method("mh", batched=True, needs=(*COMMON_EFFECT_NEEDS, "measure=or|rr|rd|peto"))
 def mantel_haenszel(data: Data, levels: Array, *, rd_variance: str = "sato") -> Estimates:
-    """Mantel and Haenszel's common effect, in the data's measure (Knapp 2008, eq. 5.15 to 5.26).
+    """Mantel and Haenszel's common effect, from sums over trials (Knapp 2008, eq. 5.15 to 5.26).
 
-    The counts are used as observed. A ratio that comes out zero or infinite is a failure.
+    It is in the data's measure. No trial needs an estimate of its own, so the counts are used as
+    observed. A ratio that comes out zero or infinite is a failure.
 
     `rd_variance` is the variance of the risk difference: "sato", that of Sato, Greenland and Robins
     (1989) as in metafor, or "greenland-robins" (Knapp 2008, eq. 5.25).
@@ -107,7 +108,11 @@ def _risk_difference(a: Array, b: Array, c: Array, d: Array, variance: str) -> t
 
 @method("peto", batched=True, needs=(*COMMON_EFFECT_NEEDS, "measure=or|peto"))
 def peto(data: Data, levels: Array) -> Estimates:
-    """Peto's one-step common log odds ratio (Knapp 2008, eq. 5.27 to 5.31)."""
+    """Peto's one-step estimate of a common log odds ratio (Knapp 2008, eq. 5.27 to 5.31).
+
+    It sums the observed less the expected events, and divides by the sum of their variances. That
+    is accurate where the effect is small and the arms are of about one size.
+    """
     a, b, c, d = cells_of(data)
     n = a + b + c + d
     information = _positive_total((a + b) * (c + d) * (a + c) * (b + d) / (n**2 * (n - 1)))
@@ -118,7 +123,7 @@ def peto(data: Data, levels: Array) -> Estimates:
 
 @method("glmm", batched=True, needs=("counts", "measure=or|rr|rd|peto"))
 def binomial_normal(data: Data, levels: Array, *, coding: float = 0.5) -> Estimates:
-    """Maximum likelihood in the binomial-normal model (Knapp 2008, eqs. 5.32 to 5.34).
+    """The coefficients and tau2, from the binomial likelihood (Knapp 2008, eqs. 5.32 to 5.34).
 
     For odds ratios, trial i has log odds mu_i + x_i'beta + `coding` u_i among the treated and
     mu_i + (`coding` - 1) u_i among the controls, with mu_i fixed and u_i normal with variance tau2.

@@ -71,7 +71,9 @@ def _quantiles(data: Data, levels: Array, draws: int, adjusted: bool, point: str
 
 @method("gen", batched=True, equivariant=True)
 def pivot_t(data: Data, levels: Array, draws: int, point: str = "median") -> Estimates:
-    """The generalised pivot T for tau2 (Möbius 2014, Algorithm 4.8).
+    """An interval for tau2, from draws of the values that explain q (Möbius 2014, Algorithm 4.8).
+
+    These draws are the pivot T.
 
     In all methods of this family, the estimate is the `point` of the draws: their "median", "mean"
     or half-sample "mode" (Bickel and Frühwirth 2006). The mean does not settle with few trials: T
@@ -82,37 +84,43 @@ def pivot_t(data: Data, levels: Array, draws: int, point: str = "median") -> Est
 
 @method("gen-adj", batched=True, needs=ADJUSTED_NEEDS, equivariant=True)
 def adjusted_pivot_t(data: Data, levels: Array, draws: int, point: str = "median") -> Estimates:
-    """The pivot T, allowing for estimated variances (Möbius 2014, Algorithm 5.7)."""
+    """The interval of `gen` for tau2, with the variances drawn too (Möbius 2014, Algorithm 5.7)."""
     return {"tau2": from_quantiles(_quantiles(data, levels, draws, True, point)[0])}
 
 
 @method("gen-l", batched=True, equivariant=True)
 def pivot_l(data: Data, levels: Array, draws: int, point: str = "median") -> Estimates:
-    """The generalised pivot L for each coefficient (Möbius 2014, Algorithm 5.3)."""
+    """An interval for each coefficient, averaged over draws of tau2 (Möbius 2014, Algorithm 5.3).
+
+    Its bounds are quantiles of the pivot L.
+    """
     return coefficients_from_quantiles(data, _quantiles(data, levels, draws, False, point)[1])
 
 
 @method("gen-r", batched=True, equivariant=True)
 def pivot_r(data: Data, levels: Array, draws: int, point: str = "median") -> Estimates:
-    """The margins of the generalised vector pivot R (Möbius 2014, Algorithm 5.5)."""
+    """As `gen-l`, but with all the coefficients drawn together (Möbius 2014, Algorithm 5.5).
+
+    The intervals are the margins of the pivot R.
+    """
     return coefficients_from_quantiles(data, _quantiles(data, levels, draws, False, point)[2])
 
 
 @method("gen-l-adj", batched=True, needs=ADJUSTED_NEEDS, equivariant=True)
 def adjusted_pivot_l(data: Data, levels: Array, draws: int, point: str = "median") -> Estimates:
-    """The pivot L, allowing for estimated variances (Möbius 2014, Algorithm 5.7)."""
+    """The intervals of `gen-l`, with the variances drawn too (Möbius 2014, Algorithm 5.7)."""
     return coefficients_from_quantiles(data, _quantiles(data, levels, draws, True, point)[1])
 
 
 @method("gen-r-adj", batched=True, needs=ADJUSTED_NEEDS, equivariant=True)
 def adjusted_pivot_r(data: Data, levels: Array, draws: int, point: str = "median") -> Estimates:
-    """The pivot R, allowing for estimated variances (Möbius 2014, Algorithm 5.7)."""
+    """The intervals of `gen-r`, with the variances drawn too (Möbius 2014, Algorithm 5.7)."""
     return coefficients_from_quantiles(data, _quantiles(data, levels, draws, True, point)[2])
 
 
 @method("gen-t-adj", batched=True, needs=ADJUSTED_NEEDS, equivariant=True)
 def student_pivot(data: Data, levels: Array, draws: int, point: str = "median") -> Estimates:
-    """The generalised pivot S, with a t variate and estimated variances (Knapp 2008, eq. 3.38).
+    """The intervals of `+kh`, averaged over draws of tau2 and the variances (Knapp 2008, eq. 3.38).
 
     Each draw takes the variances and tau2 as `gen-adj` does, fits with them, and subtracts from
     each coefficient its `+kh` standard error times a t variate on k - p degrees of freedom. The
@@ -127,7 +135,9 @@ def student_pivot(data: Data, levels: Array, draws: int, point: str = "median") 
 
 @method("gen-exact", batched=True, equivariant=True)
 def exact_pivots(data: Data, levels: Array, point: str = "median") -> Estimates:
-    """The limit of `gen`, `gen-l` and `gen-r` for infinitely many draws (Möbius 2014, §5.5).
+    """Intervals for tau2 and the coefficients that average over tau2 exactly (Möbius 2014, §5.5).
+
+    They are the limit of `gen`, `gen-l` and `gen-r` for infinitely many draws.
 
     Given the pivot T for tau2, both L and R are normal, with the coefficient b(T) and variance
     c(T) of the fit at T. So they have the distribution function E Phi((x - b(T)) / sqrt c(T)),

@@ -34,7 +34,7 @@ def _welch(data: Data, fit: Fit) -> Estimates:
 
 @method("anova-f", batched=True, needs=(*NEEDS, "size"))
 def anova_f(data: Data) -> Estimates:
-    """The F test of one-way analysis of variance (Knapp 2008, eq. 2.43).
+    """Tests for equal effects by the F of one-way analysis of variance (Knapp 2008, eq. 2.43).
 
     It is exact if single responses have the same variance in all trials, and not robust otherwise.
     A trial estimates that variance by n v, and the estimates are pooled by their degrees of
@@ -56,7 +56,7 @@ def anova_f(data: Data) -> Estimates:
 
 @method("cochran", batched=True)
 def cochran(data: Data) -> Estimates:
-    """Cochran's chi-squared test, which takes the variances as known (Knapp 2008, eq. 2.44).
+    """Tests for equal effects by Cochran's Q, with v taken as known (Knapp 2008, eq. 2.44).
 
     With moderators it tests for residual heterogeneity, on k - p degrees of freedom.
     """
@@ -71,7 +71,7 @@ def adjusted_cochran(data: Data) -> Estimates:
 
 @method("welch", batched=True, needs=NEEDS)
 def welch(data: Data) -> Estimates:
-    """Welch's F test, which allows for estimated variances (Knapp 2008, eq. 2.45)."""
+    """Tests for equal effects by Q, scaled to allow for estimated v (Knapp 2008, eq. 2.45)."""
     return _welch(data, fixed_effect_fit(data))
 
 

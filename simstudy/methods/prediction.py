@@ -69,9 +69,9 @@ def bootstrap_prediction(data: Data, levels: Array, draws: int) -> Estimates:
 def generalised_prediction(
     data: Data, levels: Array, draws: int, point: str = "median"
 ) -> Estimates:
-    """The pivot L plus a normal draw with variance T, for a new trial's true effect.
+    """An interval for a new trial's true effect that averages over draws of tau2.
 
-    L and T are the draws of `gen-l` and `gen`, so the interval allows for the uncertainty in tau2.
+    Each draw is the pivot L of `gen-l`, plus a normal variate whose variance is T of `gen`.
     """
     keys, found = seeds(data, "new effects"), []
     for rows, drawn in pivots(data, draws):

@@ -18,7 +18,7 @@ _MAX_STEPS = 100
 
 @method("stabilised-wald", batched=True, needs=NEEDS)
 def stabilised_wald(data: Data, levels: Array) -> Estimates:
-    """DerSimonian and Laird's normal interval on the arcsinh scale (Knapp 2008, §4.2, CI3).
+    """`dl+wald` on a scale where the variances do not depend on the effect (Knapp 2008, §4.2, CI3).
 
     A trial of size n gives h(y) = √2 arcsinh(y / a) with variance 1 / n, where
     a² = 4 + 2 size_t / size_c + 2 size_c / size_t. The estimate and bounds are transformed back.
@@ -32,7 +32,7 @@ def stabilised_wald(data: Data, levels: Array) -> Estimates:
 
 @method("stabilised-kh", batched=True, needs=NEEDS)
 def stabilised_knapp_hartung(data: Data, levels: Array) -> Estimates:
-    """Knapp and Hartung's t interval on the arcsinh scale (Knapp 2008, §4.2, CI4).
+    """`dl+kh` on a scale where the variances do not depend on the effect (Knapp 2008, §4.2, CI4).
 
     The scale, and the way back from it, are those of `stabilised-wald`.
     """

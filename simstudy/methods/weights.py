@@ -60,10 +60,11 @@ def weighted_mean(data: Data, weights: Array, levels: Array) -> Estimates:
 
 @method("weights-equal", batched=True, needs="intercept-only", equivariant=True)
 def equal_weights(data: Data, levels: Array) -> Estimates:
-    """The plain mean, with Hartung, Böckenhoff and Knapp's t interval (Knapp 2008, eq. 3.51).
+    """The plain mean, with a t interval from the estimates' scatter (Knapp 2008, eq. 3.51).
 
-    The degrees of freedom are twice the printed eq. 3.48, which makes them k - 1 for equal
-    variances. The trials' variances in them, which the source leaves open, are v plus `dl`.
+    The interval is Hartung, Böckenhoff and Knapp's. The degrees of freedom are twice the printed
+    eq. 3.48, which makes them k - 1 for equal variances. The trials' variances in them, which the
+    source leaves open, are v plus `dl`.
     """
     return weighted_mean(data, np.ones_like(data.y), levels)
 
@@ -81,7 +82,7 @@ def size_weights(data: Data, levels: Array) -> Estimates:
 
 @heterogeneity("heine", batched=True, needs=SIZE_NEEDS, equivariant=True)
 def heine(data: Data) -> Array:
-    """Heine's non-negative quadratic estimator of least bias (Knapp 2008, eq. 3.14).
+    """Heine's tau2, a quadratic form of least bias that is never negative (Knapp 2008, eq. 3.14).
 
     For sizes n with total N, it is N² / (1 + sum n²) times the variance estimate of
     `weights-size`. That is the printed formula, with the numerator's product taken over all

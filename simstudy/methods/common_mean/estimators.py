@@ -88,13 +88,19 @@ def _graybill_deal(data: Data, levels: Array, divisor: Array) -> Estimates:
 
 @method("gd-sinha", batched=True, needs=NEEDS, equivariant=True)
 def graybill_deal_sinha(data: Data, levels: Array) -> Estimates:
-    """The Graybill-Deal mean with Sinha's variance and a t interval (Knapp 2008, eq. 2.16)."""
+    """The common mean weighted by 1 / v, with Sinha's variance (Knapp 2008, eq. 2.16).
+
+    This is the Graybill-Deal mean. Its t interval allows for the weights being estimates.
+    """
     assert data.df is not None
     return _graybill_deal(data, levels, data.df + 2)
 
 
 @method("gd-meier", batched=True, needs=NEEDS, equivariant=True)
 def graybill_deal_meier(data: Data, levels: Array) -> Estimates:
-    """The Graybill-Deal mean with Meier's variance and a t interval (Knapp 2008, eq. 2.17)."""
+    """The common mean weighted by 1 / v, with Meier's variance (Knapp 2008, eq. 2.17).
+
+    It differs from `gd-sinha` in the correction for estimated weights.
+    """
     assert data.df is not None
     return _graybill_deal(data, levels, data.df)

@@ -157,7 +157,7 @@ def _summary(data: Data, levels: Array, draws: int, pivot: int) -> Estimates:
 
 @method("gci-kl", batched=True, needs=NEEDS, equivariant=True)
 def krishnamoorthy_lu(data: Data, levels: Array, draws: int) -> Estimates:
-    """Krishnamoorthy and Lu's generalised pivot for a common mean (Knapp 2008, eq. 2.37).
+    """Krishnamoorthy and Lu's simulated interval for a common mean (Knapp 2008, eq. 2.37).
 
     It averages the trials' t pivots, with random weights that are independent of them.
     """
@@ -166,13 +166,16 @@ def krishnamoorthy_lu(data: Data, levels: Array, draws: int) -> Estimates:
 
 @method("gci-ll", batched=True, needs=NEEDS, equivariant=True)
 def lin_lee(data: Data, levels: Array, draws: int) -> Estimates:
-    """Lin and Lee's generalised pivot for a common mean (Knapp 2008, eq. 2.39)."""
+    """An interval for a common mean that averages over drawn variances (Knapp 2008, eq. 2.39).
+
+    Each draw of Lin and Lee's pivot is the mean under those variances, plus a normal error.
+    """
     return _summary(data, levels, draws, 1)
 
 
 @method("gci-t", batched=True, needs=NEEDS, equivariant=True)
 def studentised_pivot(data: Data, levels: Array, draws: int) -> Estimates:
-    """Knapp's generalised pivot, scaled by the spread between trials (Knapp 2008, eq. 2.42).
+    """As `gci-ll`, with an error scaled by the spread between trials (Knapp 2008, eq. 2.42).
 
     It rests on a t variable with k - 1 degrees of freedom, so it is very wide for two trials.
     """

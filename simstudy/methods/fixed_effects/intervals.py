@@ -41,13 +41,16 @@ def _studentised(data: Data, se: Array, quantiles: Array) -> Estimates:
 
 @method("pwa", batched=True, needs=_AVERAGE)
 def average_naive(data: Data, levels: Array) -> Estimates:
-    """Normal interval that takes the variances as known (Domínguez Islas 2015, eq. 2.11)."""
+    """The precision-weighted average, with v taken as known (Domínguez Islas 2015, eq. 2.11).
+
+    Its interval is the normal one.
+    """
     return {"beta_f": Estimate.symmetric(_average(data), fixed_effect_fit(data).se[:, 0], levels)}
 
 
 @method("pwa-lssa", batched=True, needs=_AVERAGE_WITH_DF, version=2)
 def large_sample(data: Data, levels: Array, kurtosis: float = NORMAL_KURTOSIS) -> Estimates:
-    """Normal interval that allows for estimated weights (Domínguez Islas 2015, eq. 2.17).
+    """As `pwa`, but widened because the weights are estimated (Domínguez Islas 2015, eq. 2.17).
 
     With w = 1 / v and W = sum(w), the variance is 1 / W times
     1 + (kurtosis - 1) sum(w² (y - average)² / n) / W. For a pooled variance, n is the trial's size
@@ -61,7 +64,7 @@ def large_sample(data: Data, levels: Array, kurtosis: float = NORMAL_KURTOSIS) -
 
 @method("pwa-quasi-f", batched=True, needs=_AVERAGE_WITH_DF, version=2)
 def quasi_f(data: Data, levels: Array, kurtosis: float = NORMAL_KURTOSIS) -> Estimates:
-    """The t interval from the quasi-F statistic (Domínguez Islas 2015, eqs. 2.20 and 2.22).
+    """As `pwa-lssa`, with t from a quasi-F statistic (Domínguez Islas 2015, eqs. 2.20 and 2.22).
 
     The non-centrality of q is estimated by max(0, q - (k - 1)). `kurtosis` is as in `pwa-lssa`.
     """
@@ -74,7 +77,7 @@ def quasi_f(data: Data, levels: Array, kurtosis: float = NORMAL_KURTOSIS) -> Est
 
 @method("pwa-boot-normal", batched=True, needs=_AVERAGE_WITH_DF, version=2)
 def average_bootstrap_normal(data: Data, levels: Array, draws: int) -> Estimates:
-    """Normal interval with the bootstrap's standard error (Domínguez Islas 2015, eq. 2.25).
+    """As `pwa`, but with a bootstrap's standard error (Domínguez Islas 2015, eq. 2.25).
 
     A bootstrap sample draws each estimate from N(y, v), and each variance as v times a
     chi-squared over its degrees of freedom. Where each arm has its own variance, the two are drawn
@@ -141,7 +144,7 @@ def _normal(data: Data, levels: Array, se: Array) -> Estimates:
 
 @method("zeta-normal", batched=True, needs=_SPREAD)
 def spread_normal(data: Data, levels: Array) -> Estimates:
-    """Normal interval around the moment estimate (Domínguez Islas 2015, eqs. 2.6, 2.7 and 2.9).
+    """The fixed effects' spread, by moments (Domínguez Islas 2015, eqs. 2.6, 2.7 and 2.9).
 
     With W = sum(1 / v), the interval is centred at (q - (k - 1)) / W. Putting the estimates for
     the effects in eq. 2.9 gives the variance (4 q + 2 (k - 1)) / W². The estimate and the bounds
@@ -153,7 +156,7 @@ def spread_normal(data: Data, levels: Array) -> Estimates:
 
 @method("zeta-ncx2", batched=True, needs=_SPREAD, version=2)
 def spread_noncentral(data: Data, levels: Array) -> Estimates:
-    """Inverts the non-central chi-squared law of q (Domínguez Islas 2015, eq. 2.10).
+    """The `zeta2` at which q passes as non-central chi-squared (Domínguez Islas 2015, eq. 2.10).
 
     It is exact if the variances are known. The set is empty where q lies below the lower
     quantile of the central chi-squared distribution.
@@ -166,7 +169,7 @@ def spread_noncentral(data: Data, levels: Array) -> Estimates:
 
 @method("zeta-boot-normal", batched=True, needs=_SPREAD_WITH_DF, version=2)
 def spread_bootstrap_normal(data: Data, levels: Array, draws: int) -> Estimates:
-    """Normal interval with the bootstrap's standard error (Domínguez Islas 2015, eq. 2.28).
+    """As `zeta-normal`, but with a bootstrap's standard error (Domínguez Islas 2015, eq. 2.28).
 
     It is centred and truncated as `zeta-normal` is, and has the samples of `pwa-boot-normal`.
     """
@@ -175,7 +178,7 @@ def spread_bootstrap_normal(data: Data, levels: Array, draws: int) -> Estimates:
 
 @method("zeta-boot-percentile", batched=True, needs=_SPREAD_WITH_DF, version=2)
 def spread_bootstrap_percentile(data: Data, levels: Array, draws: int) -> Estimates:
-    """Percentiles of the bootstrapped moment estimate (Domínguez Islas 2015, eq. 2.28).
+    """Percentiles of the bootstrapped estimate of `zeta2` (Domínguez Islas 2015, eq. 2.28).
 
     The estimate and the bounds are truncated at zero.
     """

@@ -24,13 +24,13 @@ _NEEDS = ("truth=theta", "intercept-only")
 
 @method("unshrunk", batched=True, needs=_NEEDS)
 def unshrunk(data: Data) -> Estimates:
-    """Each trial's own estimate (Domínguez Islas 2015, §4.4)."""
+    """Takes each trial's own estimate for its true effect (Domínguez Islas 2015, §4.4)."""
     return {"theta": Estimate(value=data.y)}
 
 
 @method("pooled", batched=True, needs=_NEEDS)
 def pooled(data: Data, weights: str = "precision") -> Estimates:
-    """One average of the estimates for every trial (Domínguez Islas 2015, §4.4).
+    """Takes one average for every trial's true effect (Domínguez Islas 2015, §4.4).
 
     `weights` is "precision" for 1 / v, "equal" for the plain mean, or "dl" for 1 / (v + tau2)
     with DerSimonian and Laird's tau2.
@@ -44,7 +44,7 @@ def pooled(data: Data, weights: str = "precision") -> Estimates:
 
 @method("empirical-bayes", batched=True, needs=_NEEDS)
 def empirical_bayes(data: Data) -> Estimates:
-    """Posterior means at DerSimonian and Laird's estimates (Domínguez Islas 2015, eq. 4.2).
+    """Pulls each trial's estimate towards the mean of `dl` (Domínguez Islas 2015, eq. 4.2).
 
     A trial's estimate is mu + (y - mu) tau2 / (tau2 + v).
     """

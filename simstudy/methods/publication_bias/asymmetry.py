@@ -38,7 +38,10 @@ def egger(data: Data) -> Estimates:
 
 @method("thompson-sharp", batched=True, needs=NEEDS)
 def thompson_sharp(data: Data) -> Estimates:
-    """`egger`'s slope under random effects, by `dl` with a z test (Thompson and Sharp 1999)."""
+    """Tests for asymmetry by `egger`'s slope under random effects (Thompson and Sharp 1999).
+
+    It estimates tau2 by `dl`, and takes the statistic as normal.
+    """
     wider = replace(data, x=np.concatenate([data.x, np.sqrt(data.v)[..., None]], axis=-1))
     fit = weighted_fit(wider, dersimonian_laird(wider))
     return {"symmetry": Estimate(value=fit.beta[:, -1], se=fit.se[:, -1], df=np.inf)}

@@ -47,13 +47,16 @@ def _intercept(data: Data, beta: Array, se: Array, levels: Array) -> Estimates:
 
 @method("pet", batched=True, needs=MEAN_NEEDS, equivariant=True)
 def pet(data: Data, levels: Array) -> Estimates:
-    """The intercept of `egger`'s regression, with t on k - 2 df (Stanley and Doucouliagos 2014)."""
+    """The effect predicted for an infinitely large trial (Stanley and Doucouliagos 2014).
+
+    It is the intercept of `egger`'s regression, with a t interval on k - 2 degrees of freedom.
+    """
     return _intercept(data, *regression_on_variance(data, 0.5), levels)
 
 
 @method("peese", batched=True, needs=MEAN_NEEDS, equivariant=True)
 def peese(data: Data, levels: Array) -> Estimates:
-    """As `pet`, with the variance in place of the SE (Stanley and Doucouliagos 2014)."""
+    """As `pet`, but from a regression on the variances (Stanley and Doucouliagos 2014)."""
     return _intercept(data, *regression_on_variance(data, 1.0), levels)
 
 

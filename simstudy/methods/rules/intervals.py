@@ -14,20 +14,24 @@ _NO_RESIDUAL = 1e-24  # what rounding leaves of 1 - leverage for a trial that is
 
 @interval("wald", batched=True, equivariant=True)
 def wald(data: Data, fit: Fit, levels: Array) -> Estimates:
-    """Normal interval that takes the estimate of tau2 as known (Möbius 2014, eq. 5.11)."""
+    """A normal interval for each coefficient, taking tau2 as known (Möbius 2014, eq. 5.11)."""
     return coefficients(data, fit.beta, fit.se, levels)
 
 
 @interval("kh", batched=True, equivariant=True)
 def knapp_hartung(data: Data, fit: Fit, levels: Array) -> Estimates:
-    """Knapp and Hartung's t interval, scaled by q / (k - p) (Möbius 2014, eq. 5.16)."""
+    """Knapp and Hartung's t interval for each coefficient (Möbius 2014, eq. 5.16).
+
+    It multiplies the variance of `+wald` by q / (k - p), so that its width follows the scatter that
+    the trials show, and it has k - p degrees of freedom.
+    """
     scale = np.sqrt(fit.q / data.residual_df)
     return coefficients(data, fit.beta, fit.se * scale[:, None], levels, df=data.residual_df)
 
 
 @interval("kh-adhoc", batched=True, equivariant=True)
 def knapp_hartung_truncated(data: Data, fit: Fit, levels: Array) -> Estimates:
-    """Knapp and Hartung's interval with its scale kept at 1 or more (Möbius 2014, eq. 5.18)."""
+    """As `+kh`, but with a variance that is never below that of `+wald` (Möbius 2014, eq. 5.18)."""
     scale = np.sqrt(np.maximum(1, fit.q / data.residual_df))
     return coefficients(data, fit.beta, fit.se * scale[:, None], levels, df=data.residual_df)
 
@@ -53,7 +57,7 @@ def student(data: Data, fit: Fit, levels: Array) -> Estimates:
 
 @interval("berkey", batched=True, needs="k-p>=3", equivariant=True)
 def berkey(data: Data, fit: Fit, levels: Array) -> Estimates:
-    """Berkey's t interval, on k - p - 2 degrees of freedom (Knapp 2008, §6.1).
+    """The standard error of `+wald` with a t quantile on k - p - 2 df (Knapp 2008, §6.1).
 
     The source has one moderator and k - 4. Here each coefficient costs one degree of freedom.
     """
@@ -62,10 +66,12 @@ def berkey(data: Data, fit: Fit, levels: Array) -> Estimates:
 
 @interval("sandwich", batched=True, equivariant=True)
 def sandwich(data: Data, fit: Fit, levels: Array) -> Estimates:
-    """Sidik and Jonkman's robust variance, with t on k - p df (Knapp 2008, eq. 6.36).
+    """A t interval whose variance comes from the squared residuals (Knapp 2008, eq. 6.36).
 
-    Each squared residual is divided by one minus its leverage (HC2). A replicate fails if a trial
-    has leverage one, as when it is alone in its subgroup: nothing then shows its variance.
+    This is Sidik and Jonkman's robust variance, which does not need the weights to be right. The
+    degrees of freedom are k - p. Each squared residual is divided by one minus its leverage (HC2).
+    A replicate fails if a trial has leverage one, as when it is alone in its subgroup: nothing then
+    shows its variance.
     """
     shares = residual_shares(data, fit)
     squares = fit.residuals**2 / np.where(shares > _NO_RESIDUAL, shares, np.nan)
@@ -75,7 +81,7 @@ def sandwich(data: Data, fit: Fit, levels: Array) -> Estimates:
 
 @interval("hgc", batched=True, needs="size>=3", equivariant=True)
 def hedges_gurevitch_curtis(data: Data, fit: Fit, levels: Array) -> Estimates:
-    """Hedges, Gurevitch and Curtis's normal interval for estimated v (Knapp 2008, §4.3).
+    """The interval of `+wald`, widened because the variances are estimated (Knapp 2008, §4.3).
 
     The covariance C of `+wald` gains 4 sum (v² w³ (1 - h) / df) C x x' C, with the trials'
     weights w, leverages h and rows x. Without moderators this is the printed formula; with them

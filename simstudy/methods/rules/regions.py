@@ -37,14 +37,18 @@ def _around_fit(data: Data, fit: Fit, radius2: Array) -> Estimates:
 
 @interval("ellipsoid", batched=True)
 def ellipsoid(data: Data, fit: Fit, levels: Array) -> Estimates:
-    """The Wald ellipsoid for `beta`, from chi-squared on p df (Möbius 2014, eq. 5.22)."""
+    """A region for all coefficients at once, taking tau2 as known (Möbius 2014, eq. 5.22).
+
+    It is the Wald ellipsoid for `beta`, from chi-squared on p degrees of freedom.
+    """
     return _around_fit(data, fit, special.chdtri(data.p, 1 - levels))
 
 
 @interval("ellipsoid-full", batched=True)
 def full_ellipsoid(data: Data, fit: Fit, levels: Array) -> Estimates:
-    """The `beta` whose weighted squared errors pass as chi-squared on k df (Möbius 2014, eq. 5.21).
+    """A region of all the coefficients that fit the trials well enough (Möbius 2014, eq. 5.21).
 
+    It holds each `beta` whose weighted squared errors pass as chi-squared on k degrees of freedom.
     It is empty where q alone exceeds the quantile.
     """
     return _around_fit(data, fit, special.chdtri(data.k, 1 - levels) - fit.q[:, None])
@@ -71,7 +75,7 @@ def _whiten(centred: Array) -> tuple[Array, Array]:
 
 @method("gen-ellipsoid", batched=True)
 def generalised_ellipsoid(data: Data, levels: Array, draws: int) -> Estimates:
-    """The ellipsoid that holds the given share of the pivot R (Möbius 2014, Algorithm 5.9).
+    """An ellipsoid for all coefficients that holds most draws of R (Möbius 2014, Algorithm 5.9).
 
     Its shape is the covariance of the draws of `gen-r`. Its centre is their mean, where the
     printed eq. 5.64 has zero. R has no variance for k - p below 3, and the shape then stays
@@ -98,7 +102,10 @@ def generalised_ellipsoid(data: Data, levels: Array, draws: int) -> Estimates:
 
 @method("gen-bonferroni", batched=True)
 def generalised_box(data: Data, levels: Array, draws: int) -> Estimates:
-    """The box of the `gen-r` intervals at level 1 - (1 - level) / p (Möbius 2014, eq. 5.59)."""
+    """A region for all coefficients: the box of their `gen-r` intervals (Möbius 2014, eq. 5.59).
+
+    Each side has the level 1 - (1 - level) / p.
+    """
     tail = (1 - levels) / (2 * data.p)
     probabilities = np.concatenate([tail, 1 - tail])
     bounds = np.empty((len(data.y), data.p, len(probabilities)))

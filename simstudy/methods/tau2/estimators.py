@@ -26,7 +26,7 @@ TOLERANCE = 1e-10  # relative, in q
 
 @heterogeneity("he", batched=True, equivariant=True)
 def hedges(data: Data) -> Array:
-    """Hedges' moment estimator from the unweighted residuals (Möbius 2014, eq. 4.4)."""
+    """Hedges' tau2: the residual variance, less what sampling explains (Möbius 2014, eq. 4.4)."""
     fit = ordinary_fit(data)
     trace = (data.v * (1 - fit.leverage)).sum(axis=-1)
     return np.maximum(0, (fit.q - trace) / data.residual_df)
@@ -34,7 +34,7 @@ def hedges(data: Data) -> Array:
 
 @heterogeneity("dl", batched=True, equivariant=True)
 def dersimonian_laird(data: Data) -> Array:
-    """DerSimonian and Laird's moment estimator (Möbius 2014, eq. 4.9)."""
+    """DerSimonian and Laird's tau2, at which Cochran's Q equals its mean (Möbius 2014, eq. 4.9)."""
     fit = fixed_effect_fit(data)
     trace = (fit.weights * residual_shares(data, fit)).sum(axis=-1)
     return np.maximum(0, (fit.q - data.residual_df) / trace)
@@ -42,7 +42,7 @@ def dersimonian_laird(data: Data) -> Array:
 
 @heterogeneity("sj", batched=True)
 def sidik_jonkman(data: Data, start: str = "variance") -> Array:
-    """Sidik and Jonkman's estimator, which rescales a first guess by q (Möbius 2014, eq. 4.14).
+    """Sidik and Jonkman's tau2, a first guess times q / (k - p) there (Möbius 2014, eq. 4.14).
 
     The `start` is the "variance" of y with divisor k; the same of the unweighted "residuals", which
     differs only with moderators; or the estimate of "he", which stays zero where it is zero.
@@ -56,19 +56,27 @@ def sidik_jonkman(data: Data, start: str = "variance") -> Array:
 
 @heterogeneity("mp", batched=True, equivariant=True)
 def mandel_paule(data: Data) -> Array:
-    """Mandel and Paule's estimator, the root of q = k - p (Möbius 2014, eq. 4.11)."""
+    """Mandel and Paule's tau2, at which q equals its mean, k - p (Möbius 2014, eq. 4.11)."""
     return tau2_at(data, data.residual_df)[:, 0]
 
 
 @heterogeneity("ml", batched=True, equivariant=True)
 def maximum_likelihood(data: Data) -> Array:
-    """The global maximum of the likelihood over tau2 >= 0 (Möbius 2014, §4.4)."""
+    """The tau2 at which the normal likelihood of the estimates is greatest (Möbius 2014, §4.4).
+
+    It is the global maximum over tau2 >= 0. It ignores that the coefficients are fitted too, and so
+    tends to be low with few trials.
+    """
     return shared(data, "ml", lambda: maximise_likelihood(data.y, data.v, data.x, restricted=False))
 
 
 @heterogeneity("reml", batched=True, equivariant=True)
 def restricted_maximum_likelihood(data: Data) -> Array:
-    """The global maximum of the restricted likelihood over tau2 >= 0 (Möbius 2014, §4.4)."""
+    """The tau2 at which the likelihood of the residuals is greatest (Möbius 2014, §4.4).
+
+    This restricted likelihood allows for the fitted coefficients, which removes most of the bias of
+    `ml`. The estimate is its global maximum over tau2 >= 0.
+    """
     return shared(
         data, "reml", lambda: maximise_likelihood(data.y, data.v, data.x, restricted=True)
     )
@@ -92,13 +100,13 @@ def _chosen_fit(data: Data, weights: str | Sequence[float]) -> Fit:
 
 @heterogeneity("fe", batched=True, equivariant=True)
 def fixed_effect(data: Data) -> Array:
-    """Zero, which gives the fixed-effect fit (Knapp 2008, ch. 2)."""
+    """Takes tau2 to be zero, which gives the fixed-effect fit (Knapp 2008, ch. 2)."""
     return np.zeros(len(data.y))
 
 
 @heterogeneity("hs", batched=True, equivariant=True)
 def hunter_schmidt(data: Data) -> Array:
-    """Hunter and Schmidt's estimator, as metafor defines it.
+    """Hunter and Schmidt's tau2: the weighted variance of y, less the weighted mean of v.
 
     It is (q(0) - k) / sum(1 / v), truncated at zero.
     """
@@ -108,7 +116,7 @@ def hunter_schmidt(data: Data) -> Array:
 
 @heterogeneity("dl2", batched=True, equivariant=True)
 def two_step(data: Data) -> Array:
-    """The moment estimator under the weights that `dl` gives (Möbius 2014, §4.2).
+    """A second moment estimate of tau2, under the weights that `dl` gives (Möbius 2014, §4.2).
 
     It is `gmm` with the weights 1 / (v + tau2), where tau2 is the `dl` estimate. The second step
     solves the moment equation of its own weights: new weights in eq. 4.9 as it stands, with
@@ -120,13 +128,13 @@ def two_step(data: Data) -> Array:
 
 @heterogeneity("mp2", batched=True, equivariant=True)
 def two_step_from_hedges(data: Data) -> Array:
-    """As `dl2`, under the weights that `he` gives (DerSimonian and Kacker 2007)."""
+    """A second moment estimate of tau2, under the weights of `he` (DerSimonian and Kacker 2007)."""
     return _moment_estimate(data, weighted_fit(data, hedges(data)))
 
 
 @heterogeneity("dl-iter", batched=True, equivariant=True)
 def iterated_dersimonian_laird(data: Data) -> Array:
-    """The step from `dl` to `dl2`, repeated until it settles (Möbius 2014, §4.2).
+    """The tau2 at which repeating the step from `dl` to `dl2` settles (Möbius 2014, §4.2).
 
     A limit solves q = k - p or is zero, and so equals `mp`. But the sequence may cycle for ever.
     A replicate fails if it does, or if it has not settled after 1,000 steps.
@@ -152,7 +160,7 @@ def iterated_dersimonian_laird(data: Data) -> Array:
 
 @heterogeneity("sj-iter", batched=True, equivariant=True)
 def iterated_sidik_jonkman(data: Data) -> Array:
-    """The limit of repeating Sidik and Jonkman's step (Panityakul et al. 2013, eq. 10).
+    """The tau2 at which repeating the step of `sj` settles (Panityakul et al. 2013, eq. 10).
 
     The sequence is monotone, and its limit is `mp` (their Lemma 1). It can be arbitrarily slow
     and never reaches zero, so the limit is found directly, as the root of q = k - p.
@@ -162,7 +170,7 @@ def iterated_sidik_jonkman(data: Data) -> Array:
 
 @heterogeneity("gmm", batched=True, equivariant=True)
 def general_moments(data: Data, weights: str | Sequence[float] = "inverse-se") -> Array:
-    """The moment estimator under given weights (Knapp 2008, eq. 3.8).
+    """The tau2 at which a weighted residual sum of squares equals its mean (Knapp 2008, eq. 3.8).
 
     With weights a, leverages h and the weighted residual sum of squares q, it is (q - B) / A,
     truncated at zero, where A = sum a (1 - h) and B = sum a (1 - h) v.
@@ -175,7 +183,7 @@ def general_moments(data: Data, weights: str | Sequence[float] = "inverse-se") -
 
 @heterogeneity("hm", batched=True, equivariant=True)
 def hartung_makambi(data: Data, weights: str | Sequence[float] = "inverse-variance") -> Array:
-    """Hartung and Makambi's positive estimator (Knapp 2008, eq. 3.11).
+    """Hartung and Makambi's tau2, a moment estimate that stays positive (Knapp 2008, eq. 3.11).
 
     It is q² / (A (q + 2B)), with q, A, B and `weights` as in `gmm`. The printed denominator has
     2B for 2B / A, which would make the estimate depend on the scale of the weights.
@@ -187,7 +195,7 @@ def hartung_makambi(data: Data, weights: str | Sequence[float] = "inverse-varian
 
 @heterogeneity("amm", batched=True, equivariant=True)
 def approximate_moments(data: Data) -> Array:
-    """Raudenbush's approximate moment estimator (Knapp 2008, eq. 6.10).
+    """Raudenbush's tau2, which is `he` without regard to leverages (Knapp 2008, eq. 6.10).
 
     It is the unweighted residual mean square less the mean of v, truncated at zero. Without
     moderators it equals `he`.
@@ -197,7 +205,7 @@ def approximate_moments(data: Data) -> Array:
 
 @heterogeneity("reml-approx", batched=True, equivariant=True)
 def approximate_reml(data: Data) -> Array:
-    """Approximate REML, with squared residuals times k / (k - p) (Knapp 2008, eq. 6.30).
+    """The tau2 of `ml`, with the squared residuals times k / (k - p) (Knapp 2008, eq. 6.30).
 
     The equation is the likelihood equation of y times sqrt(k / (k - p)). It may have several
     roots, and iterating it may cycle, so the estimate is the global maximum of that likelihood.

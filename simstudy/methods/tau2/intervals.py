@@ -60,7 +60,7 @@ def _profile(data: Data, levels: Array, tau2: Array, *, restricted: bool) -> Est
 
 @method("profile-ml", batched=True, equivariant=True)
 def profile_likelihood(data: Data, levels: Array) -> Estimates:
-    """The profile likelihood interval around `ml` (Knapp 2008, eq. 3.18).
+    """The tau2 that a likelihood ratio test accepts, around `ml` (Knapp 2008, eq. 3.18).
 
     Where the likelihood has several modes the set may have gaps. The interval then runs from its
     least to its greatest point.
@@ -70,7 +70,7 @@ def profile_likelihood(data: Data, levels: Array) -> Estimates:
 
 @method("profile-reml", batched=True, equivariant=True)
 def profile_restricted_likelihood(data: Data, levels: Array) -> Estimates:
-    """The restricted likelihood interval around `reml` (Knapp 2008, eq. 3.21).
+    """The tau2 that a restricted likelihood ratio test accepts (Knapp 2008, eq. 3.21).
 
     The log-likelihood is -(sum log(tau2 + v) + log det X'WX + q) / 2, not the printed eq. 3.19.
     Gaps in the set are filled, as for `profile-ml`.
@@ -89,7 +89,7 @@ def _wald(tau2: Array, variance: Array, levels: Array, truncate: bool) -> Estima
 
 @method("wald-ml", batched=True, equivariant=True)
 def wald_likelihood(data: Data, levels: Array, truncate: bool = False) -> Estimates:
-    """The normal interval around `ml`, from the Fisher information (Knapp 2008, eq. 3.24).
+    """The tau2 of `ml`, plus or minus a multiple of its standard error (Knapp 2008, eq. 3.24).
 
     The variance is 2 / sum w²; the printed eq. 3.22 lacks the square. The lower bound may be
     negative unless `truncate` is set, which changes the width and not the coverage.
@@ -100,7 +100,7 @@ def wald_likelihood(data: Data, levels: Array, truncate: bool = False) -> Estima
 
 @method("wald-reml", batched=True, equivariant=True)
 def wald_restricted_likelihood(data: Data, levels: Array, truncate: bool = False) -> Estimates:
-    """The normal interval around `reml`, from the Fisher information (Knapp 2008, eq. 3.25).
+    """The tau2 of `reml`, plus or minus a multiple of its standard error (Knapp 2008, eq. 3.25).
 
     The variance is 2 / tr(P²) with P = W - W X (X'WX)^-1 X'W, which without moderators is
     eq. 3.23. `truncate` is as for `wald-ml`.
@@ -111,7 +111,7 @@ def wald_restricted_likelihood(data: Data, levels: Array, truncate: bool = False
 
 @method("sj-chisq", batched=True)
 def sidik_jonkman_chi_squared(data: Data, levels: Array) -> Estimates:
-    """The interval that takes (k - p) `sj` / tau2 as chi-squared (Knapp 2008, eq. 3.27).
+    """An interval for tau2 that takes (k - p) `sj` / tau2 as chi-squared (Knapp 2008, eq. 3.27).
 
     It never holds zero, unless all the trials lie on the fit.
     """
