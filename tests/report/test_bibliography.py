@@ -4,7 +4,7 @@ import re
 from support import ROOT
 
 from simstudy.plugins.loading import load_catalogue
-from simstudy.report.text.bibliography import bibliography, cited_in
+from simstudy.report.text.bibliography import bibliography, bibtex, cited_in
 
 BUILT_INS = [part for part in load_catalogue()[0].parts if part.builtin]
 
@@ -20,6 +20,12 @@ def test_citations_are_known_in_each_of_their_forms():
     text = "Möbius's (2014) and Egger et al.\n1997; Higgins, Thompson and Spiegelhalter (2009)"
     assert [work.key for work in cited_in(text)] == ["egger1997", "higgins2009", "moebius2014"]
     assert unknown_citations(f"{text}, Knapp (2009)") == ["Knapp (2009"]
+
+
+def test_a_work_without_a_year_is_cited_as_undated():
+    (work,) = cited_in("The simulation of Friedrich and Knapp (undated, Table 3).")
+    assert work.title == "Generalised confidence intervals in meta regression"
+    assert "year = {undated}" in bibtex([work], "0.1.0", "2026")
 
 
 def test_whatever_a_built_in_cites_is_in_the_bibliography():

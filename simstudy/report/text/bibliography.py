@@ -42,7 +42,7 @@ class Reference:
     @property
     def year(self) -> str:
         """With its letter, as in "2005a"."""
-        return re.sub(r"^\D+", "", self.key)
+        return re.sub(r"^\D+", "", self.key) or "undated"
 
     @property
     def _surnames(self) -> list[str]:
@@ -136,7 +136,7 @@ def _fields(work: Reference) -> dict[str, str]:
     }
     # Styles put a title in lower case, but for what is in braces.
     title = re.sub(r"(?<= )[A-Z][\w-]*", r"{\g<0>}", fields["title"])
-    pages, year = work.pages.replace("-", "--"), work.year[:4]
+    pages, year = work.pages.replace("-", "--"), re.sub(r"(?<=\d)[a-z]$", "", work.year)
     kind = f"{{{work.type}}}" * bool(work.type)
     return fields | {"title": title, "type": kind, "pages": pages, "year": year, "doi": work.doi}
 
