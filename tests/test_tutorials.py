@@ -11,6 +11,7 @@ import sysconfig
 
 import pytest
 from commands import needs_tool
+from r_support import needs_packages
 from support import ROOT, write
 
 pytestmark = pytest.mark.long
@@ -58,6 +59,12 @@ def test_from_an_idea_to_a_paper(tmp_path):
 
 def test_from_a_data_set_to_an_interval(tmp_path):
     assert (follow("tutorial-data.md", tmp_path) / "bcg.html").stat().st_size
+
+
+@needs_packages("ggplot2")
+@pytest.mark.skipif(UNDER_WINE, reason="there is no R")
+def test_from_a_method_in_r_to_ggplot2(tmp_path):
+    assert (follow("r-plugins.md", tmp_path) / "coverage.pdf").stat().st_size
 
 
 def test_the_example_of_each_command(tmp_path):
