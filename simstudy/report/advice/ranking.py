@@ -96,6 +96,10 @@ class Verdicts:
         passes = (cells["lower"] >= cells["floor"]).groupby(cells["method"]).all()
         return [name for name in self.holding if passes[name]]
 
+    @functools.cached_property
+    def standings(self) -> Standings:
+        return Standings(self)
+
     def having(self, verdict: str) -> list[str]:
         return list(self.table.index[self.table["verdict"] == verdict])
 

@@ -40,7 +40,7 @@ def standings_in(part: View, estimand: str | None = None) -> Standings | None:
     if (estimand := estimand or next(iter(main_estimands(part)), None)) is None:
         return None
     judged = (judge(part, estimand, part.main_level, is_test=test) for test in (False, True))
-    return next(map(Standings, filter(None, judged)), None)
+    return next((verdicts.standings for verdicts in judged if verdicts), None)
 
 
 def verdict_of(standings: Standings, method: str) -> str:
