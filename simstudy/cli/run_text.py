@@ -147,6 +147,18 @@ def _paragraph(text: str) -> str:
     )
 
 
+def _show_skips(plan: Plan) -> None:
+    """Methods that are skipped in the same scenarios, and for one reason, stand together."""
+    alike: dict[tuple[str, str], list[str]] = {}
+    for name, reasons in plan.skipped.items():
+        for reason in dict.fromkeys(reasons.values()):
+            places = ", ".join(f'"{where}"' for where, why in reasons.items() if why == reason)
+            alike.setdefault((places, reason), []).append(name)
+    for (places, reason), names in alike.items():
+        heading = _paragraph(f"Skipped in {places} ({reason}):").lstrip()
+        print(f"{heading}\n{_paragraph(', '.join(names))}")
+
+
 def show_plan(plan: Plan, workers: int | None) -> None:
     study = plan.study
     workers = checked_count(
@@ -163,12 +175,7 @@ def show_plan(plan: Plan, workers: int | None) -> None:
         print(f'  scenario "{scenario.name}": {count} of the model {scenario.model.name}')
     names = [method.name for method, runs in zip(study.methods, plan.runs, strict=True) if runs]
     print(f"{counted(len(names), 'method')}:\n{_paragraph(', '.join(names))}")
-    skips: dict[tuple[str, str], list[str]] = {}
-    for name, reasons in plan.skipped.items():
-        for skip in reasons.items():
-            skips.setdefault(skip, []).append(name)
-    for (where, reason), skipped in skips.items():
-        print(f'Skipped in "{where}" ({reason}):\n{_paragraph(", ".join(skipped))}')
+    _show_skips(plan)
     work = StoredWork(plan, Store(study.paths.jobs))
     missing = work.missing()
     if not missing.any():

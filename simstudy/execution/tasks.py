@@ -20,7 +20,7 @@ from simstudy.simulation.calling import Monitor
 from simstudy.simulation.integration import Oracle
 from simstudy.simulation.memory import Memory
 
-TIMED_SECONDS = 0.5
+TIMED_SECONDS = 1.0
 # Beyond any study's own blocks, so that settling never meets the replicates of `performance`.
 FIRST_BLOCK = 2**20
 
@@ -105,14 +105,21 @@ def _execute_task(code: StudyCode, task: Task, monitor: Monitor) -> TaskResult:
 
 
 def seconds_per_replicate(
-    code: StudyCode, configuration: Configuration, methods: tuple[int, ...], monitor: Monitor
+    code: StudyCode,
+    configuration: Configuration,
+    methods: tuple[int, ...],
+    replicates: int,
+    monitor: Monitor,
 ) -> float:
-    """Times ever longer tasks. The first only warms up, for it may have to compile."""
-    count, each = 1, 0.0
-    for attempt in range(3):
+    """Times ever longer tasks, since a short one is mostly the cost of calling each method."""
+
+    def seconds(count: int) -> float:
         (result,) = execute(code, [Task(0, configuration, 0, 0, 0, count, methods)], monitor)
-        each = result.seconds / count
-        count = min(BLOCK, int(TIMED_SECONDS / each)) if attempt else 2
-        if count < 2:
-            break
-    return each
+        return result.seconds
+
+    seconds(1)  # it may have to compile
+    count, took = 2, seconds(2)
+    while took < TIMED_SECONDS and count < min(replicates, BLOCK):
+        count = min(4 * count, replicates, BLOCK)
+        took = seconds(count)
+    return took / count

@@ -192,8 +192,10 @@ def seconds_of_work(plan: Plan, missing: Array) -> float:
     total = 0.0
     with plan.sandbox() as sandbox:
         for job, count in zip(jobs, counts, strict=True):
-            methods = np.flatnonzero(missing[job])
-            each = sandbox.call(seconds_per_replicate, plan.jobs[job], tuple(methods.tolist()))
+            methods = tuple(np.flatnonzero(missing[job]).tolist())
+            each = sandbox.call(
+                seconds_per_replicate, plan.jobs[job], methods, plan.study.replicates
+            )
             if isinstance(each, Crash):
                 raise IncompleteError(f"{each.culprit or 'a trial'} {each.reason}")
             total += count / SAMPLES * work.sum() * each / (len(methods) * k[job])

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from types import SimpleNamespace
 
 import pytest
 from commands import SCENARIO, assert_identical, command, invoke, performance, study
@@ -9,6 +10,7 @@ from support import write
 
 import simstudy
 from simstudy.design.study import load_study
+from simstudy.execution import tasks
 from simstudy.io.workspace import locate
 from simstudy.runner.plan import make_plan
 from simstudy.runner.stored.blocks import StoredWork
@@ -137,3 +139,27 @@ def test_plan_shows_the_work_left_and_why_a_method_is_skipped(finished):
     text = invoke("plan", file, "--workspace", finished).stdout
     assert "Work left: 2 of 2 jobs, for 1 method." in text and "Measured cost: about" in text
     assert 'Skipped in "small" (needs study sizes, each at least 2):\n  gen-adj' in text
+
+
+def test_plan_gives_a_reason_once_for_all_the_scenarios_that_share_it(tmp_path):
+    scenarios = SCENARIO + SCENARIO.replace('"small"', '"second"')
+    file = study(tmp_path, scenario=scenarios, methods=["dl", "mh", "peto"])
+    text = invoke("plan", file, "--workspace", tmp_path).stdout
+    assert 'Skipped in "small", "second" (needs event counts):\n  mh, peto' in text
+
+
+@pytest.mark.parametrize("per_shape, per_replicate", [(0.02, 0.001), (0, 0.01), (0, 3)])
+def test_plan_estimates_the_cost_of_whole_blocks(per_shape, per_replicate, monkeypatch):
+    """On a made-up clock, by which each of up to 30 shapes of data costs a call of its own."""
+    spent = []
+
+    def cost(count):
+        return per_shape * min(count, 30) + per_replicate * count
+
+    def execute(code, given, monitor):
+        spent.append(cost(given[0].stop))
+        return [SimpleNamespace(seconds=spent[-1])]
+
+    monkeypatch.setattr(tasks, "execute", execute)
+    each = tasks.seconds_per_replicate(None, None, (), 1000, None)
+    assert each == pytest.approx(cost(500) / 500, rel=0.25) and sum(spent) < 10
