@@ -108,7 +108,8 @@ def _show_overview(view: View, plan: Plan) -> None:
     if names := [
         word for block in blocks for name in block.unstressed for word in ("--method", name)
     ]:
-        stress = command_for(study.paths, "stress", *flags, *names)
+        # Each method is searched in every scenario, which at the full budget can take half an hour.
+        stress = command_for(study.paths, "stress", *flags, *names, "--budget", "300000")
         commands.append(f"To search for worse cases: {stress}")
     if commands:
         print("", *commands, sep="\n")

@@ -50,9 +50,9 @@ def copy(data):
 """
 
 
-def run(folder, plugin, methods, *more, replicates=20000):
+def run(folder, plugin, methods, *more, replicates=20000, scenarios=SCENARIOS):
     keys = {"methods": methods, "replicates": replicates, "verdicts": "by-scenario"}
-    file = study(folder, plugin, SCENARIOS, **keys)
+    file = study(folder, plugin, scenarios, **keys)
     said = invoke("run", file, "--workspace", folder, "--workers", 1, *more).stdout
     return simstudy.load(folder / "results/s"), " ".join(said.split())
 
@@ -99,6 +99,23 @@ def test_a_copy_of_reml_ties_with_it(tmp_path):
     assert "copy ties with reml everywhere." in said and "Beats" not in said
 
 
+def test_a_copy_is_not_behind_its_original_while_only_a_wider_interval_is_confirmed(tmp_path):
+    plugin = (
+        COPY
+        + """
+@simstudy.interval("wide", batched=True)
+def wide(data, fit, levels):
+    return {"beta0": simstudy.Estimate.symmetric(fit.beta[:, 0], 1.5 * fit.se[:, 0], levels)}
+"""
+    )
+    for replicates in range(500, 9000, 500):  # on the way from undecided to confirmed
+        results, said = run(tmp_path, plugin, ["*+kh", "copy+wide"], replicates=replicates)
+        verdicts = results.verdicts.query("scope == 'alike'").set_index("method")["verdict"]
+        if verdicts["copy+kh"] == "holds":
+            break
+    assert "(copy+kh: 1.00 times the width" in said and "copy+wide" not in said
+
+
 def test_a_scenario_is_settled_although_another_falls_short(tmp_path):
     before, said = run(tmp_path, NAIVE, ["naive"], replicates=200)
     assert (
@@ -127,6 +144,17 @@ def test_holding_is_no_win_over_built_in_methods_that_are_undecided(tmp_path):
     wide = NAIVE.replace("0.1 / 5", "0.3 / 5")
     _, said = run(tmp_path, wide, ["reml+kh", "naive"], replicates=200)
     assert "Holds, while the built-in ones are undecided at best, in alike (naive)." in said
+
+
+def test_a_method_that_skips_the_hard_part_of_a_scenario_does_not_hold_there(tmp_path):
+    plugin = NAIVE.replace('needs="intercept-only"', 'needs=["intercept-only", "k>=3"]')
+    scenarios = SCENARIOS.replace("k = 5", "k = { grid = [2, 5] }")
+    results, said = run(tmp_path, plugin, ["reml+kh", "naive"], scenarios=scenarios)
+    verdicts = results.scorecard.query("method == 'naive'")["verdict"].tolist()
+    assert verdicts == ["ruled out", "falls short", "does not apply"]
+    partly = "Applies to only some configurations, and is not compared, in alike"
+    assert f"Falls short in unlike. {partly}." in said and f"{partly} and unlike." in said
+    assert "undecided" not in said and "--settle" not in said
 
 
 def test_an_estimator_cannot_win_by_failing_where_it_would_be_wrong(tmp_path):

@@ -28,6 +28,7 @@ _WORDS = {
     FALLS_SHORT: "Falls short",
     card.ALL_FALL_SHORT: "Falls short, as every built-in one does,",
     FAILURES: f"Fails on over {percent(card.MOST_FAILED)} of the replicates, and is not compared,",
+    card.PARTLY: "Applies to only some configurations, and is not compared,",
     card.SKIPPED: "Does not apply",
 }
 _ONCE_HOLDING = {
@@ -85,7 +86,7 @@ def _own_verdicts(view: View) -> Iterator[Block]:
         if not (mine and (standings := card.standings_in(part, estimand))):
             continue
         merits[scenario] = standings.verdicts.merit
-        if word not in (FALLS_SHORT, card.ALL_FALL_SHORT):
+        if word not in (FALLS_SHORT, card.ALL_FALL_SHORT, card.PARTLY):
             is_open |= card.can_be_settled(standings, mine)
         if mine in standings.sound and mine not in standings.stressed.index and has_ranges(part):
             unstressed.append(mine)

@@ -18,7 +18,7 @@ from simstudy.report.view import Selection, View
 from simstudy.results.verdicts import FAILURES, FALLS_SHORT, HOLDS, NO_FIGURE, UNDECIDED
 
 COLUMNS = ["method", "scenario", "verdict", "relative_width", "relative_rmse", "failed", "estimand"]
-RULED_OUT, SKIPPED = "ruled out", "does not apply"
+RULED_OUT, SKIPPED, PARTLY = "ruled out", "does not apply", "applies in part"
 BEATS, MAY_BEAT, TIES, BEHIND, ALONE = "beats", "may beat", "ties", "behind", "alone"
 UNMATCHED, ALL_FALL_SHORT = "holds beside undecided ones", "all fall short"
 MOST_FAILED = 0.01  # an MSE leaves out the failures, which may well be the hardest replicates
@@ -44,9 +44,9 @@ def standings_in(part: View, estimand: str | None = None) -> Standings | None:
 
 
 def verdict_of(standings: Standings, method: str) -> str:
-    verdict = str(standings.verdicts.table.at[method, "verdict"])
-    is_out = standings.is_refuted(method) or method in standings.flaws
-    return RULED_OUT if is_out and verdict != FALLS_SHORT else verdict
+    verdict, everywhere = standings.verdicts.table.loc[method, ["verdict", "everywhere"]]
+    is_out = standings.is_refuted(method) or method in standings.flaws or not everywhere
+    return RULED_OUT if is_out and verdict != FALLS_SHORT else str(verdict)
 
 
 def is_in_play(standings: Standings, method: str) -> bool:
@@ -55,9 +55,8 @@ def is_in_play(standings: Standings, method: str) -> bool:
 
 def contenders(standings: Standings, method: str) -> list[str]:
     """The others that hold or still may, with a better mean width or power."""
-    costs, table = standings.verdicts.costs, standings.verdicts.table
-    better = costs.index[(costs < costs[method]) & table["everywhere"]]
-    return [name for name in better if is_in_play(standings, name)]
+    costs = standings.verdicts.costs
+    return [name for name in costs.index[costs < costs[method]] if is_in_play(standings, name)]
 
 
 def can_be_settled(standings: Standings, method: str) -> bool:
@@ -129,7 +128,10 @@ def on_verdicts(part: View, estimand: str | None) -> Outcome:
     own = [name for name in standings.order if name in part.own] if standings else []
     if standings is None or (mine := standings.best_of(own)) is None:
         return Outcome(scenario, SKIPPED)
-    verdicts = standings.verdicts
+    # As for the built-in ones, the best that holds is taken whether or not it is confirmed.
+    verdicts, mine = standings.verdicts, next((n for n in standings.sound if n in own), mine)
+    if not verdicts.table.at[mine, "everywhere"] and verdict_of(standings, mine) == RULED_OUT:
+        return Outcome(scenario, PARTLY, mine)
     in_play = [name for name in standings.order if is_in_play(standings, name)]
     rivals = [name for name in in_play if name not in own]
     if mine not in standings.sound:
@@ -175,12 +177,14 @@ def on_mse(part: View, estimand: str | None) -> Outcome:
     endless = figures.rows["row"].isin(without_finite_mse(part, estimand)[0]).to_numpy()
     if (figures := figures.where(~endless)).rows.empty:
         return Outcome(scenario, SKIPPED)
-    means = _means(part, figures).query("is_whole").sort_values("value", kind="stable")
-    order = list(means.query(f"failed <= {MOST_FAILED}").dropna(subset="value").index)
+    means = _means(part, figures).sort_values("value", kind="stable")
+    order = list(means.query(f"is_whole and failed <= {MOST_FAILED}").dropna(subset="value").index)
     own = [name for name in own_estimators(part, estimand) if name in means.index]
     mine, theirs = [n for n in order if n in own], [n for n in order if n not in part.own]
+    if not own:
+        return Outcome(scenario, SKIPPED)
     if not mine:
-        return Outcome(scenario, FAILURES if own else SKIPPED)
+        return Outcome(scenario, FAILURES if means["is_whole"][own].any() else PARTLY)
     if not theirs:
         return Outcome(scenario, ALONE, mine[0])
     return _against(part, figures, mine[0], theirs[0], len(mine))

@@ -123,7 +123,7 @@ def _by_scenario(view: View) -> Iterator[Picture]:
     """No figure pools the scenarios, whose units may differ."""
     caption = (
         "A method is ruled out if stress has refuted it, or if it is biased, powerless or at times "
-        "unbounded. No width is given if it applies to only part of a scenario."
+        "unbounded. So is one that applies to only part of a scenario, and it has no width."
     )
     yield Picture("scorecard", "scorecard", "scorecard", {}, caption)
     for part in view.scopes:
