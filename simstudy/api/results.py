@@ -111,9 +111,10 @@ class Results:
     def scorecard(self) -> pd.DataFrame:
         """A row for each method and scenario, on the scenario's main `estimand` at the main level.
 
-        `verdict` may also be "ruled out", by `stress` or for a flaw, or "does not apply".
-        `relative_width` is the mean width over that of the narrowest interval that holds there,
-        `relative_rmse` the root of the mean MSE over the lowest, and `failed` a share.
+        `verdict` may also be "does not apply", or "ruled out": by `stress`, for a flaw, or for
+        applying to only part of the scenario. `relative_width` is the mean width over that of the
+        narrowest interval that holds there, `relative_rmse` the root of the mean MSE over the
+        lowest, and `failed` a share.
         """
         return scorecard(self._view)
 
@@ -198,8 +199,7 @@ class Results:
 
         Args:
             kind: "answer", "scorecard", "box", "lollipop", "scatter", "density", "tradeoff",
-            "heat",
-                "nested-loop", "zip", "design" or "published".
+                "heat", "nested-loop", "zip", "design" or "published".
             options: Most kinds take `measure`, `estimand`, `level`, `methods`, `by` and `where`,
                 as `table` does. "scatter" also takes `x`, "zip" `estimates`, and "answer" and
                 "design" `scenario`. All take `width`, in inches, and `plain=True` for no title,
