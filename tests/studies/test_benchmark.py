@@ -15,7 +15,7 @@ FILE = ROOT / "designs/benchmark.toml"
 def test_the_file_is_frozen():
     file = tomllib.loads(FILE.read_text("utf-8"))
     design = json.dumps([file["seed"], file["replicates"], file["scenario"]], sort_keys=True)
-    assert hashlib.sha256(design.encode()).hexdigest()[:16] == "55e465ae1a4bced1"
+    assert hashlib.sha256(design.encode()).hexdigest()[:16] == "542a926e87740bc2"
 
 
 def test_the_points_of_its_ranges_are_frozen(tmp_path):

@@ -44,9 +44,11 @@ def standings_in(part: View, estimand: str | None = None) -> Standings | None:
 
 
 def verdict_of(standings: Standings, method: str) -> str:
-    verdict, everywhere = standings.verdicts.table.loc[method, ["verdict", "everywhere"]]
-    is_out = standings.is_refuted(method) or method in standings.flaws or not everywhere
-    return RULED_OUT if is_out and verdict != FALLS_SHORT else str(verdict)
+    table = standings.verdicts.table
+    if (verdict := str(table.at[method, "verdict"])) == FALLS_SHORT:
+        return verdict
+    is_out = standings.is_refuted(method) or method in standings.flaws
+    return RULED_OUT if is_out or not table.at[method, "everywhere"] else verdict
 
 
 def is_in_play(standings: Standings, method: str) -> bool:
