@@ -16,7 +16,7 @@ from simstudy.core.data import Array
 from simstudy.core.errors import InputError, suggest
 from simstudy.io.messages import counted, say
 from simstudy.performance.bounds import Focus, Rule
-from simstudy.report.advice.ranking import Standings, judge
+from simstudy.report.advice.ranking import judge
 from simstudy.report.view import View
 from simstudy.results.stored import StoredResults
 from simstudy.results.verdicts import (
@@ -128,12 +128,11 @@ class _Rounds:
         it cannot, the next one does. Looks stored by other runs must not steer this one."""
         view = self._view
         view.hit_counts = pd.concat(self._counts, ignore_index=True)
-        standings = (
-            Standings(verdicts)
+        queues = [
+            (verdicts, list(verdicts.standings.sound))
             for estimand, level, measure in view.claims
             if (verdicts := judge(view, estimand, level, is_test=measure != "coverage"))
-        )
-        queues = [(own.verdicts, own.sound) for own in standings]
+        ]
         while True:
             wanted, counts = Wanted(), pd.concat(self._counts, ignore_index=True)
             for verdicts, queue in queues:

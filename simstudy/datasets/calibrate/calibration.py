@@ -35,7 +35,7 @@ from simstudy.io.files import read_toml, write_atomically, writing
 from simstudy.io.messages import argument, say
 from simstudy.io.toml_text import study_text
 from simstudy.io.workspace import locate
-from simstudy.report.advice.ranking import Standings, Verdicts, judge
+from simstudy.report.advice.ranking import Verdicts, judge
 from simstudy.report.advice.wording import claims_on, plain
 from simstudy.report.tables.cells import Cell, Layout, percent, same_decimals
 from simstudy.report.tables.layout import with_error
@@ -88,7 +88,7 @@ def usual_methods(dataset: DataSet) -> list[str]:
 def with_slow_methods(found: Calibration, **settings: Any) -> Calibration:
     """Where no quick interval for a coefficient holds, the slow ones get a study of their own."""
     dataset = found.fitted.dataset
-    lacking = {v.estimand for v in found.verdicts if not Standings(v).sound}
+    lacking = {v.estimand for v in found.verdicts if not v.standings.sound}
     slow = [
         with_options([method], options_of(method, dataset.request.options))[0]
         for method in Catalogue(REGISTERED.built_ins).methods().values()
@@ -216,14 +216,14 @@ def _variants(methods: Sequence[Method], dataset: DataSet) -> dict[str, dict[str
 
 def _closest(verdicts: Verdicts) -> str | None:
     """Where none is sound, the one that the report of the same study names."""
-    standings = Standings(verdicts)
+    standings = verdicts.standings
     return None if standings.sound else standings.best
 
 
 def _figures(verdicts: Verdicts) -> pd.DataFrame:
     names = {"worst": "worst_coverage", "width": "mean_width"}
     table = verdicts.table.rename(columns=names | {"scenario": "worst_scenario"})
-    ranking = verdicts.ranked(Standings(verdicts).sound)
+    ranking = verdicts.ranked(verdicts.standings.sound)
     table["narrowest"] = table.index == (ranking and ranking.best)
     table["closest"] = table.index == _closest(verdicts)
     table["worst_tau2"] = table["row"].map(verdicts.view.design.table["tau2"])
@@ -266,7 +266,7 @@ def _layouts(calibration: Calibration, kind: str) -> Iterator[Layout]:
 
 
 def _conclusion(verdicts: Verdicts) -> list[str]:
-    sentences = [plain(verdicts.view, [claim]) for claim in claims_on(Standings(verdicts))]
+    sentences = [plain(verdicts.view, [claim]) for claim in claims_on(verdicts.standings)]
     if closest := _closest(verdicts):
         row = verdicts.table.loc[closest]
         failures = f", and {row['failed']:,} failures" * bool(row["failed"])

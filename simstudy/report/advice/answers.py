@@ -41,7 +41,7 @@ class Answer:
 
 def at_level(view: View, estimand: str, level: float) -> Answer | None:
     judged = (judge(view, estimand, level, is_test=is_test) for is_test in (False, True))
-    if not (standings := [Standings(verdicts) for verdicts in judged if verdicts]):
+    if not (standings := [verdicts.standings for verdicts in judged if verdicts]):
         return _without_size(view, estimand, level)
     lead, *other = order = sorted(standings, key=_strength, reverse=True)
     claims = wording.headline(lead) + [c for one in other for c in wording.headline(one, False)]

@@ -121,7 +121,7 @@ def _standings(
     verdicts = judge(view, estimand, view.checked_level(level), is_test=measure == "rejection")
     if verdicts is None or measure not in ("coverage", "rejection"):
         raise InputError(f'there is no verdict on the {measure} of "{estimand}"')
-    return Standings(verdicts)
+    return verdicts.standings
 
 
 def _merits(standings: Standings, names: list[str]) -> pd.DataFrame | None:

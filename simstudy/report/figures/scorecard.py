@@ -52,8 +52,8 @@ def scorecard(view: View, estimand: str | None = None, methods: p.Names = None) 
     names = chosen_names(names, leading if methods is None else methods, "has a verdict here")
     names.sort(key=lambda name: (name not in view.own, view.methods.index(name)))
     # No daggers: they would tell against a method in every scenario for the sake of one.
-    shown = [looks(view.methods, view.own, view.labels.method)[name] for name in names]
-    form = FORM.get()
+    plain = looks(view.methods, view.own, view.labels.method)
+    shown, form = [plain[name] for name in names], FORM.get()
 
     left = p.label_width(shown)
     across = min(0.9, (form.width - left - 0.08) / len(scenarios))
