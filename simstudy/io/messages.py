@@ -6,7 +6,7 @@ import fnmatch
 import json
 import shlex
 import sys
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -42,6 +42,11 @@ def argument(keyword: str, value: object = None) -> str:
 def say(message: str) -> None:
     """Messages go to standard error, which leaves standard output to data."""
     print(message, file=sys.stderr, flush=True)
+
+
+def joined(words: Sequence[str], last: str = "and") -> str:
+    """As in "a, b and c"."""
+    return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def counted(count: int, noun: str) -> str:

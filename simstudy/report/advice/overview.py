@@ -6,13 +6,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from simstudy.core.estimands import coefficient_index
-from simstudy.io.messages import counted
+from simstudy.io.messages import counted, joined
 from simstudy.report.advice import scorecard as card
 from simstudy.report.advice.answers import MEASURES
 from simstudy.report.advice.stress import has_ranges
 from simstudy.report.advice.wording import Claim
 from simstudy.report.tables.cells import percent
-from simstudy.report.text.bibliography import joined
 from simstudy.report.view import View
 from simstudy.results.verdicts import FAILURES, FALLS_SHORT, HOLDS, UNDECIDED
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from simstudy.io.messages import counted
+from simstudy.io.messages import counted, joined
 from simstudy.report.advice.flaws import biases, is_unsettled, without_finite_mse
 from simstudy.report.advice.phrases import bound, further_work, promise, scope, why_open
 from simstudy.report.advice.ranking import (
@@ -26,7 +26,6 @@ from simstudy.report.labels import DAGGER
 from simstudy.report.page.contents import methods_for
 from simstudy.report.tables.cells import percent
 from simstudy.report.tables.layout import with_error
-from simstudy.report.text.bibliography import joined
 from simstudy.report.view import Selection, View
 from simstudy.results.verdicts import FALLS_SHORT, HOLDS, TOO_FEW, UNDECIDED
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from simstudy.core.errors import InputError, listing, suggest
-from simstudy.io.messages import as_list, chosen_names
+from simstudy.io.messages import as_list, chosen_names, joined
 from simstudy.performance.measures import SHARES
 from simstudy.report.averages import COUNTS, ENDS, STATISTICS, averaged, ranked
 from simstudy.report.paired import paired, pairing_notes
@@ -192,5 +192,5 @@ def _title(selections: list[Selection], scaled: list[str]) -> str:
     words = [selection.words for selection in selections]
     # A level is named as such, unless significance is the only one that is meant.
     named = max(selections, key=lambda s: (s.level is not None, s.measure != "rejection"))
-    together = f"{', '.join(words[:-1])} and {words[-1]}"
+    together = joined(words)
     return together[0].upper() + together[1:] + named.title[len(named.words) :]

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from simstudy.io.messages import joined
 from simstudy.report.tables.formats import latex_text
 
 MARK = "\0"
@@ -77,11 +78,6 @@ class Reference:
         ]
         title = self.title + "." * (not self.title.endswith("?"))
         return f"{joined(self.author)} ({self.year}). {title} {', '.join(filter(None, place))}."
-
-
-def joined(words: Sequence[str], last: str = "and") -> str:
-    """As in "a, b and c"."""
-    return f" {last} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 @functools.cache

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from simstudy.core.streams import BLOCK
-from simstudy.io.messages import counted
+from simstudy.io.messages import counted, joined
 from simstudy.performance.bounds import ERROR_RATE, POOLED_TAIL
 from simstudy.report.averages import fallen_back
 from simstudy.report.tables.cells import percent
@@ -24,7 +24,6 @@ from simstudy.report.text.bibliography import (
     bibtex,
     cite,
     cited_in,
-    joined,
     one_line,
     origins,
 )

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.io.messages import counted
+from simstudy.io.messages import counted, joined
 from simstudy.report.parameters import forms_of, per_trial
-from simstudy.report.text.bibliography import cite, cited_in, joined, one_line
+from simstudy.report.text.bibliography import cite, cited_in, one_line
 from simstudy.report.view import View
 
 MOST_VALUES = 100  # of one list
